@@ -1,0 +1,161 @@
+//! ISO 7816-4 command and response APDUs, and the chains that carry a long message.
+
+use std::fmt;
+
+use crate::StatusWord;
+
+/// The application's identifier.
+pub const AID: [u8; 8] = [0xF0, 0x53, 0x52, 0x4D, 0x45, 0x53, 0x46, 0x01];
+/// The most data in one message, however it is chained.
+pub const MAX_MESSAGE: usize = 1 << 20;
+
+pub const CLA_ISO: u8 = 0x00;
+pub const CLA_SRM: u8 = 0x80;
+/// The class bit of secure messaging.
+pub const CLA_SECURE: u8 = 0x04;
+/// The class bit of every command in a chain but the last.
+pub const CLA_CHAINED: u8 = 0x10;
+
+pub const INS_SELECT: u8 = 0xA4;
+pub const INS_GET_CHALLENGE: u8 = 0x84;
+pub const INS_GET_RESPONSE: u8 = 0xC0;
+
+/// One command APDU, borrowed from its bytes. `Debug` leaves the data out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Apdu<'a> {
+    /// CLA, INS, P1 and P2.
+    pub header: [u8; 4],
+    pub data: &'a [u8],
+    /// How much response data is wanted, 1 to 65,536; `None` when Le is absent.
+    pub expected: Option<usize>,
+    pub extended: bool,
+}
+
+impl<'a> Apdu<'a> {
+    /// Reads any of the four cases, short or extended. `None` if the lengths do not add up.
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (&header, body) = bytes.split_first_chunk()?;
+        let short = |le: u8| if le == 0 { 256 } else { usize::from(le) };
+        let long = |high: u8, low: u8| match u16::from_be_bytes([high, low]) {
+            0 => 65_536,
+            le => usize::from(le),
+        };
+        let (data, expected, extended): (&[u8], _, _) = match *body {
+            [] => (&[], None, false),
+            [le] => (&[], Some(short(le)), false),
+            [0, high, low] => (&[], Some(long(high, low)), true),
+            [0, 0, 0, ..] | [0, _] => return None,
+            [0, high, low, ref rest @ ..] => match rest.split_at_checked(long(high, low))? {
+                (data, []) => (data, None, true),
+                (data, &[high, low]) => (data, Some(long(high, low)), true),
+                _ => return None,
+            },
+            [lc, ref rest @ ..] => match rest.split_at_checked(lc.into())? {
+                (data, []) => (data, None, false),
+                (data, &[le]) => (data, Some(short(le)), false),
+                _ => return None,
+            },
+        };
+        Some(Self { header, data, expected, extended })
+    }
+
+    /// `None` if the data or the expected length does not fit the form.
+    pub fn to_bytes(&self) -> Option<Vec<u8>> {
+        let width = if self.extended { 2 } else { 1 };
+        let range = 1_usize << (8 * width);
+        if self.data.len() >= range || self.expected.is_some_and(|le| le == 0 || le > range) {
+            return None;
+        }
+        let mut bytes = Vec::with_capacity(self.data.len() + 9);
+        bytes.extend(self.header);
+        if self.extended && (!self.data.is_empty() || self.expected.is_some()) {
+            bytes.push(0);
+        }
+        if !self.data.is_empty() {
+            bytes.extend(&(self.data.len() as u64).to_be_bytes()[8 - width..]);
+            bytes.extend(self.data);
+        }
+        if let Some(le) = self.expected {
+            bytes.extend(&(le as u64).to_be_bytes()[8 - width..]);
+        }
+        Some(bytes)
+    }
+}
+
+impl fmt::Debug for Apdu<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Apdu({:02X?}, {} bytes, Le {:?})", self.header, self.data.len(), self.expected)
+    }
+}
+
+/// A whole command, before it is cut into APDUs or after they are joined. `Debug` leaves the data out.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Command {
+    /// CLA, INS, P1 and P2.
+    pub header: [u8; 4],
+    pub data: Vec<u8>,
+}
+
+impl Command {
+    /// SELECT of the application.
+    pub fn select() -> Self {
+        Self { header: [CLA_ISO, INS_SELECT, 0x04, 0x00], data: AID.into() }
+    }
+
+    /// The chain of APDUs that carries it. The last asks for as much response data as its form can.
+    pub fn to_apdus(&self, extended: bool) -> Vec<Vec<u8>> {
+        let (size, expected) = if extended { (0xFFFF, 0x1_0000) } else { (0xFF, 0x100) };
+        let count = self.data.len().div_ceil(size).max(1);
+        let apdu = |index: usize| {
+            let last = index + 1 == count;
+            let mut header = self.header;
+            header[0] |= if last { 0 } else { CLA_CHAINED };
+            let data = &self.data[index * size..self.data.len().min((index + 1) * size)];
+            Apdu { header, data, expected: last.then_some(expected), extended }.to_bytes()
+        };
+        (0..count).filter_map(apdu).collect()
+    }
+}
+
+impl fmt::Debug for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Command({:02X?}, {} bytes)", self.header, self.data.len())
+    }
+}
+
+/// Response data and a status word. `Debug` leaves the data out.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Response {
+    pub data: Vec<u8>,
+    pub status: StatusWord,
+}
+
+impl Response {
+    pub fn ok(data: Vec<u8>) -> Self {
+        Self { data, status: StatusWord::OK }
+    }
+
+    /// `None` for fewer than two bytes.
+    pub fn from_bytes(mut bytes: Vec<u8>) -> Option<Self> {
+        let status = StatusWord(u16::from_be_bytes(*bytes.last_chunk()?));
+        bytes.truncate(bytes.len() - 2);
+        Some(Self { data: bytes, status })
+    }
+
+    pub fn into_bytes(mut self) -> Vec<u8> {
+        self.data.extend(self.status.to_bytes());
+        self.data
+    }
+}
+
+impl From<StatusWord> for Response {
+    fn from(status: StatusWord) -> Self {
+        Self { data: Vec::new(), status }
+    }
+}
+
+impl fmt::Debug for Response {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Response({} bytes, {})", self.data.len(), self.status)
+    }
+}

@@ -1,0 +1,286 @@
+//! The bounded reader and checked writer under ESF and the card's messages.
+
+use std::cell::RefCell;
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
+
+/// Bytes that do not follow their format.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("byte {offset}: {field}: {cause}")]
+#[non_exhaustive]
+pub struct DecodeError {
+    pub offset: usize,
+    pub field: &'static str,
+    pub cause: String,
+}
+
+/// A value that its field cannot hold.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{field} is too large: {size}, where the format allows {limit}")]
+#[non_exhaustive]
+pub struct TooLarge {
+    pub field: &'static str,
+    pub size: u64,
+    pub limit: u64,
+}
+
+/// Where one field lies in a binary format, and what it says. A key's value is never shown.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Field {
+    pub bit_offset: u64,
+    pub bit_length: u64,
+    pub name: String,
+    pub value: String,
+    pub secret: bool,
+}
+
+impl Field {
+    pub fn new(bits: std::ops::Range<u64>, name: &str, value: impl Display) -> Self {
+        let (name, value) = (name.to_owned(), value.to_string());
+        Self { bit_offset: bits.start, bit_length: bits.end - bits.start, name, value, secret: false }
+    }
+
+    pub fn secret(bits: std::ops::Range<u64>, name: &str) -> Self {
+        Self { secret: true, ..Self::new(bits, name, "(key hidden)") }
+    }
+}
+
+pub(crate) type Result<T> = std::result::Result<T, DecodeError>;
+
+#[derive(Clone)]
+pub(crate) struct Reader<'a> {
+    bytes: &'a [u8],
+    position: usize,
+    /// Start and name of the field read last, which is what [`Reader::reject`] blames.
+    last: (usize, &'static str),
+    notes: Option<&'a RefCell<Vec<Field>>>,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, position: 0, last: (0, "start"), notes: None }
+    }
+
+    /// Runs `read` over all of `bytes`.
+    pub(crate) fn whole<T>(bytes: &'a [u8], read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        Self::new(bytes).drain(read)
+    }
+
+    /// Like [`Reader::whole`], and lists the fields read, also up to a fault.
+    pub(crate) fn annotate<T>(
+        bytes: &[u8],
+        read: impl FnOnce(&mut Reader) -> Result<T>,
+    ) -> (Vec<Field>, Result<T>) {
+        let notes = RefCell::default();
+        let result = Reader { notes: Some(&notes), ..Reader::new(bytes) }.drain(read);
+        (notes.into_inner(), result)
+    }
+
+    pub(crate) fn drain<T>(mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let value = read(&mut self)?;
+        match self.remaining() {
+            0 => Ok(value),
+            left => Err(DecodeError {
+                offset: self.position,
+                field: "end",
+                cause: format!("{left} bytes are left over"),
+            }),
+        }
+    }
+
+    /// Reads the rest one way, or else the other. The first way's error stands if both fail.
+    pub(crate) fn either<T>(self, read: impl Fn(&mut Self, bool) -> Result<T>) -> Result<T> {
+        let mark = self.notes.map_or(0, |notes| notes.borrow().len());
+        self.clone().drain(|r| read(r, true)).or_else(|first| {
+            let silent = Self { notes: None, ..self.clone() };
+            silent.drain(|r| read(r, false)).map_err(|_| first)?;
+            if let Some(notes) = self.notes {
+                notes.borrow_mut().truncate(mark);
+            }
+            self.drain(|r| read(r, false))
+        })
+    }
+
+    pub(crate) fn remaining(&self) -> usize {
+        self.bytes.len() - self.position
+    }
+
+    pub(crate) fn reject(&self, cause: impl Display) -> DecodeError {
+        DecodeError { offset: self.last.0, field: self.last.1, cause: cause.to_string() }
+    }
+
+    fn take(&mut self, field: &'static str, length: usize) -> Result<&'a [u8]> {
+        self.last = (self.position, field);
+        if length > self.remaining() {
+            return Err(
+                self.reject(format_args!("needs {length} bytes, but only {} are left", self.remaining()))
+            );
+        }
+        self.position += length;
+        Ok(&self.bytes[self.position - length..self.position])
+    }
+
+    fn note(&self, field: impl FnOnce(std::ops::Range<u64>, &str) -> Field) {
+        if let Some(notes) = self.notes {
+            notes.borrow_mut().push(field(self.last.0 as u64 * 8..self.position as u64 * 8, self.last.1));
+        }
+    }
+
+    /// Replaces the noted value of the last field with its meaning.
+    pub(crate) fn explain(&self, meaning: impl Display) {
+        if let Some(field) = self.notes.map(RefCell::borrow_mut).as_mut().and_then(|notes| notes.last_mut()) {
+            field.value = meaning.to_string();
+        }
+    }
+
+    pub(crate) fn bytes(&mut self, field: &'static str, length: usize) -> Result<&'a [u8]> {
+        let bytes = self.take(field, length)?;
+        self.note(|bits, name| Field::new(bits, name, hex::encode(bytes)));
+        Ok(bytes)
+    }
+
+    pub(crate) fn secret(&mut self, field: &'static str, length: usize) -> Result<&'a [u8]> {
+        let bytes = self.take(field, length)?;
+        self.note(Field::secret);
+        Ok(bytes)
+    }
+
+    pub(crate) fn array<const N: usize>(&mut self, field: &'static str) -> Result<[u8; N]> {
+        let mut array = [0; N];
+        array.copy_from_slice(self.bytes(field, N)?);
+        Ok(array)
+    }
+
+    pub(crate) fn u8(&mut self, field: &'static str) -> Result<u8> {
+        self.array(field).map(u8::from_be_bytes).inspect(|n| self.explain(n))
+    }
+
+    pub(crate) fn u16(&mut self, field: &'static str) -> Result<u16> {
+        self.array(field).map(u16::from_be_bytes).inspect(|n| self.explain(n))
+    }
+
+    pub(crate) fn u32(&mut self, field: &'static str) -> Result<u32> {
+        self.array(field).map(u32::from_be_bytes).inspect(|n| self.explain(n))
+    }
+
+    pub(crate) fn u64(&mut self, field: &'static str) -> Result<u64> {
+        self.array(field).map(u64::from_be_bytes).inspect(|n| self.explain(n))
+    }
+
+    pub(crate) fn flag(&mut self, field: &'static str) -> Result<bool> {
+        match self.u8(field)? {
+            0 => Ok(false),
+            1 => Ok(true),
+            other => Err(self.reject(format_args!("is {other:02X}, not 00 or 01"))),
+        }
+    }
+
+    /// Bytes behind a big-endian length of `width` bytes. They count as one field with the length.
+    fn prefixed(&mut self, field: &'static str, width: usize) -> Result<&'a [u8]> {
+        let start = self.position;
+        let length = self.take(field, width)?.iter().fold(0, |n, &byte| n << 8 | usize::from(byte));
+        let bytes = self.take(field, length).map_err(|error| DecodeError { offset: start, ..error })?;
+        self.last.0 = start;
+        Ok(bytes)
+    }
+
+    pub(crate) fn blob(&mut self, field: &'static str, width: usize) -> Result<&'a [u8]> {
+        let bytes = self.prefixed(field, width)?;
+        self.note(|bits, name| Field::new(bits, name, format_args!("{} bytes", bytes.len())));
+        Ok(bytes)
+    }
+
+    pub(crate) fn text(&mut self, field: &'static str, width: usize) -> Result<&'a str> {
+        let text = str::from_utf8(self.prefixed(field, width)?).map_err(|_| self.reject("is not UTF-8"))?;
+        self.note(|bits, name| Field::new(bits, name, text));
+        Ok(text)
+    }
+
+    /// A reader over the bytes behind a length, with offsets that still count from the very start.
+    pub(crate) fn nested(&mut self, field: &'static str, width: usize) -> Result<Self> {
+        let length = self.prefixed(field, width)?.len();
+        let inner =
+            Self { bytes: &self.bytes[..self.position], position: self.position - length, ..self.clone() };
+        inner.note(|bits, name| Field::new(bits, name, length));
+        Ok(inner)
+    }
+
+    /// Items behind a count. Nothing is reserved up front, so a false count costs no memory.
+    pub(crate) fn list<T>(
+        &mut self,
+        field: &'static str,
+        width: usize,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let count = if width == 1 { self.u8(field)?.into() } else { self.u16(field)? };
+        let mut items = Vec::new();
+        for _ in 0..count {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+}
+
+pub(crate) type Written = std::result::Result<(), TooLarge>;
+
+pub(crate) struct Writer(Vec<u8>);
+
+impl Writer {
+    pub(crate) fn collect(
+        write: impl FnOnce(&mut Self) -> Written,
+    ) -> std::result::Result<Vec<u8>, TooLarge> {
+        let mut writer = Self(Vec::with_capacity(256));
+        write(&mut writer)?;
+        Ok(writer.0)
+    }
+
+    pub(crate) fn bytes(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+
+    pub(crate) fn u8(&mut self, value: impl Into<u8>) {
+        self.0.push(value.into());
+    }
+
+    pub(crate) fn u32(&mut self, value: u32) {
+        self.bytes(&value.to_be_bytes());
+    }
+
+    fn length(field: &'static str, width: usize, size: usize) -> std::result::Result<[u8; 8], TooLarge> {
+        let (size, limit) = (size as u64, (1 << (8 * width)) - 1);
+        if size > limit { Err(TooLarge { field, size, limit }) } else { Ok(size.to_be_bytes()) }
+    }
+
+    pub(crate) fn blob(&mut self, field: &'static str, width: usize, bytes: impl AsRef<[u8]>) -> Written {
+        self.bytes(&Self::length(field, width, bytes.as_ref().len())?[8 - width..]);
+        self.bytes(bytes.as_ref());
+        Ok(())
+    }
+
+    pub(crate) fn nested(
+        &mut self,
+        field: &'static str,
+        width: usize,
+        write: impl FnOnce(&mut Self) -> Written,
+    ) -> Written {
+        let start = self.0.len() + width;
+        self.0.resize(start, 0);
+        write(self)?;
+        let length = Self::length(field, width, self.0.len() - start)?;
+        self.0[start - width..start].copy_from_slice(&length[8 - width..]);
+        Ok(())
+    }
+
+    pub(crate) fn list<T>(
+        &mut self,
+        field: &'static str,
+        width: usize,
+        items: &[T],
+        mut write: impl FnMut(&mut Self, &T) -> Written,
+    ) -> Written {
+        self.bytes(&Self::length(field, width, items.len())?[8 - width..]);
+        items.iter().try_for_each(|item| write(self, item))
+    }
+}

@@ -1,0 +1,222 @@
+//! Mutual authentication and key agreement, in two exchanges.
+//!
+//! Each side sends a secret under the other's certified key. Only the owners of both private keys learn both
+//! secrets, and each proves that it did with a MAC over everything said so far.
+
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+use crate::channel::{Channel, hmac_sha1};
+use crate::codec::{Reader, Writer, Written};
+use crate::message::read_time;
+use crate::pki::{Certificate, Crl, Identity, PkiError, Role, Trust};
+use crate::{CardId, DecodeError, KeyId, Random, StatusWord, Time, TooLarge};
+
+type Secret = Zeroizing<[u8; 16]>;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HandshakeError {
+    #[error("malformed handshake: {0}")]
+    Malformed(#[from] DecodeError),
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+    #[error(transparent)]
+    Peer(#[from] PkiError),
+    #[error("the peer did not prove that it holds its certificate's key, or the handshake was altered")]
+    Proof,
+}
+
+impl From<HandshakeError> for StatusWord {
+    fn from(error: HandshakeError) -> Self {
+        match error {
+            HandshakeError::Malformed(_) | HandshakeError::TooLarge(_) => Self::WRONG_DATA,
+            HandshakeError::Peer(PkiError::Revoked { .. }) => Self::REVOKED,
+            HandshakeError::Peer(_) => Self::UNTRUSTED,
+            HandshakeError::Proof => Self::AUTHENTICATION_FAILED,
+        }
+    }
+}
+
+/// The device has sent HELLO and awaits the card's answer.
+pub struct DeviceHello {
+    hello: Vec<u8>,
+    at: Time,
+}
+
+impl DeviceHello {
+    /// Returns the state and the data of HELLO.
+    ///
+    /// # Errors
+    /// If a certificate or revocation list is too large for the message.
+    pub fn start(
+        identity: &Identity,
+        trust: &Trust,
+        at: Time,
+        random: &mut Random,
+    ) -> Result<(Self, Vec<u8>), HandshakeError> {
+        let hello = Writer::collect(|w| {
+            w.bytes(&random.array::<16>());
+            w.bytes(&at.unix().to_be_bytes());
+            write_credentials(w, identity, trust)
+        })?;
+        Ok((Self { hello: hello.clone(), at }, hello))
+    }
+
+    /// Checks the card and returns the next state with the data of AUTHENTICATE.
+    /// `trust` takes in the card's newer revocation lists, whatever the result.
+    ///
+    /// # Errors
+    /// If the answer is malformed or the card is not trusted.
+    pub fn answer(
+        self,
+        reply: &[u8],
+        identity: &Identity,
+        trust: &mut Trust,
+        random: &mut Random,
+    ) -> Result<(DeviceProof, Vec<u8>), HandshakeError> {
+        let (card, credentials, sealed) = Reader::whole(reply, |r| {
+            Ok((CardId(r.array("card id")?), Credentials::read(r)?, r.blob("card secret", 2)?))
+        })?;
+        let peer = credentials.verify(identity, trust, Role::Card, self.at)?;
+        let card_secret = unseal(identity, sealed, random);
+        let device_secret = Secret::new(random.array());
+        let sealed = peer.public_key().oaep_encrypt(&*device_secret, random)?;
+        let mut data = Writer::collect(|w| w.blob("device secret", 2, sealed))?;
+        let master = Master::new(&card_secret, &device_secret, [&self.hello, reply, &data]);
+        data.extend(master.proof("device"));
+        Ok((DeviceProof { master, card }, data))
+    }
+}
+
+/// The device has sent AUTHENTICATE and awaits the card's proof.
+pub struct DeviceProof {
+    master: Master,
+    card: CardId,
+}
+
+impl DeviceProof {
+    /// # Errors
+    /// If the card's proof is wrong.
+    pub fn finish(self, reply: &[u8]) -> Result<(Channel, CardId), HandshakeError> {
+        self.master.check("card", reply)?;
+        Ok((Channel::new(&*self.master.0), self.card))
+    }
+}
+
+/// The card has answered HELLO and awaits AUTHENTICATE.
+pub struct CardHello {
+    hello: Vec<u8>,
+    reply: Vec<u8>,
+    secret: Secret,
+    device: KeyId,
+}
+
+impl CardHello {
+    /// Checks the device and returns the state with the answer to HELLO.
+    /// `trust` takes in the device's newer revocation lists, whatever the result.
+    ///
+    /// # Errors
+    /// If the data is malformed or the device is not trusted.
+    pub fn answer(
+        hello: &[u8],
+        card: CardId,
+        identity: &Identity,
+        trust: &mut Trust,
+        random: &mut Random,
+    ) -> Result<(Self, Vec<u8>), HandshakeError> {
+        let (_, at, credentials) =
+            Reader::whole(hello, |r| Ok((r.bytes("nonce", 16)?, read_time(r)?, Credentials::read(r)?)))?;
+        let peer = credentials.verify(identity, trust, Role::Device, at)?;
+        let secret = Secret::new(random.array());
+        let sealed = peer.public_key().oaep_encrypt(&*secret, random)?;
+        let reply = Writer::collect(|w| {
+            w.bytes(&card.0);
+            write_credentials(w, identity, trust)?;
+            w.blob("card secret", 2, sealed)
+        })?;
+        Ok((Self { hello: hello.into(), reply: reply.clone(), secret, device: peer.key_id() }, reply))
+    }
+
+    /// Returns the channel, the device it leads to, and the answer to AUTHENTICATE.
+    ///
+    /// # Errors
+    /// If the data is malformed or the device's proof is wrong.
+    pub fn finish(
+        self,
+        data: &[u8],
+        identity: &Identity,
+        random: &mut Random,
+    ) -> Result<(Channel, KeyId, Vec<u8>), HandshakeError> {
+        let (sealed, proof) =
+            Reader::whole(data, |r| Ok((r.blob("device secret", 2)?, r.bytes("proof", 20)?)))?;
+        let said = [&self.hello, &self.reply, &data[..data.len() - proof.len()]];
+        let master = Master::new(&self.secret, &unseal(identity, sealed, random), said);
+        master.check("device", proof)?;
+        Ok((Channel::new(&*master.0), self.device, master.proof("card").into()))
+    }
+}
+
+/// A secret that does not decrypt becomes a random one, so that every failure shows up alike, in the proof.
+fn unseal(identity: &Identity, sealed: &[u8], random: &mut Random) -> Secret {
+    let substitute = random.array();
+    let secret = identity.key().oaep_decrypt(sealed, random).and_then(|secret| secret[..].try_into().ok());
+    Secret::new(secret.unwrap_or(substitute))
+}
+
+struct Master(Zeroizing<[u8; 20]>);
+
+impl Master {
+    fn new(card: &Secret, device: &Secret, transcript: [&[u8]; 3]) -> Self {
+        Self(Zeroizing::new(hmac_sha1(&Zeroizing::new([**card, **device].concat()), &transcript)))
+    }
+
+    fn proof(&self, side: &str) -> [u8; 20] {
+        hmac_sha1(&*self.0, &[side.as_bytes(), b" proof"])
+    }
+
+    fn check(&self, side: &str, proof: &[u8]) -> Result<(), HandshakeError> {
+        if self.proof(side).ct_eq(proof).into() { Ok(()) } else { Err(HandshakeError::Proof) }
+    }
+}
+
+fn write_credentials(w: &mut Writer, identity: &Identity, trust: &Trust) -> Written {
+    w.list("certificates", 1, identity.chain(), |w, certificate| {
+        w.blob("certificate", 2, certificate.der())
+    })?;
+    w.list("revocation lists", 1, trust.crls(), |w, crl| w.blob("revocation list", 4, crl.der()))
+}
+
+struct Credentials<'a> {
+    chain: Vec<&'a [u8]>,
+    crls: Vec<&'a [u8]>,
+}
+
+impl<'a> Credentials<'a> {
+    fn read(r: &mut Reader<'a>) -> Result<Self, DecodeError> {
+        Ok(Self {
+            chain: r.list("certificates", 1, |r| r.blob("certificate", 2))?,
+            crls: r.list("revocation lists", 1, |r| r.blob("revocation list", 4))?,
+        })
+    }
+
+    fn verify(
+        self,
+        own: &Identity,
+        trust: &mut Trust,
+        role: Role,
+        at: Time,
+    ) -> Result<Certificate, PkiError> {
+        let mut chain = self.chain.into_iter().map(Certificate::from_der).collect::<Result<Vec<_>, _>>()?;
+        for der in self.crls {
+            // A list that does not verify is somebody else's business: it is neither kept nor held against the peer.
+            if !trust.crls().iter().any(|known| known.der() == der)
+                && let Ok(crl) = Crl::from_der(der)
+            {
+                let _ = trust.accept(crl.clone(), &chain).or_else(|_| trust.accept(crl, own.chain()));
+            }
+        }
+        trust.verify(&chain, role, at)?;
+        Ok(chain.swap_remove(0))
+    }
+}

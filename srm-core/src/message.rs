@@ -1,0 +1,378 @@
+//! The card's commands. `docs/protocol.md` gives the same layouts byte by byte.
+
+use crate::apdu::{CLA_SRM, Command, MAX_MESSAGE};
+use crate::codec::{Reader, Result, Writer, Written};
+use crate::{
+    Action, ContentId, DecodeError, Esf, Field, Handle, KeyId, OperationId, RoId, StatusWord, Time, TooLarge,
+    Usage, esf,
+};
+
+macro_rules! instructions {
+    ($($variant:ident = $code:literal, $name:literal, $highest_p1:literal;)*) => {
+        /// The instructions of class 80.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[repr(u8)]
+        #[non_exhaustive]
+        pub enum Instruction {
+            $($variant = $code,)*
+        }
+
+        impl Instruction {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            fn highest_p1(self) -> u8 {
+                match self {
+                    $(Self::$variant => $highest_p1,)*
+                }
+            }
+        }
+    };
+}
+
+instructions! {
+    Hello = 0x10, "HELLO", 0;
+    Authenticate = 0x12, "AUTHENTICATE", 0;
+    Identify = 0x14, "IDENTIFY", 0;
+    Info = 0x20, "INFO", 0;
+    List = 0x22, "LIST", 2;
+    Read = 0x24, "READ", 0;
+    Outcome = 0x26, "OUTCOME", 1;
+    Install = 0x30, "INSTALL", 1;
+    Remove = 0x32, "REMOVE", 0;
+    Lock = 0x40, "LOCK", 0;
+    Update = 0x42, "UPDATE", 1;
+    Release = 0x44, "RELEASE", 0;
+    Consume = 0x46, "CONSUME", 0;
+    MoveIn = 0x50, "MOVE IN", 1;
+    MoveOut = 0x52, "MOVE OUT", 0;
+    MoveCommit = 0x54, "MOVE COMMIT", 0;
+    MoveAbort = 0x56, "MOVE ABORT", 0;
+}
+
+impl Instruction {
+    pub fn from_byte(ins: u8) -> Option<Self> {
+        Self::ALL.iter().copied().find(|instruction| *instruction as u8 == ins)
+    }
+
+    /// The instruction that a header names.
+    ///
+    /// # Errors
+    /// The status word for an unknown instruction or wrong parameters.
+    pub fn from_header([_, ins, p1, p2]: [u8; 4]) -> std::result::Result<Self, StatusWord> {
+        let instruction = Self::from_byte(ins).ok_or(StatusWord::UNKNOWN_INSTRUCTION)?;
+        if p1 > instruction.highest_p1() || p2 != 0 {
+            Err(StatusWord::WRONG_PARAMETERS)
+        } else {
+            Ok(instruction)
+        }
+    }
+
+    /// The command of this instruction with the given P1 and data.
+    pub fn command(self, p1: u8, data: Vec<u8>) -> Command {
+        Command { header: [CLA_SRM, self as u8, p1, 0], data }
+    }
+}
+
+/// A command to the rights application. The handshake's two are in [`crate::handshake`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Request {
+    /// Tells an open card which device speaks.
+    Identify(KeyId),
+    Info,
+    /// Entries whose handle is above `after`; at most `limit`, or with 0 as many as a page holds.
+    List {
+        after: Handle,
+        limit: u8,
+        filter: Filter,
+    },
+    Read(Handle),
+    /// With `cancel`, an operation that has not happened never will.
+    Outcome {
+        operation: OperationId,
+        cancel: bool,
+    },
+    Change(OperationId, Change),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Filter {
+    All,
+    Content(ContentId),
+    Rights(RoId),
+}
+
+/// A command that changes the card's state. It happens at most once for each operation id.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    Install(Bundle),
+    Remove(RoId),
+    /// The operation id becomes the id of the lock.
+    Lock(Handle),
+    Update {
+        handle: Handle,
+        lock: OperationId,
+        state: Esf,
+        release: bool,
+    },
+    Release {
+        handle: Handle,
+        lock: OperationId,
+    },
+    /// Decides, charges for `rendering` seconds, and answers with the key.
+    Consume {
+        handle: Handle,
+        usage: Usage,
+        rendering: u32,
+    },
+    MoveIn(Bundle),
+    /// Disables the rights and answers with them. The operation id becomes the id of the move.
+    MoveOut(RoId),
+    MoveCommit {
+        id: RoId,
+        moving: OperationId,
+    },
+    MoveAbort {
+        id: RoId,
+        moving: OperationId,
+    },
+}
+
+/// All the ESFs of one rights object. They are installed, moved and removed together.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Bundle {
+    /// Whether the installing agent verified the rights object's protection.
+    pub verified: bool,
+    pub esfs: Vec<Esf>,
+}
+
+impl Change {
+    pub fn instruction(&self) -> Instruction {
+        match self {
+            Self::Install(_) => Instruction::Install,
+            Self::Remove(_) => Instruction::Remove,
+            Self::Lock(_) => Instruction::Lock,
+            Self::Update { .. } => Instruction::Update,
+            Self::Release { .. } => Instruction::Release,
+            Self::Consume { .. } => Instruction::Consume,
+            Self::MoveIn(_) => Instruction::MoveIn,
+            Self::MoveOut(_) => Instruction::MoveOut,
+            Self::MoveCommit { .. } => Instruction::MoveCommit,
+            Self::MoveAbort { .. } => Instruction::MoveAbort,
+        }
+    }
+}
+
+impl Request {
+    pub fn instruction(&self) -> Instruction {
+        match self {
+            Self::Identify(_) => Instruction::Identify,
+            Self::Info => Instruction::Info,
+            Self::List { .. } => Instruction::List,
+            Self::Read(_) => Instruction::Read,
+            Self::Outcome { .. } => Instruction::Outcome,
+            Self::Change(_, change) => change.instruction(),
+        }
+    }
+
+    /// # Errors
+    /// If a value does not fit its field, or the whole does not fit a message.
+    pub fn to_command(&self) -> std::result::Result<Command, TooLarge> {
+        let p1 = match self {
+            Self::List { filter: Filter::Content(_), .. } => 1,
+            Self::List { filter: Filter::Rights(_), .. } => 2,
+            Self::Outcome { cancel: flag, .. }
+            | Self::Change(
+                _,
+                Change::Update { release: flag, .. }
+                | Change::Install(Bundle { verified: flag, .. })
+                | Change::MoveIn(Bundle { verified: flag, .. }),
+            ) => (*flag).into(),
+            _ => 0,
+        };
+        let data = Writer::collect(|w| self.write(w))?;
+        let limit = MAX_MESSAGE - crate::channel::MAC_LENGTH;
+        if data.len() > limit {
+            return Err(TooLarge { field: "the message", size: data.len() as u64, limit: limit as u64 });
+        }
+        Ok(self.instruction().command(p1, data))
+    }
+
+    /// Reads the data of a command whose header passed [`Instruction::from_header`].
+    ///
+    /// # Errors
+    /// Names the offset and the field of the first fault.
+    pub fn decode(instruction: Instruction, p1: u8, data: &[u8]) -> Result<Self> {
+        Reader::whole(data, |r| Self::read(r, instruction, p1))
+    }
+
+    /// Like [`Request::decode`], and lists the fields.
+    pub fn annotate(
+        instruction: Instruction,
+        p1: u8,
+        data: &[u8],
+    ) -> (Vec<Field>, std::result::Result<Self, DecodeError>) {
+        Reader::annotate(data, |r| Self::read(r, instruction, p1))
+    }
+
+    fn write(&self, w: &mut Writer) -> Written {
+        match self {
+            Self::Identify(device) => w.bytes(&device.0),
+            Self::Info => {}
+            Self::List { after, limit, filter } => {
+                w.u32(after.0);
+                w.u8(*limit);
+                match filter {
+                    Filter::All => {}
+                    Filter::Content(id) => w.blob("content id", 2, id.as_str())?,
+                    Filter::Rights(id) => w.blob("rights id", 2, id.as_str())?,
+                }
+            }
+            Self::Read(handle) => w.u32(handle.0),
+            Self::Outcome { operation, .. } => w.bytes(&operation.0),
+            Self::Change(operation, change) => {
+                w.bytes(&operation.0);
+                write_change(w, change)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read(r: &mut Reader, instruction: Instruction, p1: u8) -> Result<Self> {
+        let flag = p1 == 1;
+        let change = |r: &mut Reader, read: &dyn Fn(&mut Reader) -> Result<Change>| {
+            Ok(Self::Change(operation(r, "operation")?, read(r)?))
+        };
+        let id = |r: &mut Reader| r.text("rights id", 2).map(RoId::from);
+        let bundle = |r: &mut Reader| Ok(Bundle { verified: flag, esfs: read_esfs(r)? });
+        match instruction {
+            Instruction::Hello | Instruction::Authenticate => Err(r.reject("is part of the handshake")),
+            Instruction::Identify => Ok(Self::Identify(KeyId(r.array("device")?))),
+            Instruction::Info => Ok(Self::Info),
+            Instruction::List => Ok(Self::List {
+                after: Handle(r.u32("after")?),
+                limit: r.u8("limit")?,
+                filter: match p1 {
+                    0 => Filter::All,
+                    1 => Filter::Content(r.text("content id", 2)?.into()),
+                    _ => Filter::Rights(id(r)?),
+                },
+            }),
+            Instruction::Read => handle(r).map(Self::Read),
+            Instruction::Outcome => Ok(Self::Outcome { operation: operation(r, "operation")?, cancel: flag }),
+            Instruction::Install => change(r, &|r| bundle(r).map(Change::Install)),
+            Instruction::Remove => change(r, &|r| id(r).map(Change::Remove)),
+            Instruction::Lock => change(r, &|r| handle(r).map(Change::Lock)),
+            Instruction::Update => change(r, &|r| {
+                Ok(Change::Update {
+                    handle: handle(r)?,
+                    lock: operation(r, "lock")?,
+                    state: esf::read(r)?,
+                    release: flag,
+                })
+            }),
+            Instruction::Release => {
+                change(r, &|r| Ok(Change::Release { handle: handle(r)?, lock: operation(r, "lock")? }))
+            }
+            Instruction::Consume => change(r, &read_consume),
+            Instruction::MoveIn => change(r, &|r| bundle(r).map(Change::MoveIn)),
+            Instruction::MoveOut => change(r, &|r| id(r).map(Change::MoveOut)),
+            Instruction::MoveCommit => {
+                change(r, &|r| Ok(Change::MoveCommit { moving: operation(r, "move")?, id: id(r)? }))
+            }
+            Instruction::MoveAbort => {
+                change(r, &|r| Ok(Change::MoveAbort { moving: operation(r, "move")?, id: id(r)? }))
+            }
+        }
+    }
+}
+
+pub(crate) fn handle(r: &mut Reader) -> Result<Handle> {
+    r.u32("handle").map(Handle)
+}
+
+pub(crate) fn operation(r: &mut Reader, field: &'static str) -> Result<OperationId> {
+    r.array(field).map(OperationId)
+}
+
+/// ESFs delimit themselves, so a bundle is one or more of them in a row.
+pub(crate) fn read_esfs(r: &mut Reader) -> Result<Vec<Esf>> {
+    let mut esfs = vec![esf::read(r)?];
+    while r.remaining() > 0 {
+        esfs.push(esf::read(r)?);
+        if esfs.len() > 255 || esfs[esfs.len() - 1].id != esfs[0].id {
+            return Err(r.reject("a bundle is up to 255 ESFs of one rights id"));
+        }
+    }
+    Ok(esfs)
+}
+
+pub(crate) fn read_time(r: &mut Reader) -> Result<Time> {
+    let seconds = i64::from_be_bytes(r.array("time")?);
+    Time::from_unix(seconds)
+        .inspect(|time| r.explain(time))
+        .ok_or_else(|| r.reject("is outside the years 1 to 9999"))
+}
+
+fn read_consume(r: &mut Reader) -> Result<Change> {
+    let handle = handle(r)?;
+    let action = Action::from_esf_id(r.u8("action")?).ok_or_else(|| r.reject("is no permission id"))?;
+    r.explain(action);
+    let (at, rendering) = (read_time(r)?, r.u32("rendering seconds")?);
+    let usage = Usage {
+        action,
+        at,
+        content_id: r.text("content id", 2)?.into(),
+        identities: r.list("identities", 1, |r| Ok(r.text("identity", 2)?.into()))?,
+        systems: r.list("systems", 1, |r| Ok(r.text("system", 2)?.into()))?,
+    };
+    Ok(Change::Consume { handle, usage, rendering })
+}
+
+fn write_change(w: &mut Writer, change: &Change) -> Written {
+    match change {
+        Change::Install(bundle) | Change::MoveIn(bundle) => {
+            if bundle.esfs.len() > 255 {
+                return Err(TooLarge {
+                    field: "the number of ESFs",
+                    size: bundle.esfs.len() as u64,
+                    limit: 255,
+                });
+            }
+            bundle.esfs.iter().try_for_each(|state| esf::write(w, state))?;
+        }
+        Change::Remove(id) | Change::MoveOut(id) => w.blob("rights id", 2, id.as_str())?,
+        Change::Lock(handle) => w.u32(handle.0),
+        Change::Update { handle, lock, state, .. } => {
+            w.u32(handle.0);
+            w.bytes(&lock.0);
+            esf::write(w, state)?;
+        }
+        Change::Release { handle, lock } => {
+            w.u32(handle.0);
+            w.bytes(&lock.0);
+        }
+        Change::Consume { handle, usage, rendering } => {
+            w.u32(handle.0);
+            w.u8(usage.action.esf_id().unwrap_or(0));
+            w.bytes(&usage.at.unix().to_be_bytes());
+            w.u32(*rendering);
+            w.blob("content id", 2, usage.content_id.as_str())?;
+            w.list("identities", 1, &usage.identities, |w, identity| w.blob("identity", 2, identity))?;
+            w.list("systems", 1, &usage.systems, |w, system| w.blob("system", 2, system))?;
+        }
+        Change::MoveCommit { id, moving } | Change::MoveAbort { id, moving } => {
+            w.bytes(&moving.0);
+            w.blob("rights id", 2, id.as_str())?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,278 @@
+//! Rights with their state, shaped as the Extended State Format holds them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ContentId, ContentKey, ParseError, Period, RoId, Time};
+
+/// Rights and their state. Every permission covers every asset.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Esf {
+    pub id: RoId,
+    /// The REL version that the rights were written in.
+    pub drm_version: String,
+    /// Domain rights work on a device; cards refuse them.
+    pub domain: bool,
+    pub ri_alias: String,
+    pub ro_alias: String,
+    pub assets: Vec<Asset>,
+    pub permissions: Vec<Permission>,
+}
+
+impl Esf {
+    /// DRM 2.0 rights that grant nothing yet.
+    pub fn new(id: impl Into<RoId>) -> Self {
+        Self {
+            id: id.into(),
+            drm_version: "2.0".into(),
+            domain: false,
+            ri_alias: String::new(),
+            ro_alias: String::new(),
+            assets: Vec::new(),
+            permissions: Vec::new(),
+        }
+    }
+
+    pub fn asset(&self, content: &ContentId) -> Option<&Asset> {
+        self.assets.iter().find(|asset| asset.content_id == *content)
+    }
+
+    /// The key of `content`, from the first asset of that name that has one.
+    pub fn key(&self, content: &ContentId) -> Option<&ContentKey> {
+        self.assets.iter().filter(|asset| asset.content_id == *content).find_map(|asset| asset.key.as_ref())
+    }
+
+    #[must_use]
+    pub fn without_keys(mut self) -> Self {
+        self.assets.iter_mut().for_each(|asset| asset.key = None);
+        self
+    }
+
+    /// Whether use can wear these rights down, so that a second copy would refill them.
+    pub fn is_stateful(&self) -> bool {
+        self.permissions.iter().flat_map(|permission| &permission.clauses).any(Clause::is_stateful)
+    }
+}
+
+/// A piece of content and its key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Asset {
+    pub content_id: ContentId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<ContentKey>,
+    /// The asset's `id` in the REL document; may be empty.
+    pub asset_id: String,
+}
+
+impl Asset {
+    pub fn new(content_id: impl Into<ContentId>, key: Option<ContentKey>) -> Self {
+        Self { content_id: content_id.into(), key, asset_id: String::new() }
+    }
+}
+
+/// Actions that share top-level constraints.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Permission {
+    pub clauses: Vec<Clause>,
+}
+
+impl Permission {
+    /// A permission for one action.
+    pub fn of(action: Action, constraints: Vec<Constraint>) -> Self {
+        Self { clauses: vec![Clause { action: Some(action), constraints }] }
+    }
+
+    /// The constraints that hold for each of its actions.
+    pub fn top_level(&self) -> impl Iterator<Item = &Constraint> + Clone {
+        self.clauses.iter().filter(|clause| clause.action.is_none()).flat_map(|clause| &clause.constraints)
+    }
+}
+
+/// An action with its constraints (ESF's `PermissionInfo`).
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Clause {
+    /// `None` for a permission's top-level constraints.
+    pub action: Option<Action>,
+    pub constraints: Vec<Constraint>,
+}
+
+impl Clause {
+    pub fn is_stateful(&self) -> bool {
+        self.action == Some(Action::ExportMove) || self.constraints.iter().any(Constraint::is_stateful)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Action {
+    Play,
+    Display,
+    Execute,
+    Print,
+    /// An export that ends the rights.
+    ExportMove,
+    ExportCopy,
+    /// Receiving a broadcast. ESF has no id for it, so it works on a device only.
+    Access,
+    /// Recording a broadcast. ESF has no id for it, so it works on a device only.
+    Save,
+}
+
+impl Action {
+    pub const ALL: &[Self] = &[
+        Self::Play,
+        Self::Display,
+        Self::Execute,
+        Self::Print,
+        Self::ExportMove,
+        Self::ExportCopy,
+        Self::Access,
+        Self::Save,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Play => "play",
+            Self::Display => "display",
+            Self::Execute => "execute",
+            Self::Print => "print",
+            Self::ExportMove => "export-move",
+            Self::ExportCopy => "export-copy",
+            Self::Access => "access",
+            Self::Save => "save",
+        }
+    }
+
+    /// Its permission id in ESF.
+    pub fn esf_id(self) -> Option<u8> {
+        match self {
+            Self::Play => Some(0x10),
+            Self::Display => Some(0x20),
+            Self::Execute => Some(0x30),
+            Self::Print => Some(0x40),
+            Self::ExportMove => Some(0x51),
+            Self::ExportCopy => Some(0x52),
+            Self::Access | Self::Save => None,
+        }
+    }
+
+    pub(crate) fn from_esf_id(id: u8) -> Option<Self> {
+        Self::ALL.iter().copied().find(|action| action.esf_id() == Some(id))
+    }
+
+    pub fn is_export(self) -> bool {
+        matches!(self, Self::ExportMove | Self::ExportCopy)
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Action {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Self::ALL.iter().copied().find(|action| action.name() == text).ok_or_else(|| {
+            let names: Vec<_> = Self::ALL.iter().map(|action| action.name()).collect();
+            ParseError::new(text, format_args!("an action: {}", names.join(", ")))
+        })
+    }
+}
+
+/// The seven constraints of ESF, each with its state.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "kebab-case")]
+pub enum Constraint {
+    Count {
+        original: u32,
+        remaining: u32,
+    },
+    /// Charged once rendering has lasted `timer` seconds.
+    TimedCount {
+        original: u32,
+        remaining: u32,
+        timer: u32,
+    },
+    /// Both ends are included.
+    Datetime {
+        start: Option<Time>,
+        end: Option<Time>,
+    },
+    /// Runs from the first use.
+    Interval {
+        length: Period,
+        started: Option<Time>,
+    },
+    /// Rendering time.
+    Accumulated {
+        original: Period,
+        remaining: Period,
+    },
+    Individual {
+        identities: Vec<String>,
+    },
+    System {
+        systems: Vec<System>,
+    },
+}
+
+impl Constraint {
+    pub fn count(count: u32) -> Self {
+        Self::Count { original: count, remaining: count }
+    }
+
+    pub fn timed_count(count: u32, timer: u32) -> Self {
+        Self::TimedCount { original: count, remaining: count, timer }
+    }
+
+    pub fn interval(length: Period) -> Self {
+        Self::Interval { length, started: None }
+    }
+
+    pub fn accumulated(length: Period) -> Self {
+        Self::Accumulated { original: length.clone(), remaining: length }
+    }
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Count { .. } => "count",
+            Self::TimedCount { .. } => "timed-count",
+            Self::Datetime { .. } => "datetime",
+            Self::Interval { .. } => "interval",
+            Self::Accumulated { .. } => "accumulated",
+            Self::Individual { .. } => "individual",
+            Self::System { .. } => "system",
+        }
+    }
+
+    pub fn is_stateful(&self) -> bool {
+        !matches!(self, Self::Datetime { .. } | Self::Individual { .. } | Self::System { .. })
+    }
+}
+
+/// A system that content may be exported or rendered to.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct System {
+    pub uid: String,
+    pub version: String,
+}
+
+impl System {
+    /// How a broadcast rights object names a system: `sha1-64:` and the start of its name's hash.
+    pub fn hashed_uid(name: &str) -> String {
+        use sha1::Digest;
+        format!("sha1-64:{}", hex::encode(&sha1::Sha1::digest(name)[..8]))
+    }
+
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.uid == name || self.uid == Self::hashed_uid(name)
+    }
+}

@@ -1,0 +1,178 @@
+use std::time::Duration;
+
+use rsa::pkcs1v15::{Signature, SigningKey};
+use sha2::Sha256;
+use x509_cert::TbsCertificate;
+use x509_cert::builder::profile::BuilderProfile;
+use x509_cert::builder::{self, Builder, CertificateBuilder, CrlBuilder};
+use x509_cert::certificate::Rfc5280;
+use x509_cert::crl::RevokedCert;
+use x509_cert::der::asn1::{Uint, UtcTime};
+use x509_cert::der::{Decode, Encode};
+use x509_cert::ext::pkix::{
+    AuthorityKeyIdentifier, BasicConstraints, CrlNumber, ExtendedKeyUsage, KeyUsage, KeyUsages,
+    SubjectKeyIdentifier,
+};
+use x509_cert::ext::{Extension, ToExtension};
+use x509_cert::name::Name;
+use x509_cert::serial_number::SerialNumber;
+use x509_cert::spki::{SubjectPublicKeyInfoOwned, SubjectPublicKeyInfoRef};
+use x509_cert::time::{Time, Validity};
+
+use super::{Certificate, Crl, Identity, PkiError, PrivateKey, Role, Trust, malformed};
+use crate::Random;
+
+type Failure = Box<dyn std::error::Error>;
+
+/// A certificate authority for tests. What it issues is valid from 1970 to 9999, so that no DRM time trips it.
+#[derive(Debug, Clone)]
+pub struct Authority(Identity);
+
+impl Authority {
+    /// A new self-signed authority.
+    ///
+    /// # Errors
+    /// Unless `bits` is from 1024 to 4096.
+    pub fn generate(bits: usize, random: &mut Random) -> Result<Self, PkiError> {
+        let key = PrivateKey::generate(bits, random)?;
+        // Two homes' authorities must not share a name, or their revocation lists would be confused.
+        let name = format!("vsrm test authority {}", hex::encode(random.array::<4>()));
+        let certificate = sign(&key, None, &name, &key, None, random).map_err(malformed("certificate"))?;
+        Identity::new(key, vec![certificate]).map(Self)
+    }
+
+    pub fn from_identity(identity: Identity) -> Self {
+        Self(identity)
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.0
+    }
+
+    /// Trust in this authority, with nothing revoked.
+    pub fn trust(&self) -> Trust {
+        Trust::new(self.0.certificate().clone())
+    }
+
+    /// Certifies `key` for a role.
+    ///
+    /// # Errors
+    /// If `name` cannot be an X.509 common name.
+    pub fn issue(
+        &self,
+        role: Role,
+        name: &str,
+        key: PrivateKey,
+        random: &mut Random,
+    ) -> Result<Identity, PkiError> {
+        let certificate = sign(self.0.key(), Some(self.0.certificate()), name, &key, Some(role), random);
+        Identity::new(key, vec![certificate.map_err(malformed("certificate"))?])
+    }
+
+    /// The list after `previous`, with `certificate` on it.
+    ///
+    /// # Errors
+    /// If this authority did not issue the certificate.
+    pub fn revoke(&self, certificate: &Certificate, previous: Option<&Crl>) -> Result<Crl, PkiError> {
+        if !certificate.is_signed_by(self.0.certificate()) {
+            return Err(certificate.untrusted("another authority issued it, and only that one can revoke it"));
+        }
+        self.sign_list(certificate, previous).map_err(malformed("revocation list"))
+    }
+
+    fn sign_list(&self, certificate: &Certificate, previous: Option<&Crl>) -> Result<Crl, Failure> {
+        let count = previous
+            .map(Crl::number)
+            .unwrap_or_default()
+            .iter()
+            .fold(0_u128, |n, byte| n << 8 | u128::from(*byte));
+        let mut serials: Vec<_> =
+            previous.iter().flat_map(|crl| crl.entries()).map(|entry| &entry.serial_number).collect();
+        if !serials.contains(&certificate.tbs().serial_number()) {
+            serials.push(certificate.tbs().serial_number());
+        }
+        let entry = |serial: &SerialNumber<_>| -> Result<_, Failure> {
+            Ok(RevokedCert {
+                serial_number: SerialNumber::new(serial.as_bytes())?,
+                revocation_date: dawn()?,
+                crl_entry_extensions: None,
+            })
+        };
+        let issuer = x509_cert::Certificate::from_der(self.0.certificate().der())?;
+        let number = CrlNumber(Uint::new(&count.saturating_add(1).to_be_bytes())?);
+        let list = CrlBuilder::<Rfc5280>::new_with_this_update(&issuer, number, dawn()?)?
+            .with_next_update(Some(Time::INFINITY))
+            .with_certificates(serials.into_iter().map(entry).collect::<Result<Vec<_>, _>>()?.into_iter())
+            .build::<_, Signature>(&signer(self.0.key()))?;
+        Ok(Crl::from_der(&list.to_der()?)?)
+    }
+}
+
+fn dawn() -> Result<Time, Failure> {
+    Ok(UtcTime::from_unix_duration(Duration::ZERO)?.into())
+}
+
+fn signer(key: &PrivateKey) -> SigningKey<Sha256> {
+    SigningKey::new((*key.0).clone())
+}
+
+fn sign(
+    by: &PrivateKey,
+    issuer: Option<&Certificate>,
+    name: &str,
+    key: &PrivateKey,
+    role: Option<Role>,
+    random: &mut Random,
+) -> Result<Certificate, Failure> {
+    let escaped: String = name.bytes().map(|byte| format!("\\{byte:02x}")).collect();
+    let template = Template {
+        subject: format!("CN={escaped}").parse()?,
+        issuer: issuer.map(|issuer| issuer.tbs().subject().clone()),
+        role,
+    };
+    let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
+    let validity = Validity::new(dawn()?, Time::INFINITY);
+    let builder = CertificateBuilder::new(template, SerialNumber::generate(&mut random.0), validity, spki)?;
+    Ok(Certificate::from_der(&builder.build::<_, Signature>(&signer(by))?.to_der()?)?)
+}
+
+struct Template {
+    subject: Name,
+    issuer: Option<Name>,
+    /// `None` for an authority.
+    role: Option<Role>,
+}
+
+impl BuilderProfile for Template {
+    fn get_issuer(&self, subject: &Name) -> Name {
+        self.issuer.as_ref().unwrap_or(subject).clone()
+    }
+
+    fn get_subject(&self) -> Name {
+        self.subject.clone()
+    }
+
+    fn build_extensions(
+        &self,
+        key: SubjectPublicKeyInfoRef<'_>,
+        issuer_key: SubjectPublicKeyInfoRef<'_>,
+        _: &TbsCertificate,
+    ) -> builder::Result<Vec<Extension>> {
+        let usage = match self.role {
+            Some(_) => KeyUsages::DigitalSignature | KeyUsages::KeyEncipherment,
+            None => KeyUsages::KeyCertSign | KeyUsages::CRLSign,
+        };
+        let name = &self.subject;
+        let mut extensions = vec![
+            BasicConstraints { ca: self.role.is_none(), path_len_constraint: None }
+                .to_extension(name, &[])?,
+            KeyUsage(usage).to_extension(name, &[])?,
+            SubjectKeyIdentifier::try_from(key)?.to_extension(name, &[])?,
+            AuthorityKeyIdentifier::try_from(issuer_key)?.to_extension(name, &[])?,
+        ];
+        if let Some(role) = self.role {
+            extensions.push(ExtendedKeyUsage(vec![role.key_purpose()]).to_extension(name, &[])?);
+        }
+        Ok(extensions)
+    }
+}

@@ -1,0 +1,193 @@
+use std::sync::Arc;
+
+use sha1::{Digest, Sha1};
+use sha2::{Sha256, Sha384, Sha512};
+use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
+use x509_cert::der::asn1::{AnyRef, BitString};
+use x509_cert::der::oid::db::{rfc5280, rfc5912};
+use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
+use x509_cert::der::{Decode, Encode, Reader, SliceReader};
+use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
+use x509_cert::spki::AlgorithmIdentifierOwned;
+
+use super::{PkiError, PublicKey, documents, malformed, serde_as_der, to_pem};
+use crate::{KeyId, Printable, Time};
+
+/// What a certificate's holder acts as.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    Issuer,
+    Device,
+    Card,
+}
+
+impl Role {
+    const ALL: [Self; 3] = [Self::Issuer, Self::Device, Self::Card];
+
+    /// OMA's key purposes, as we recall them.
+    pub(super) fn key_purpose(self) -> ObjectIdentifier {
+        match self {
+            Self::Issuer => const { ObjectIdentifier::new_unwrap("2.23.43.6.1.1") },
+            Self::Device => const { ObjectIdentifier::new_unwrap("2.23.43.6.1.2") },
+            Self::Card => const { ObjectIdentifier::new_unwrap("2.23.43.6.1.3") },
+        }
+    }
+}
+
+/// An X.509 certificate for an RSA key.
+#[derive(Clone)]
+pub struct Certificate(Arc<Parsed>);
+
+struct Parsed {
+    der: Vec<u8>,
+    fields: CertificateInner<Raw>,
+    key: PublicKey,
+    key_id: KeyId,
+}
+
+impl Certificate {
+    /// Reads one DER certificate, or each one in a PEM file.
+    ///
+    /// # Errors
+    /// If one is malformed or not for an RSA key.
+    pub fn load(bytes: &[u8]) -> Result<Vec<Self>, PkiError> {
+        documents(bytes, "CERTIFICATE", "certificate")?.iter().map(|der| Self::from_der(der)).collect()
+    }
+
+    /// # Errors
+    /// If it is malformed or not for an RSA key.
+    pub fn from_der(der: &[u8]) -> Result<Self, PkiError> {
+        let fields = CertificateInner::<Raw>::from_der(der).map_err(malformed("certificate"))?;
+        let spki =
+            fields.tbs_certificate().subject_public_key_info().to_der().map_err(malformed("certificate"))?;
+        let (key, key_id) = (PublicKey::from_der(&spki)?, KeyId(Sha1::digest(&spki).into()));
+        Ok(Self(Arc::new(Parsed { der: der.into(), fields, key, key_id })))
+    }
+
+    pub fn der(&self) -> &[u8] {
+        &self.0.der
+    }
+
+    pub fn to_pem(&self) -> String {
+        to_pem("CERTIFICATE", self.der())
+    }
+
+    pub fn public_key(&self) -> &PublicKey {
+        &self.0.key
+    }
+
+    pub fn key_id(&self) -> KeyId {
+        self.0.key_id
+    }
+
+    /// The subject's name, safe to print.
+    pub fn subject(&self) -> String {
+        Printable(&self.tbs().subject().to_string()).to_string()
+    }
+
+    pub(super) fn tbs(&self) -> &TbsCertificateInner<Raw> {
+        self.0.fields.tbs_certificate()
+    }
+
+    pub(super) fn untrusted(&self, cause: impl Into<String>) -> PkiError {
+        PkiError::Untrusted { subject: self.subject(), cause: cause.into() }
+    }
+
+    pub(super) fn is_signed_by(&self, issuer: &Self) -> bool {
+        let fields = &self.0.fields;
+        self.tbs().issuer() == issuer.tbs().subject()
+            && issuer.signed(self.der(), fields.signature_algorithm(), fields.signature())
+    }
+
+    /// Whether this certificate's key signed the first element of `document`, taken as it was received.
+    pub(super) fn signed(
+        &self,
+        document: &[u8],
+        algorithm: &AlgorithmIdentifierOwned,
+        signature: &BitString,
+    ) -> bool {
+        let body = AnyRef::from_der(document).and_then(|outer| SliceReader::new(outer.value())?.tlv_bytes());
+        let (Ok(body), Some(signature), key) = (body, signature.as_bytes(), &self.0.key.0) else {
+            return false;
+        };
+        match algorithm.oid {
+            rfc5912::SHA_1_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha1>(body, signature),
+            rfc5912::SHA_256_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha256>(body, signature),
+            rfc5912::SHA_384_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha384>(body, signature),
+            rfc5912::SHA_512_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha512>(body, signature),
+            rfc5912::ID_RSASSA_PSS => {
+                key.pss_verify::<Sha1>(body, signature).or_else(|_| key.pss_verify::<Sha256>(body, signature))
+            }
+            _ => return false,
+        }
+        .is_ok()
+    }
+
+    pub(super) fn check_validity(&self, at: Time) -> Result<(), PkiError> {
+        let validity = self.tbs().validity();
+        // X.509 dates cannot precede 1970 here, so earlier DRM times count as 1970.
+        let at = u64::try_from(at.unix()).unwrap_or(0);
+        if !(validity.not_before.to_unix_duration().as_secs()
+            ..=validity.not_after.to_unix_duration().as_secs())
+            .contains(&at)
+        {
+            return Err(self.untrusted(format!(
+                "it is valid only from {} to {}",
+                validity.not_before, validity.not_after
+            )));
+        }
+        let understood = [
+            BasicConstraints::OID,
+            KeyUsage::OID,
+            ExtendedKeyUsage::OID,
+            rfc5280::ID_CE_SUBJECT_ALT_NAME,
+            rfc5280::ID_CE_CERTIFICATE_POLICIES,
+        ];
+        match self
+            .tbs()
+            .extensions()
+            .into_iter()
+            .flatten()
+            .find(|e| e.critical && !understood.contains(&e.extn_id))
+        {
+            Some(extension) => {
+                Err(self.untrusted(format!("its critical extension {} is unknown", extension.extn_id)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Whether it may sign a certificate that has `below` more authorities under it.
+    pub(super) fn is_authority(&self, below: usize) -> bool {
+        let Ok(Some((_, basic))) = self.tbs().get_extension::<BasicConstraints>() else { return false };
+        let usage = self.tbs().get_extension::<KeyUsage>();
+        basic.ca
+            && basic.path_len_constraint.is_none_or(|most| below <= most.into())
+            && usage.is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.key_cert_sign()))
+    }
+
+    /// A certificate that names none of OMA's roles may take any, so that users can bring ordinary ones.
+    pub(super) fn may_act_as(&self, role: Role) -> bool {
+        let Ok(purposes) = self.tbs().get_extension::<ExtendedKeyUsage>() else { return false };
+        let purposes = purposes.map(|(_, usage)| usage.0).unwrap_or_default();
+        purposes.contains(&role.key_purpose())
+            || !Role::ALL.iter().any(|other| purposes.contains(&other.key_purpose()))
+    }
+}
+
+serde_as_der!(Certificate);
+
+impl PartialEq for Certificate {
+    fn eq(&self, other: &Self) -> bool {
+        self.der() == other.der()
+    }
+}
+
+impl Eq for Certificate {}
+
+impl std::fmt::Debug for Certificate {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Certificate({})", self.subject())
+    }
+}

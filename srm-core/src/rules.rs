@@ -1,0 +1,244 @@
+//! The one rules engine: what is allowed, what it costs, and whether a new state only narrows an old one.
+
+use serde::{Deserialize, Serialize};
+
+pub use crate::narrowing::{Widening, narrow};
+use crate::{Action, Constraint, ContentId, Esf, Period, Permission, Time};
+
+/// What a device wants to do, and the facts that constraints are held against.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Usage {
+    pub content_id: ContentId,
+    pub action: Action,
+    /// DRM time.
+    pub at: Time,
+    /// The user's identities, such as `IMSI:001010123456789`.
+    pub identities: Vec<String>,
+    /// The systems that the content may go to in this use.
+    pub systems: Vec<String>,
+}
+
+impl Usage {
+    pub fn new(content_id: impl Into<ContentId>, action: Action, at: Time) -> Self {
+        Self { content_id: content_id.into(), action, at, identities: Vec::new(), systems: Vec::new() }
+    }
+}
+
+/// Why rights do not allow a use.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(tag = "reason", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Denial {
+    #[error("the rights do not cover this content")]
+    OtherContent,
+    #[error("the rights do not grant {action}")]
+    NotGranted { action: Action },
+    #[error("count: no uses are left")]
+    CountSpent,
+    #[error("timed-count: no uses are left")]
+    TimedCountSpent,
+    #[error("datetime: not valid before {start}")]
+    NotYet { start: Time },
+    #[error("datetime: expired after {end}")]
+    Expired { end: Time },
+    #[error("interval: over since {end}")]
+    IntervalOver { end: Time },
+    #[error("accumulated: no rendering time is left")]
+    AccumulatedSpent,
+    #[error("individual: the rights name none of this device's identities")]
+    OtherIndividual,
+    #[error("system: the rights do not name the target system")]
+    OtherSystem,
+    #[error("system: an export needs a target system that the rights name")]
+    ExportNeedsSystem,
+}
+
+/// Proof that [`decide`] allowed a use, and the terms of it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    permission: usize,
+    clause: usize,
+    at: Time,
+    rank: Rank,
+    time_limit: Option<u64>,
+    rendering_limit: Option<u64>,
+    metered: bool,
+}
+
+impl Grant {
+    /// Of several grants, use the one of lowest rank.
+    pub fn rank(&self) -> Rank {
+        self.rank
+    }
+
+    /// When an end date or an interval stops rendering, paused or not.
+    pub fn deadline(&self) -> Option<Time> {
+        self.time_limit.map(|seconds| self.at.plus(seconds))
+    }
+
+    /// The seconds of rendering that accumulated time allows.
+    pub fn rendering_limit(&self) -> Option<u64> {
+        self.rendering_limit
+    }
+
+    /// The seconds of rendering allowed if it starts at once and never pauses.
+    pub fn allowance(&self) -> Option<u64> {
+        self.time_limit.into_iter().chain(self.rendering_limit).min()
+    }
+
+    /// Whether the cost depends on rendering time.
+    pub fn is_metered(&self) -> bool {
+        self.metered
+    }
+}
+
+/// Orders usable rights so that those which cost the user least come first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank {
+    limit: Limit,
+    stateful: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Limit {
+    None,
+    End(Time),
+    Condition,
+    Interval(u64),
+    Accumulated(u64),
+    TimedCount(u32),
+    Count(u32),
+}
+
+/// Finds the permission that allows `usage` at the least cost.
+///
+/// # Errors
+/// The first constraint that stands in the way.
+pub fn decide(esf: &Esf, usage: &Usage) -> Result<Grant, Denial> {
+    esf.asset(&usage.content_id).ok_or(Denial::OtherContent)?;
+    let (mut best, mut denial) = (None::<Grant>, None);
+    for (index, permission) in esf.permissions.iter().enumerate() {
+        for clause in
+            (0..permission.clauses.len()).filter(|&c| permission.clauses[c].action == Some(usage.action))
+        {
+            match judge(permission, index, clause, usage) {
+                Ok(grant) if best.as_ref().is_none_or(|best| grant.rank < best.rank) => best = Some(grant),
+                Ok(_) => {}
+                Err(reason) => denial = denial.or(Some(reason)),
+            }
+        }
+    }
+    best.ok_or_else(|| denial.unwrap_or(Denial::NotGranted { action: usage.action }))
+}
+
+fn judge(permission: &Permission, index: usize, clause: usize, usage: &Usage) -> Result<Grant, Denial> {
+    let constraints = permission.top_level().chain(&permission.clauses[clause].constraints);
+    let names_system = constraints.clone().any(|constraint| matches!(constraint, Constraint::System { .. }));
+    if usage.action.is_export() && (usage.systems.is_empty() || !names_system) {
+        return Err(Denial::ExportNeedsSystem);
+    }
+    constraints.clone().try_for_each(|constraint| check(constraint, usage))?;
+
+    let time_limit = constraints.clone().filter_map(|constraint| match constraint {
+        Constraint::Datetime { end, .. } => Some(usage.at.seconds_until((*end)?)),
+        Constraint::Interval { length, started } => {
+            Some(length.seconds().saturating_sub(started.map_or(0, |start| start.seconds_until(usage.at))))
+        }
+        _ => None,
+    });
+    let rendering_limit = constraints.clone().filter_map(|constraint| match constraint {
+        Constraint::Accumulated { remaining, .. } => Some(remaining.seconds()),
+        _ => None,
+    });
+    let metered = |constraint: &Constraint| {
+        matches!(constraint, Constraint::Accumulated { .. } | Constraint::TimedCount { timer: 1.., .. })
+    };
+    Ok(Grant {
+        permission: index,
+        clause,
+        at: usage.at,
+        rank: Rank {
+            limit: constraints.clone().map(limit).min().unwrap_or(Limit::None),
+            stateful: constraints.clone().any(Constraint::is_stateful),
+        },
+        time_limit: time_limit.min(),
+        rendering_limit: rendering_limit.min(),
+        metered: constraints.clone().any(metered),
+    })
+}
+
+fn check(constraint: &Constraint, usage: &Usage) -> Result<(), Denial> {
+    Err(match constraint {
+        Constraint::Count { remaining: 0, .. } => Denial::CountSpent,
+        Constraint::TimedCount { remaining: 0, .. } => Denial::TimedCountSpent,
+        Constraint::Datetime { start: Some(start), .. } if usage.at < *start => {
+            Denial::NotYet { start: *start }
+        }
+        Constraint::Datetime { end: Some(end), .. } if usage.at > *end => Denial::Expired { end: *end },
+        // A time before the start counts as the start: devices' clocks differ.
+        Constraint::Interval { length, started }
+            if started.map_or(0, |start| start.seconds_until(usage.at)) >= length.seconds() =>
+        {
+            Denial::IntervalOver { end: started.unwrap_or(usage.at).plus(length.seconds()) }
+        }
+        Constraint::Accumulated { remaining, .. } if remaining.seconds() == 0 => Denial::AccumulatedSpent,
+        Constraint::Individual { identities }
+            if !identities.iter().any(|id| usage.identities.contains(id)) =>
+        {
+            Denial::OtherIndividual
+        }
+        Constraint::System { systems }
+            if !systems.iter().any(|system| usage.systems.iter().any(|name| system.is_named(name))) =>
+        {
+            Denial::OtherSystem
+        }
+        _ => return Ok(()),
+    })
+}
+
+fn limit(constraint: &Constraint) -> Limit {
+    match constraint {
+        Constraint::Datetime { end: Some(end), .. } => Limit::End(*end),
+        Constraint::Interval { length, started: Some(start) } => Limit::End(start.plus(length.seconds())),
+        Constraint::Interval { length, started: None } => Limit::Interval(length.seconds()),
+        Constraint::Accumulated { remaining, .. } => Limit::Accumulated(remaining.seconds()),
+        Constraint::TimedCount { remaining, .. } => Limit::TimedCount(*remaining),
+        Constraint::Count { remaining, .. } => Limit::Count(*remaining),
+        Constraint::Datetime { .. } | Constraint::Individual { .. } | Constraint::System { .. } => {
+            Limit::Condition
+        }
+    }
+}
+
+/// The state after a granted use that has rendered for `rendered` seconds in all.
+///
+/// `esf` is the state that `grant` was decided on. A later checkpoint of the same use starts from that state
+/// again, so that repeating one charges nothing twice.
+#[must_use]
+pub fn charge(esf: &Esf, grant: &Grant, rendered: u64) -> Esf {
+    let mut next = esf.clone();
+    let Some(permission) = next.permissions.get_mut(grant.permission) else { return next };
+    if permission.clauses.get(grant.clause).is_some_and(|clause| clause.action == Some(Action::ExportMove)) {
+        next.permissions.clear();
+        return next;
+    }
+    let rendered = grant.allowance().map_or(rendered, |allowance| rendered.min(allowance));
+    let clauses = permission.clauses.iter_mut().enumerate();
+    let charged = clauses.filter(|(index, clause)| *index == grant.clause || clause.action.is_none());
+    for constraint in charged.flat_map(|(_, clause)| &mut clause.constraints) {
+        match constraint {
+            Constraint::Count { remaining, .. } => *remaining = remaining.saturating_sub(1),
+            Constraint::TimedCount { remaining, timer, .. } if rendered >= u64::from(*timer) => {
+                *remaining = remaining.saturating_sub(1)
+            }
+            Constraint::Interval { started, .. } => *started = started.or(Some(grant.at)),
+            Constraint::Accumulated { remaining, .. } if rendered > 0 => {
+                *remaining = Period::from_seconds(remaining.seconds().saturating_sub(rendered))
+            }
+            _ => {}
+        }
+    }
+    next
+}

@@ -1,0 +1,106 @@
+//! ISO 7816-4 below the application: classes, command chains, and responses handed out in pieces.
+
+use srm_core::apdu::{Apdu, CLA_CHAINED, Command, MAX_MESSAGE, Response};
+use srm_core::{Protocol, StatusWord};
+use zeroize::Zeroizing;
+
+pub(crate) fn check_class(cla: u8) -> Result<(), StatusWord> {
+    match cla {
+        0x00 | 0x80 | 0x84 | 0x90 | 0x94 => Ok(()),
+        0x10 => Err(StatusWord::NO_CHAINING),
+        0x40..=0x7F => Err(StatusWord::NO_LOGICAL_CHANNELS),
+        0x00..=0x1F | 0x80..=0x9F if cla & 0x03 != 0 => Err(StatusWord::NO_LOGICAL_CHANNELS),
+        0x00..=0x1F | 0x80..=0x9F => Err(StatusWord::NO_SECURE_MESSAGING),
+        _ => Err(StatusWord::UNKNOWN_CLASS),
+    }
+}
+
+pub(crate) struct Chaining {
+    pub protocol: Protocol,
+    /// The most response data that the reader can carry at once.
+    pub room: usize,
+    incoming: Option<Command>,
+    /// Response data, and how much of it has gone.
+    outgoing: Option<(Zeroizing<Vec<u8>>, usize)>,
+}
+
+impl Chaining {
+    pub(crate) fn new(protocol: Protocol, room: usize) -> Self {
+        Self { protocol, room, incoming: None, outgoing: None }
+    }
+
+    pub(crate) fn abandon(&mut self) {
+        (self.incoming, self.outgoing) = (None, None);
+    }
+
+    /// Adds an APDU to the chain, and returns the command once it is whole.
+    pub(crate) fn receive(&mut self, apdu: &Apdu) -> Result<Option<Command>, StatusWord> {
+        self.outgoing = None;
+        let mut header = apdu.header;
+        header[0] &= !CLA_CHAINED;
+        let mut command = self.incoming.take().unwrap_or(Command { header, data: Vec::new() });
+        if command.header != header {
+            return Err(StatusWord::CHAIN_BROKEN);
+        }
+        if command.data.len() + apdu.data.len() > MAX_MESSAGE {
+            return Err(StatusWord::WRONG_LENGTH);
+        }
+        command.data.extend(apdu.data);
+        if header == apdu.header {
+            return Ok(Some(command));
+        }
+        self.incoming = Some(command);
+        Ok(None)
+    }
+
+    /// The first piece of the response to a command. `had_data` makes it case 3 or 4.
+    pub(crate) fn send(&mut self, response: Response, apdu: &Apdu, had_data: bool) -> Response {
+        let length = response.data.len();
+        let wanted = match (self.protocol, apdu.expected) {
+            _ if length == 0 => return response,
+            // T=0 has no Le beside command data, and otherwise wants Le exact.
+            (Protocol::T0, _) if had_data => 0,
+            (Protocol::T0, Some(le)) if length <= 256 && le != length => return counted(0x6C, length).into(),
+            (_, expected) => expected.unwrap_or(0).min(self.room),
+        };
+        if wanted >= length {
+            return response;
+        }
+        self.outgoing = Some((Zeroizing::new(response.data), 0));
+        self.piece(wanted)
+    }
+
+    pub(crate) fn get_response(&mut self, apdu: &Apdu) -> Result<Response, StatusWord> {
+        let wanted = bare_le(apdu)?;
+        let left =
+            self.outgoing.as_ref().map(|(data, sent)| data.len() - sent).ok_or(StatusWord::OUT_OF_ORDER)?;
+        if self.protocol == Protocol::T0 && wanted > left {
+            return Ok(counted(0x6C, left).into());
+        }
+        Ok(self.piece(wanted.min(self.room)))
+    }
+
+    fn piece(&mut self, wanted: usize) -> Response {
+        let Some((all, sent)) = self.outgoing.take() else { return StatusWord::OUT_OF_ORDER.into() };
+        let end = all.len().min(sent + wanted);
+        let (data, left) = (all[sent..end].to_vec(), all.len() - end);
+        if left == 0 {
+            return Response::ok(data);
+        }
+        self.outgoing = Some((all, end));
+        Response { data, status: counted(0x61, left) }
+    }
+}
+
+/// The Le of a command that takes no parameters and no data.
+pub(crate) fn bare_le(apdu: &Apdu) -> Result<usize, StatusWord> {
+    if apdu.header[2..] != [0, 0] {
+        return Err(StatusWord::WRONG_PARAMETERS);
+    }
+    apdu.expected.filter(|_| apdu.data.is_empty()).ok_or(StatusWord::WRONG_LENGTH)
+}
+
+/// SW2 00 stands for 256 or more.
+fn counted(sw1: u8, length: usize) -> StatusWord {
+    StatusWord(u16::from_be_bytes([sw1, u8::try_from(length).unwrap_or(0)]))
+}

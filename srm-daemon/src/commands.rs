@@ -1,0 +1,307 @@
+//! What each rights command does to the card's tables.
+
+use srm_core::apdu::MAX_MESSAGE;
+use srm_core::message::{Bundle, Change, Filter, Instruction, Request};
+use srm_core::reply::{Hold, Info, Outcome, Profile, Reply};
+use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
+use srm_io::database::damaged;
+
+use crate::card::Failure;
+use crate::store::{Departure, Operation, Record, Tables};
+
+/// A page ends with the entry that takes it past this many bytes.
+const PAGE_BYTES: u32 = 16 << 10;
+
+type Result<T> = std::result::Result<T, Failure>;
+
+pub(crate) fn writes(request: &Request) -> bool {
+    matches!(request, Request::Change(..) | Request::Outcome { cancel: true, .. })
+}
+
+/// One command of one device, inside one transaction.
+pub(crate) struct Execution<'a> {
+    pub tables: Tables<'a>,
+    pub device: KeyId,
+    pub profile: Profile,
+    pub capacity: u64,
+    /// Of the command's bytes.
+    pub digest: [u8; 8],
+}
+
+impl Execution<'_> {
+    pub(crate) fn run(&self, request: Request) -> Result<Reply> {
+        match request {
+            Request::Info => {
+                let totals = self.tables.totals()?;
+                Ok(Reply::Info(Info::new(
+                    self.profile,
+                    self.capacity,
+                    totals.used,
+                    totals.entries,
+                    self.device,
+                )))
+            }
+            Request::List { after, limit, filter } => self.list(after, limit, &filter),
+            Request::Read(handle) => Ok(Reply::Entry(self.record(handle)?.into_entry())),
+            Request::Outcome { operation, cancel } => self.outcome(operation, cancel).map(Reply::Outcome),
+            Request::Change(id, change) => match self.tables.operation(self.device, id)? {
+                None => {
+                    let instruction = Some(change.instruction() as u8);
+                    let reply = self.change(id, change)?;
+                    self.tables.log(&Operation {
+                        device: self.device,
+                        id,
+                        instruction,
+                        digest: self.digest,
+                        result: remember(&reply)?,
+                    })?;
+                    Ok(reply)
+                }
+                Some(Operation { instruction: None, .. }) => Err(StatusWord::OPERATION_CANCELLED.into()),
+                Some(earlier) if earlier.digest != self.digest => Err(StatusWord::OPERATION_REUSED.into()),
+                Some(earlier) => self.repeat(&earlier, &change),
+            },
+            _ => Err(StatusWord::UNKNOWN_INSTRUCTION.into()),
+        }
+    }
+
+    fn list(&self, after: Handle, limit: u8, filter: &Filter) -> Result<Reply> {
+        let limit = usize::from(if limit == 0 { 255 } else { limit });
+        let (mut entries, mut bytes, mut more) = (Vec::new(), 0, false);
+        self.tables.scan(filter, after, |record| {
+            more = entries.len() == limit || bytes > PAGE_BYTES;
+            if !more {
+                bytes += record.size;
+                entries.push(record.into_entry());
+            }
+            !more
+        })?;
+        Ok(Reply::Page { more, entries })
+    }
+
+    fn outcome(&self, id: OperationId, cancel: bool) -> Result<Outcome> {
+        match self.tables.operation(self.device, id)? {
+            Some(operation) => Ok(operation
+                .instruction
+                .and_then(Instruction::from_byte)
+                .map_or(Outcome::Cancelled, Outcome::Done)),
+            None if cancel => {
+                self.tables.log(&Operation {
+                    device: self.device,
+                    id,
+                    instruction: None,
+                    digest: [0; 8],
+                    result: Vec::new(),
+                })?;
+                Ok(Outcome::Cancelled)
+            }
+            None => Ok(Outcome::Unknown),
+        }
+    }
+
+    fn change(&self, operation: OperationId, change: Change) -> Result<Reply> {
+        match change {
+            Change::Install(bundle) => return self.install(bundle),
+            Change::MoveIn(bundle) => return self.move_in(bundle),
+            Change::Consume { handle, usage, rendering } => return self.consume(handle, &usage, rendering),
+            Change::Lock(handle) => {
+                let record = Record {
+                    hold: Hold::Locked { device: self.device, operation },
+                    ..free(self.record(handle)?)?
+                };
+                self.tables.update(&record)?;
+                return Ok(Reply::Locked(record.esf));
+            }
+            Change::MoveOut(id) => {
+                let records = self.all_free(&id)?;
+                return self
+                    .set_hold(records, Hold::Moving { device: self.device, operation })
+                    .map(moved_out);
+            }
+            Change::Update { handle, lock, state, release } => {
+                let mut record = self.locked(handle, lock)?;
+                record.esf = rules::narrow(&record.esf, state).map_err(StatusWord::from)?;
+                record.esf.check_room_for_state().map_err(|_| StatusWord::WRONG_DATA)?;
+                record.hold = if release { Hold::Free } else { record.hold };
+                self.tables.update(&record)?;
+            }
+            Change::Release { handle, lock } => {
+                self.tables.update(&Record { hold: Hold::Free, ..self.locked(handle, lock)? })?
+            }
+            Change::Remove(id) => self.depart(id.clone(), self.all_free(&id)?, false)?,
+            Change::MoveCommit { id, moving } => self.depart(id.clone(), self.moving(&id, moving)?, true)?,
+            Change::MoveAbort { id, moving } => drop(self.set_hold(self.moving(&id, moving)?, Hold::Free)?),
+            _ => return Err(StatusWord::UNKNOWN_INSTRUCTION.into()),
+        }
+        Ok(Reply::Empty)
+    }
+
+    /// Answers a repeated command without changing anything. Keys come from the rights, while they are there.
+    fn repeat(&self, earlier: &Operation, change: &Change) -> Result<Reply> {
+        Ok(match change {
+            Change::Lock(handle) => Reply::Locked(self.locked(*handle, earlier.id)?.esf),
+            Change::MoveOut(id) => moved_out(self.moving(id, earlier.id)?),
+            Change::Consume { handle, usage, .. } => {
+                let allowance = earlier.result[..].try_into().ok().map(u64::from_be_bytes);
+                consumed(self.record(*handle)?.esf, usage, allowance)
+            }
+            _ => Reply::decode(change.instruction(), &earlier.result).map_err(damaged)?,
+        })
+    }
+
+    fn install(&self, bundle: Bundle) -> Result<Reply> {
+        let id = bundle.esfs[0].id.clone();
+        let held = self.tables.records(&Filter::Rights(id.clone()))?;
+        if !held.is_empty() {
+            let same =
+                held.iter().map(|record| &record.esf).eq(&bundle.esfs) && !bundle.esfs.iter().any(wears_out);
+            let handles = held.into_iter().map(|record| Ok(free_or_locked(record)?.handle));
+            return if same {
+                handles.collect::<Result<_>>().map(Reply::Handles)
+            } else {
+                Err(StatusWord::ALREADY_HELD.into())
+            };
+        }
+        if self.tables.departure(&id)?.is_some() {
+            return Err(StatusWord::WOULD_REFILL.into());
+        }
+        self.admit(bundle)
+    }
+
+    /// Rights may come back only if they moved out, and with no more than they left with.
+    fn move_in(&self, bundle: Bundle) -> Result<Reply> {
+        let id = &bundle.esfs[0].id;
+        if !self.tables.records(&Filter::Rights(id.clone()))?.is_empty() {
+            return Err(StatusWord::ALREADY_HELD.into());
+        }
+        if let Some(departure) = self.tables.departure(id)? {
+            let left = departure
+                .moved_out
+                .filter(|left| left.len() == bundle.esfs.len())
+                .ok_or(StatusWord::WOULD_REFILL)?;
+            for (old, new) in left.iter().zip(&bundle.esfs) {
+                rules::narrow(old, new.clone().without_keys()).map_err(StatusWord::from)?;
+            }
+        }
+        self.admit(bundle)
+    }
+
+    fn admit(&self, bundle: Bundle) -> Result<Reply> {
+        let (mut totals, mut handles, mut grown) = (self.tables.totals()?, Vec::new(), 0);
+        for esf in bundle.esfs {
+            if esf.domain {
+                return Err(StatusWord::DOMAIN_RIGHTS.into());
+            }
+            // However its state grows, the whole bundle must still fit the answer to MOVE OUT.
+            grown += esf.check_room_for_state().map_err(|_| StatusWord::WRONG_DATA)?;
+            let size = esf
+                .to_bytes()
+                .ok()
+                .and_then(|bytes| u32::try_from(bytes.len()).ok())
+                .filter(|_| grown + 64 <= MAX_MESSAGE)
+                .ok_or(StatusWord::WRONG_DATA)?;
+            totals.used += u64::from(size);
+            totals.last_handle = totals
+                .last_handle
+                .checked_add(1)
+                .filter(|_| totals.used <= self.capacity)
+                .ok_or(StatusWord::FULL)?;
+            let handle = Handle(totals.last_handle);
+            self.tables.insert(&Record { handle, size, verified: bundle.verified, hold: Hold::Free, esf })?;
+            handles.push(handle);
+        }
+        Ok(Reply::Handles(handles))
+    }
+
+    fn consume(&self, handle: Handle, usage: &Usage, rendering: u32) -> Result<Reply> {
+        let mut record = free(self.record(handle)?)?;
+        let grant = rules::decide(&record.esf, usage).map_err(StatusWord::from)?;
+        record.esf = rules::charge(&record.esf, &grant, rendering.into());
+        self.tables.update(&record)?;
+        Ok(consumed(record.esf, usage, grant.allowance()))
+    }
+
+    fn depart(&self, id: RoId, records: Vec<Record>, moved: bool) -> Result<()> {
+        records.iter().try_for_each(|record| self.tables.delete(record))?;
+        if records.iter().any(|record| wears_out(&record.esf)) {
+            let moved_out =
+                moved.then(|| records.into_iter().map(|record| record.esf.without_keys()).collect());
+            self.tables.depart(&Departure { id, moved_out })?;
+        }
+        Ok(())
+    }
+
+    fn set_hold(&self, mut records: Vec<Record>, hold: Hold) -> Result<Vec<Record>> {
+        for record in &mut records {
+            record.hold = hold;
+            self.tables.update(record)?;
+        }
+        Ok(records)
+    }
+
+    fn record(&self, handle: Handle) -> Result<Record> {
+        Ok(self.tables.record(handle)?.ok_or(StatusWord::NOT_FOUND)?)
+    }
+
+    fn locked(&self, handle: Handle, operation: OperationId) -> Result<Record> {
+        let record = self.record(handle)?;
+        if record.hold == (Hold::Locked { device: self.device, operation }) {
+            Ok(record)
+        } else {
+            Err(StatusWord::NOT_HOLDER.into())
+        }
+    }
+
+    fn all(&self, id: &RoId) -> Result<Vec<Record>> {
+        let records = self.tables.records(&Filter::Rights(id.clone()))?;
+        if records.is_empty() { Err(StatusWord::NOT_FOUND.into()) } else { Ok(records) }
+    }
+
+    fn all_free(&self, id: &RoId) -> Result<Vec<Record>> {
+        self.all(id)?.into_iter().map(free).collect()
+    }
+
+    fn moving(&self, id: &RoId, operation: OperationId) -> Result<Vec<Record>> {
+        let records = self.all(id)?;
+        let hold = Hold::Moving { device: self.device, operation };
+        if records.iter().all(|record| record.hold == hold) {
+            Ok(records)
+        } else {
+            Err(StatusWord::NOT_HOLDER.into())
+        }
+    }
+}
+
+/// Rights with no permission left have been ended by an export.
+fn wears_out(esf: &Esf) -> bool {
+    esf.is_stateful() || esf.permissions.is_empty()
+}
+
+fn free_or_locked(record: Record) -> Result<Record> {
+    if matches!(record.hold, Hold::Moving { .. }) { Err(StatusWord::MOVING.into()) } else { Ok(record) }
+}
+
+fn free(record: Record) -> Result<Record> {
+    if matches!(record.hold, Hold::Locked { .. }) {
+        Err(StatusWord::LOCKED.into())
+    } else {
+        free_or_locked(record)
+    }
+}
+
+fn moved_out(records: Vec<Record>) -> Reply {
+    let verified = records.iter().all(|record| record.verified);
+    Reply::MovedOut(Bundle { verified, esfs: records.into_iter().map(|record| record.esf).collect() })
+}
+
+fn consumed(esf: Esf, usage: &Usage, allowance: Option<u64>) -> Reply {
+    Reply::Consumed { key: esf.key(&usage.content_id).cloned(), allowance, state: esf.without_keys() }
+}
+
+fn remember(reply: &Reply) -> rusqlite::Result<Vec<u8>> {
+    match reply {
+        Reply::Handles(_) => reply.to_bytes().map_err(damaged),
+        Reply::Consumed { allowance: Some(seconds), .. } => Ok(seconds.to_be_bytes().into()),
+        _ => Ok(Vec::new()),
+    }
+}

@@ -1,0 +1,172 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustix::process::{Resource, getrlimit};
+use srm_io::Address;
+use srm_io::frame::Connection;
+use srm_io::server::Server;
+use srm_io::socket::Listener;
+use srm_io::trace::Recorder;
+
+use crate::card::{Card, Error};
+use crate::control::{Control, Report};
+use crate::rack::Rack;
+use crate::{socket, vpcd};
+
+/// How to meet vsmartcard's reader driver. Slot N uses the port N above the one given.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Vpcd {
+    /// vpcd listens at this `HOST:PORT`, as it does by default.
+    Dial(String),
+    /// vpcd dials this `HOST:PORT`.
+    Listen(String),
+}
+
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct DaemonConfig {
+    /// The APDU sockets.
+    pub listen: Vec<Address>,
+    /// The socket for [`Control`]s.
+    pub control: Option<PathBuf>,
+    /// The names of the cards in the reader slots. A client that names no card gets the first.
+    pub slots: Vec<String>,
+    pub vpcd: Option<Vpcd>,
+    pub recorder: Option<Recorder>,
+}
+
+/// Serves cards until it is dropped, which waits for commands under way and removes the sockets.
+pub struct Daemon {
+    rack: Arc<Rack>,
+    addresses: Vec<Address>,
+    vpcd_addresses: Vec<Address>,
+    servers: Vec<Server>,
+    diallers: Vec<vpcd::Dialler>,
+}
+
+impl Daemon {
+    /// `load` finds a card by name when it is first asked for.
+    ///
+    /// # Errors
+    /// If a slot's card cannot be loaded, a socket cannot be bound, or an open card would be reachable from
+    /// another machine.
+    pub fn start(
+        config: DaemonConfig,
+        load: impl Fn(&str) -> Result<Card, String> + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
+        // A quarter of the descriptors go to connections. The rest go to card files, which take three each.
+        let descriptors = getrlimit(Resource::Nofile)
+            .current
+            .and_then(|limit| usize::try_from(limit).ok())
+            .unwrap_or(usize::MAX)
+            .clamp(64, 16_384);
+        let connections = descriptors / 4;
+        let open_files = ((descriptors - connections).saturating_sub(96) / 3).clamp(2, 256);
+        let rack = Arc::new(Rack::new(Box::new(load), open_files, config.recorder));
+        let mut daemon = Self {
+            rack,
+            addresses: Vec::new(),
+            vpcd_addresses: Vec::new(),
+            servers: Vec::new(),
+            diallers: Vec::new(),
+        };
+        for (slot, name) in config.slots.iter().enumerate() {
+            daemon.rack.put(slot, name)?;
+        }
+        if let Some(path) = config.control {
+            daemon.listen(&Address::Unix(path), 16, |connection, rack, _| {
+                socket::serve_controls(connection, rack)
+            })?;
+        }
+        let remote = config.listen.iter().filter(|address| matches!(address, Address::Tcp(_))).count();
+        for address in &config.listen {
+            let bound = daemon.listen(
+                address,
+                connections / (remote + 1).min(config.listen.len()),
+                socket::serve_apdus,
+            )?;
+            daemon.addresses.push(bound);
+        }
+        if let Some(vpcd) = &config.vpcd {
+            (0..config.slots.len()).try_for_each(|slot| daemon.connect_vpcd(vpcd, slot))?;
+        }
+        Ok(daemon)
+    }
+
+    /// The APDU sockets, with the ports that the system chose.
+    pub fn addresses(&self) -> &[Address] {
+        &self.addresses
+    }
+
+    /// Where each slot meets vpcd.
+    pub fn vpcd_addresses(&self) -> &[Address] {
+        &self.vpcd_addresses
+    }
+
+    /// # Errors
+    /// If there is no such card, or as [`Card::control`].
+    pub fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
+        self.rack.control(name, control)
+    }
+
+    fn listen(
+        &mut self,
+        address: &Address,
+        limit: usize,
+        serve: impl Fn(Connection, &Rack, bool) + Send + Sync + 'static,
+    ) -> Result<Address, Error> {
+        let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
+        let listener = Listener::bind(address).map_err(failed)?;
+        let (bound, local, rack) =
+            (listener.address().map_err(failed)?, listener.is_local(), self.rack.clone());
+        if let Some((name, _)) = self.rack.in_slot(0).filter(|(_, card)| !local && !card.profile().secure) {
+            return Err(Error::Refused(format!(
+                "the card \"{name}\" is open, and an open card is never offered off loopback; use a secure card or 127.0.0.1"
+            )));
+        }
+        self.servers.push(
+            Server::spawn(listener, limit, move |connection| serve(connection, &rack, local))
+                .map_err(failed)?,
+        );
+        Ok(bound)
+    }
+
+    fn connect_vpcd(&mut self, vpcd: &Vpcd, slot: usize) -> Result<(), Error> {
+        let (Vpcd::Dial(first) | Vpcd::Listen(first)) = vpcd;
+        let address = first.rsplit_once(':').and_then(|(host, port)| {
+            Some(Address::Tcp(format!(
+                "{host}:{}",
+                port.parse::<u16>().ok()?.checked_add(slot.try_into().ok()?)?
+            )))
+        });
+        let mut address =
+            address.ok_or_else(|| Error::Refused(format!("{first:?} is not a HOST:PORT for vpcd")))?;
+        if let Vpcd::Listen(_) = vpcd {
+            address = self.listen(&address, 2, move |connection, rack, local| {
+                if let Err(error) = vpcd::serve(connection.stream(), rack, slot, local, &mut String::new()) {
+                    tracing::info!("waiting for vpcd to dial again: {error}");
+                }
+            })?;
+        } else {
+            let dialler = vpcd::Dialler::spawn(address.clone(), self.rack.clone(), slot);
+            self.diallers.push(
+                dialler.map_err(|source| Error::Io { action: "cannot start a thread".into(), source })?,
+            );
+        }
+        self.vpcd_addresses.push(address);
+        Ok(())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.rack.stop();
+    }
+}
+
+impl std::fmt::Debug for Daemon {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Daemon({:?})", self.addresses)
+    }
+}

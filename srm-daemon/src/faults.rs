@@ -1,0 +1,190 @@
+//! Power cuts and faults by rule.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use srm_core::Random;
+use srm_core::apdu::CLA_CHAINED;
+use srm_core::message::Instruction;
+
+use crate::power::Power;
+use crate::session::Lost;
+
+/// Where power fails, counted from 1 at the moment the cut is armed. A write is one durable commit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cut {
+    BeforeWrite(u64),
+    AfterWrite(u64),
+    BeforeApdu(u64),
+    /// The command has run, and its reply is lost.
+    AfterApdu(u64),
+}
+
+impl fmt::Display for Cut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BeforeWrite(n) => write!(f, "before-write-{n}"),
+            Self::AfterWrite(n) => write!(f, "after-write-{n}"),
+            Self::BeforeApdu(n) => write!(f, "before-apdu-{n}"),
+            Self::AfterApdu(n) => write!(f, "after-apdu-{n}"),
+        }
+    }
+}
+
+/// What a fault does to a command.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Effect {
+    /// The command runs and the reader gets no answer.
+    DropReply,
+    /// The answer comes this many milliseconds late.
+    Delay(u64),
+    /// The command does not run and answers this status word, inside the secure channel if there is one.
+    Status(u16),
+    /// The command runs and one bit of the answer flips.
+    Corrupt,
+    /// The command runs and only this many bytes of the answer arrive.
+    Truncate(usize),
+    /// The command does not run and answers 6A 84. With no instruction named, it hits INSTALL and MOVE IN.
+    Full,
+}
+
+/// A rule that spoils some commands. A chain counts as one command.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fault {
+    pub effect: Effect,
+    /// Only commands with this INS.
+    pub instruction: Option<u8>,
+    /// Only the Nth matching command, from 1.
+    pub occurrence: Option<u64>,
+    /// Only this share of matching commands, from 0 to 1.
+    pub probability: Option<f64>,
+    /// Seeds the draws for `probability`.
+    pub seed: u64,
+}
+
+impl Fault {
+    /// A rule that hits every command.
+    pub fn new(effect: Effect) -> Self {
+        Self { effect, instruction: None, occurrence: None, probability: None, seed: 0 }
+    }
+}
+
+struct Rule {
+    fault: Fault,
+    matched: u64,
+    random: Random,
+}
+
+impl Rule {
+    fn hits(&mut self, ins: u8) -> bool {
+        let takes_space = [Instruction::Install as u8, Instruction::MoveIn as u8].contains(&ins);
+        if !self
+            .fault
+            .instruction
+            .map_or(self.fault.effect != Effect::Full || takes_space, |wanted| wanted == ins)
+        {
+            return false;
+        }
+        self.matched += 1;
+        let draw = f64::from(u32::from_be_bytes(self.random.array())) / 2_f64.powi(32);
+        self.fault.occurrence.is_none_or(|nth| nth == self.matched)
+            && self.fault.probability.is_none_or(|share| draw < share)
+    }
+}
+
+#[derive(Default)]
+struct Armed {
+    cut: Option<(Cut, bool)>,
+    rules: Vec<Rule>,
+}
+
+#[derive(Default)]
+pub(crate) struct Faults {
+    /// Spares the lock while nothing is armed.
+    any: AtomicBool,
+    armed: Mutex<Armed>,
+    pub apdus: AtomicU64,
+    pub writes: AtomicU64,
+    pub torn: AtomicBool,
+}
+
+impl Faults {
+    pub(crate) fn arm(&self, cut: Cut, stay_out: bool) {
+        self.restart_counts();
+        self.armed.lock().cut = Some((cut, stay_out));
+        self.any.store(true, SeqCst);
+    }
+
+    pub(crate) fn add(&self, fault: Fault) {
+        self.armed.lock().rules.push(Rule { random: Random::insecure_seeded(fault.seed), fault, matched: 0 });
+        self.any.store(true, SeqCst);
+    }
+
+    pub(crate) fn clear(&self) {
+        self.any.store(false, SeqCst);
+        *self.armed.lock() = Armed::default();
+        self.restart_counts();
+    }
+
+    pub(crate) fn armed(&self) -> (Option<Cut>, Vec<Fault>) {
+        let armed = self.armed.lock();
+        (armed.cut.map(|(cut, _)| cut), armed.rules.iter().map(|rule| rule.fault.clone()).collect())
+    }
+
+    fn restart_counts(&self) {
+        self.apdus.store(0, SeqCst);
+        self.writes.store(0, SeqCst);
+        self.torn.store(false, SeqCst);
+    }
+
+    /// Returns the APDU's number and the effect of the first rule that hits it.
+    pub(crate) fn before_apdu(&self, apdu: &[u8], power: &Power) -> Result<(u64, Option<Effect>), Lost> {
+        let number = self.apdus.fetch_add(1, SeqCst) + 1;
+        self.pass(Cut::BeforeApdu(number), power)?;
+        let effect = match *apdu {
+            [cla, ins, ..] if cla & CLA_CHAINED == 0 && self.any.load(SeqCst) => {
+                // Every rule sees every command, so that one rule does not shift another's count.
+                self.armed
+                    .lock()
+                    .rules
+                    .iter_mut()
+                    .map(|rule| rule.hits(ins).then_some(rule.fault.effect))
+                    .fold(None, Option::or)
+            }
+            _ => None,
+        };
+        Ok((number, effect))
+    }
+
+    pub(crate) fn after_apdu(&self, number: u64, power: &Power) -> Result<(), Lost> {
+        self.pass(Cut::AfterApdu(number), power)
+    }
+
+    pub(crate) fn before_write(&self, power: &Power) -> Result<u64, Lost> {
+        let number = self.writes.fetch_add(1, SeqCst) + 1;
+        self.pass(Cut::BeforeWrite(number), power).map(|()| number)
+    }
+
+    pub(crate) fn after_write(&self, number: u64, power: &Power) -> Result<(), Lost> {
+        self.pass(Cut::AfterWrite(number), power)
+    }
+
+    fn pass(&self, point: Cut, power: &Power) -> Result<(), Lost> {
+        if !self.any.load(SeqCst) {
+            return Ok(());
+        }
+        let Some((_, stay_out)) = self.armed.lock().cut.take_if(|(cut, _)| *cut == point) else {
+            return Ok(());
+        };
+        self.torn.store(true, SeqCst);
+        power.cut(stay_out);
+        Err(Lost::Power)
+    }
+}

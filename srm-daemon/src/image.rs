@@ -1,0 +1,100 @@
+//! A whole card as one versioned value: the form of snapshots and exported files.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use srm_core::message::Filter;
+use srm_core::pki::Trust;
+
+use crate::card::{Card, Error};
+use crate::config::{CardConfig, Settings};
+use crate::store::{Departure, Operation, Record, SCHEMA, Tables};
+
+const VERSION: u32 = 1;
+
+/// Everything that a card keeps, its private key and content keys included.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Image {
+    vsrm_card_image: u32,
+    settings: Settings,
+    trust: Option<Trust>,
+    last_handle: u32,
+    rights: Vec<Record>,
+    history: Vec<Departure>,
+    operations: Vec<Operation>,
+}
+
+impl Image {
+    /// # Errors
+    /// If the bytes are not an image, or one from a newer version.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
+        #[derive(Deserialize)]
+        struct Header {
+            vsrm_card_image: u32,
+        }
+        // serde's own message may quote a value, which could be a key.
+        let malformed = |error: serde_json::Error| {
+            Error::Image(format!("it is malformed at line {}, column {}", error.line(), error.column()))
+        };
+        let Header { vsrm_card_image: version } = serde_json::from_slice(bytes).map_err(malformed)?;
+        if version != VERSION {
+            return Err(Error::Image(format!(
+                "it has version {version} and this vsrm reads version {VERSION}"
+            )));
+        }
+        let image: Self = serde_json::from_slice(bytes).map_err(malformed)?;
+        for record in &image.rights {
+            let written = record.esf.to_bytes().map_err(|error| error.to_string());
+            let read = written
+                .and_then(|bytes| srm_core::Esf::from_bytes(&bytes).map_err(|error| error.to_string()));
+            read.map_err(|cause| Error::Image(format!("handle {}: {cause}", record.handle)))?;
+        }
+        Ok(image)
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec_pretty(self).expect("an image has only string keys")
+    }
+
+    /// Makes a copy of the card in a new file.
+    ///
+    /// # Errors
+    /// If the file exists or cannot be written.
+    pub fn create_card(&self, path: impl AsRef<Path>) -> Result<Card, Error> {
+        self.settings.atr()?;
+        SCHEMA.create(path.as_ref(), &|db| {
+            Tables(db).initialise(&self.settings, None).and_then(|()| self.write(Tables(db)))
+        })?;
+        Card::open(path)
+    }
+
+    /// Makes a copy of the card in memory.
+    ///
+    /// # Errors
+    /// If the image is inconsistent.
+    pub fn card_in_memory(&self) -> Result<Card, Error> {
+        let card = Card::in_memory(CardConfig { settings: self.settings.clone(), trust: None })?;
+        card.operate(true, |tables| self.write(tables))?;
+        Ok(card)
+    }
+
+    pub(crate) fn read(tables: Tables) -> rusqlite::Result<Self> {
+        Ok(Self {
+            vsrm_card_image: VERSION,
+            settings: tables.settings()?,
+            trust: tables.trust()?,
+            last_handle: tables.totals()?.last_handle,
+            rights: tables.records(&Filter::All)?,
+            history: tables.departures()?,
+            operations: tables.operations()?,
+        })
+    }
+
+    pub(crate) fn write(&self, tables: Tables) -> rusqlite::Result<()> {
+        tables.wipe(self.last_handle)?;
+        tables.set_trust(self.trust.as_ref())?;
+        self.rights.iter().try_for_each(|record| tables.insert(record))?;
+        self.history.iter().try_for_each(|departure| tables.depart(departure))?;
+        self.operations.iter().try_for_each(|operation| tables.log(operation))
+    }
+}

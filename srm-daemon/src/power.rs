@@ -1,0 +1,75 @@
+//! Whether the card is in its reader and has kept its power.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::session::Lost;
+
+#[derive(Default)]
+pub(crate) struct Power {
+    /// Twice the number of power losses, plus one while the card is out.
+    epoch: AtomicU64,
+    changed: Bell,
+    /// The daemon's, which its readers wait on.
+    pub bell: OnceLock<Arc<Bell>>,
+}
+
+impl Power {
+    pub(crate) fn epoch(&self) -> u64 {
+        self.epoch.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn is_inserted(&self) -> bool {
+        self.epoch().is_multiple_of(2)
+    }
+
+    /// Whether a session powered in `epoch` is still alive.
+    pub(crate) fn check(&self, epoch: u64) -> Result<(), Lost> {
+        match self.epoch() {
+            now if now % 2 == 1 => Err(Lost::NoCard),
+            now if now != epoch => Err(Lost::Power),
+            _ => Ok(()),
+        }
+    }
+
+    /// Ends every session. To readers the card leaves, and unless it stays out comes straight back.
+    pub(crate) fn cut(&self, stay_out: bool) {
+        self.change(|epoch| (epoch + 2) | u64::from(stay_out));
+    }
+
+    /// Lets time pass, unless power fails first.
+    pub(crate) fn wait(&self, epoch: u64, time: Duration) -> Result<(), Lost> {
+        self.changed.wait_until(time, || self.epoch() != epoch);
+        self.check(epoch)
+    }
+
+    pub(crate) fn insert(&self) {
+        self.change(|epoch| epoch.next_multiple_of(2));
+    }
+
+    fn change(&self, next: impl Fn(u64) -> u64) {
+        let _ = self.epoch.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |epoch| Some(next(epoch)));
+        self.changed.ring();
+        if let Some(bell) = self.bell.get() {
+            bell.ring();
+        }
+    }
+}
+
+/// Wakes the threads that wait for a card to come or go.
+#[derive(Default)]
+pub(crate) struct Bell(Mutex<()>, Condvar);
+
+impl Bell {
+    pub(crate) fn ring(&self) {
+        let _order = self.0.lock();
+        self.1.notify_all();
+    }
+
+    pub(crate) fn wait_until(&self, timeout: Duration, done: impl Fn() -> bool) {
+        self.1.wait_while_for(&mut self.0.lock(), |()| !done(), timeout);
+    }
+}

@@ -1,0 +1,134 @@
+//! The card's side of vsmartcard's vpcd protocol: frames behind a 16-bit length, and vpcd always speaks first.
+
+use std::io::{self, BufReader, Read};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use srm_io::Address;
+use srm_io::socket::Stream;
+
+use crate::rack::Rack;
+
+/// A frame holds 65,535 bytes, two of them the status word.
+const RESPONSE_ROOM: usize = 0xFFFF - 2;
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// Keeps one slot's card connected to vpcd until it is dropped, after the rack has stopped.
+pub(crate) struct Dialler {
+    current: Arc<Mutex<Option<Stream>>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Dialler {
+    pub(crate) fn spawn(address: Address, rack: Arc<Rack>, slot: usize) -> io::Result<Self> {
+        let current = Arc::<Mutex<Option<Stream>>>::default();
+        let shared = current.clone();
+        let thread = thread::Builder::new().spawn(move || redial(&address, &rack, slot, &shared))?;
+        Ok(Self { current, thread: Some(thread) })
+    }
+}
+
+impl Drop for Dialler {
+    fn drop(&mut self) {
+        self.current.lock().iter().for_each(Stream::close);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<Stream>>) {
+    let (mut pause, mut said) = (Duration::ZERO, String::new());
+    while !rack.is_stopping() {
+        rack.bell.wait_until(pause, || rack.is_stopping());
+        rack.bell.wait_until(Duration::from_secs(60), || rack.presence(slot) != 0 || rack.is_stopping());
+        if rack.presence(slot) == 0 {
+            continue;
+        }
+        let ended = Stream::connect(address).and_then(|stream| {
+            *current.lock() = Some(stream.clone());
+            let ended = if rack.is_stopping() {
+                Ok(())
+            } else {
+                serve(&stream, rack, slot, stream.is_local(), &mut said)
+            };
+            stream.close();
+            ended
+        });
+        pause = if said.is_empty() { Duration::from_millis(10) } else { (pause * 2).min(LONGEST_PAUSE) };
+        if let Err(error) = ended
+            && said != error.to_string()
+            && !rack.is_stopping()
+        {
+            said = error.to_string();
+            tracing::warn!(
+                "waiting for vpcd at {address}: {error}. Is pcscd running, with vsmartcard-vpcd installed?"
+            );
+        }
+    }
+}
+
+/// Plays the slot's card until it leaves or loses power, which vpcd can learn only from a closed connection.
+/// `complaint` is cleared once vpcd has spoken.
+pub(crate) fn serve(
+    stream: &Stream,
+    rack: &Rack,
+    slot: usize,
+    local: bool,
+    complaint: &mut String,
+) -> io::Result<()> {
+    let presence = rack.presence(slot);
+    let Some((name, card)) = rack.in_slot(slot).filter(|_| presence != 0) else { return Ok(()) };
+    if !local && !card.profile().secure {
+        return Err(io::Error::other("an open card is never offered off loopback"));
+    }
+    let mut session = rack.session(&name, &card);
+    session.limit_responses(RESPONSE_ROOM);
+    let (mut reader, mut frame, mut greeted) = (BufReader::new(stream.clone()), Vec::new(), false);
+    loop {
+        read_frame(&mut reader, &mut frame)?;
+        if !std::mem::replace(&mut greeted, true) {
+            complaint.clear();
+            tracing::info!("the card \"{name}\" is in vpcd's reader");
+        }
+        if rack.presence(slot) != presence {
+            return Ok(());
+        }
+        let reply = match frame[..] {
+            [0] => {
+                session.power_off();
+                continue;
+            }
+            [1 | 2] if session.reset().is_ok() => continue,
+            [1 | 2] => return Ok(()),
+            // vpcd polls presence with this, powered or not.
+            [4] => card.atr().as_bytes().to_vec(),
+            _ => {
+                // Some hosts skip the power-up.
+                let powered = if session.is_off() { session.reset().map(drop) } else { Ok(()) };
+                let Ok(response) = powered.and_then(|()| session.transmit(&frame)) else { return Ok(()) };
+                response
+            }
+        };
+        stream.send(&[&(reply.len() as u64).to_be_bytes()[6..], &reply].concat())?;
+    }
+}
+
+fn read_frame(reader: &mut BufReader<Stream>, frame: &mut Vec<u8>) -> io::Result<()> {
+    let closed = |error: io::Error| {
+        if error.kind() == io::ErrorKind::UnexpectedEof {
+            io::Error::other("it closed the connection")
+        } else {
+            error
+        }
+    };
+    let mut length = [0; 2];
+    reader.read_exact(&mut length).map_err(closed)?;
+    frame.resize(u16::from_be_bytes(length).into(), 0);
+    // vpcd 3.3 writes the length and the body apart, and Nagle holds the body until the length is acknowledged.
+    #[cfg(target_os = "linux")]
+    if reader.buffer().len() < frame.len() {
+        let _ = rustix::net::sockopt::set_tcp_quickack(reader.get_ref(), true);
+    }
+    reader.read_exact(frame).map_err(closed)
+}

@@ -1,0 +1,75 @@
+//! Files that are their owner's alone, and that appear whole or not at all.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+pub fn create_private_dir(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+/// Opens a file to append to or to lock, and creates it if need be.
+pub fn open_private(path: &Path) -> io::Result<File> {
+    OpenOptions::new().read(true).append(true).create(true).mode(0o600).open(path)
+}
+
+pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut pending = Pending::new(path)?;
+    pending.write_all(bytes)?;
+    pending
+        .file()
+        .sync_all()
+        .or_else(|error| if pending.temporary.is_some() { Err(error) } else { Ok(()) })?;
+    pending.publish()
+}
+
+pub(crate) fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// An output file that replaces `path` only when published. A device or a pipe is written directly.
+#[derive(Debug)]
+pub struct Pending {
+    file: File,
+    temporary: Option<tempfile::TempPath>,
+    path: PathBuf,
+}
+
+impl Pending {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
+            return Ok(Self {
+                file: OpenOptions::new().write(true).open(path)?,
+                temporary: None,
+                path: path.into(),
+            });
+        }
+        // Write through a symbolic link instead of replacing it.
+        let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let (file, temporary) = NamedTempFile::with_prefix_in(".vsrm-", folder_of(&path))
+            .map_err(|error| io::Error::from(error.kind()))?
+            .into_parts();
+        Ok(Self { file, temporary: Some(temporary), path })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn publish(self) -> io::Result<()> {
+        self.temporary.map_or(Ok(()), |temporary| temporary.persist(&self.path).map_err(|error| error.error))
+    }
+}
+
+impl Write for Pending {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}

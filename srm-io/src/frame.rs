@@ -1,0 +1,167 @@
+//! The APDU socket's frames: a 32-bit big-endian length, then a kind byte and a body.
+
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use crate::Address;
+use crate::socket::Stream;
+
+/// A kind byte and the longest extended APDU.
+pub const MAX_FRAME: usize = 1 + 65_544;
+/// Control frames carry whole card images.
+pub const MAX_CONTROL_FRAME: usize = 1 << 30;
+
+/// Kinds of request.
+pub mod request {
+    pub const APDU: u8 = 0;
+    pub const RESET: u8 = 1;
+    pub const POWER_OFF: u8 = 2;
+    pub const CARD: u8 = 3;
+    pub const SLOT: u8 = 4;
+    pub const WATCH: u8 = 5;
+    /// Understood on the control socket alone.
+    pub const CONTROL: u8 = 0x10;
+}
+
+/// Kinds of answer. Every kind but `OK` carries a message in UTF-8.
+pub mod answer {
+    pub const OK: u8 = 0;
+    pub const REFUSED: u8 = 1;
+    pub const NO_CARD: u8 = 2;
+    pub const POWER_LOST: u8 = 3;
+    pub const NO_REPLY: u8 = 4;
+}
+
+/// Reads one frame of at most `limit` bytes into `body` and returns its kind.
+pub fn read_frame(reader: &mut impl Read, limit: usize, body: &mut Vec<u8>) -> io::Result<u8> {
+    let closed = || io::Error::new(ErrorKind::UnexpectedEof, "the peer closed the connection");
+    let mut exact = |buffer: &mut [u8]| {
+        reader.read_exact(buffer).map_err(|e| if e.kind() == ErrorKind::UnexpectedEof { closed() } else { e })
+    };
+    let (mut length, mut kind) = ([0; 4], [0]);
+    exact(&mut length)?;
+    let length = u32::from_be_bytes(length) as usize;
+    if !(1..=limit).contains(&length) {
+        return Err(io::Error::new(
+            ErrorKind::InvalidData,
+            format!("a frame must have 1 to {limit} bytes, not {length}"),
+        ));
+    }
+    exact(&mut kind)?;
+    body.clear();
+    // Memory follows the bytes that arrive, not the length that is claimed.
+    while body.len() < length - 1 {
+        let start = body.len();
+        body.resize((length - 1).min(start + 16_384), 0);
+        exact(&mut body[start..])?;
+    }
+    Ok(kind[0])
+}
+
+/// When a connection last received a frame; zero if never.
+#[derive(Debug, Clone)]
+pub(crate) struct Activity {
+    origin: Instant,
+    micros: Arc<AtomicU64>,
+}
+
+impl Activity {
+    pub(crate) fn since(origin: Instant) -> Self {
+        Self { origin, micros: Arc::default() }
+    }
+
+    pub(crate) fn last(&self) -> u64 {
+        self.micros.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Debug)]
+pub struct Connection {
+    reader: BufReader<Stream>,
+    outgoing: Vec<u8>,
+    limit: usize,
+    pub(crate) activity: Option<Activity>,
+}
+
+impl Connection {
+    pub fn new(stream: Stream) -> Self {
+        Self {
+            reader: BufReader::with_capacity(4096, stream),
+            outgoing: Vec::new(),
+            limit: MAX_FRAME,
+            activity: None,
+        }
+    }
+
+    pub fn open(address: &Address, timeout: Duration) -> io::Result<Self> {
+        let stream = Stream::connect(address)?;
+        stream.set_timeout(Some(timeout))?;
+        Ok(Self::new(stream))
+    }
+
+    #[must_use]
+    pub fn with_limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+
+    pub fn stream(&self) -> &Stream {
+        self.reader.get_ref()
+    }
+
+    /// One write for the whole frame, so that no peer waits on Nagle's algorithm.
+    pub fn send(&mut self, kind: u8, body: &[u8]) -> io::Result<()> {
+        if body.len() >= self.limit {
+            return Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                format!("{} bytes do not fit a frame", body.len()),
+            ));
+        }
+        self.outgoing.clear();
+        self.outgoing.extend(&(body.len() as u64 + 1).to_be_bytes()[4..]);
+        self.outgoing.push(kind);
+        self.outgoing.extend(body);
+        self.reader.get_ref().send(&self.outgoing)
+    }
+
+    /// Sends a request and returns the answer's kind and body.
+    pub fn call(&mut self, kind: u8, body: &[u8]) -> io::Result<(u8, Vec<u8>)> {
+        self.send(kind, body)?;
+        let mut answer = Vec::new();
+        match read_frame(&mut self.reader, self.limit, &mut answer) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                Err(io::Error::new(ErrorKind::TimedOut, "no answer in time"))
+            }
+            result => Ok((result?, answer)),
+        }
+    }
+
+    /// Answers requests until the peer leaves or breaks the framing. An error is an answer kind and a message.
+    pub fn serve(mut self, mut handle: impl FnMut(u8, &[u8]) -> Result<Vec<u8>, (u8, String)>) {
+        let mut body = Vec::new();
+        loop {
+            let sent = match read_frame(&mut self.reader, self.limit, &mut body) {
+                Ok(kind) => {
+                    if let Some(Activity { origin, micros }) = &self.activity {
+                        micros.store(
+                            u64::try_from(origin.elapsed().as_micros()).unwrap_or(u64::MAX),
+                            Ordering::Relaxed,
+                        );
+                    }
+                    match handle(kind, &body) {
+                        Ok(reply) => self.send(answer::OK, &reply),
+                        Err((kind, message)) => self.send(kind, message.as_bytes()),
+                    }
+                }
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    self.send(answer::REFUSED, error.to_string().as_bytes()).and(Err(error))
+                }
+                Err(error) => Err(error),
+            };
+            if sent.is_err() {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! A thread for each connection: nothing answers faster than a blocking read, and no client waits on another.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind, PipeReader, PipeWriter};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use crate::frame::{Activity, Connection};
+use crate::socket::{Listener, Stream};
+
+/// Serves until dropped. Dropping it closes every connection and waits for commands under way.
+#[derive(Debug)]
+pub struct Server {
+    stop: Option<PipeWriter>,
+    acceptor: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Clients {
+    open: Mutex<HashMap<u64, (Stream, Activity)>>,
+    left: Condvar,
+}
+
+impl Server {
+    /// At `limit` connections, a new one replaces the one that has been silent longest.
+    pub fn spawn(
+        listener: Listener,
+        limit: usize,
+        handle: impl Fn(Connection) + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let (stopped, stop) = io::pipe()?;
+        let acceptor =
+            thread::Builder::new().spawn(move || accept(&listener, &stopped, limit, Arc::new(handle)))?;
+        Ok(Self { stop: Some(stop), acceptor: Some(acceptor) })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop = None;
+        let _ = self.acceptor.take().map(JoinHandle::join);
+    }
+}
+
+fn accept(
+    listener: &Listener,
+    stopped: &PipeReader,
+    limit: usize,
+    handle: Arc<dyn Fn(Connection) + Send + Sync>,
+) {
+    let (clients, origin) = (Arc::new(Clients::default()), Instant::now());
+    for number in 0_u64.. {
+        let mut waiting = [PollFd::new(listener, PollFlags::IN), PollFd::new(stopped, PollFlags::IN)];
+        if poll(&mut waiting, None).is_ok() && !waiting[1].revents().is_empty() {
+            break;
+        }
+        let stream = match listener.accept() {
+            Ok(stream) => stream,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                clients.make_room(1);
+                continue;
+            }
+        };
+        clients.make_room(limit);
+        let mut connection = Connection::new(stream.clone());
+        let activity = connection.activity.insert(Activity::since(origin)).clone();
+        clients.open.lock().insert(number, (stream, activity));
+        let (handle, seat) = (handle.clone(), Seat(clients.clone(), number));
+        let spawned = thread::Builder::new().stack_size(512 << 10).spawn(move || {
+            let _seat = seat;
+            handle(connection);
+        });
+        if let Err(error) = spawned {
+            tracing::warn!("cannot serve a connection: {error}");
+        }
+    }
+    let mut open = clients.open.lock();
+    open.values().for_each(|(stream, _)| stream.close());
+    clients.left.wait_while(&mut open, |open| !open.is_empty());
+}
+
+impl Clients {
+    fn make_room(&self, limit: usize) {
+        let mut open = self.open.lock();
+        if open.len() >= limit {
+            if let Some((_, (stream, _))) =
+                open.iter().min_by_key(|(number, (_, activity))| (activity.last(), **number))
+            {
+                stream.close();
+            }
+            self.left.wait_for(&mut open, Duration::from_millis(100));
+        }
+    }
+}
+
+/// Gives up a connection's place however its thread ends.
+struct Seat(Arc<Clients>, u64);
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.open.lock().remove(&self.1);
+        self.0.left.notify_all();
+    }
+}

@@ -1,0 +1,178 @@
+//! Recorded exchanges: a header line, then one JSON record a line.
+//!
+//! A record shows zeros in place of content keys and carries its true bytes sealed under the recorder's key.
+//! So a trace is safe to pass on, and still lossless for whoever made it.
+
+mod mask;
+mod recorder;
+mod seal;
+
+use std::io::BufRead;
+
+pub use recorder::{Recorder, Tap};
+use serde::{Deserialize, Serialize};
+use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response};
+
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    vsrm_trace: u32,
+}
+
+/// One APDU and its answer, as they crossed the transport.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Exchange {
+    /// Microseconds since 1970.
+    pub start: u64,
+    pub micros: u64,
+    #[serde(with = "hex")]
+    pub command: Vec<u8>,
+    #[serde(with = "hex")]
+    pub response: Vec<u8>,
+    /// Why no response came.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
+}
+
+/// What a secure message held: header and data, then data and status word (empty if none came).
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+struct Clear {
+    #[serde(with = "hex")]
+    command: Vec<u8>,
+    #[serde(with = "hex")]
+    response: Vec<u8>,
+}
+
+/// A reset, or one command with all the APDUs that carried it and its answer.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// Tells apart the connections in one trace.
+    pub session: u32,
+    pub card: String,
+    /// A reset is one exchange with no command and the ATR as its response.
+    pub exchanges: Vec<Exchange>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reset: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    clear: Option<Clear>,
+    #[serde(default, with = "hex", skip_serializing_if = "Vec::is_empty")]
+    sealed: Vec<u8>,
+}
+
+impl Record {
+    /// Whether it travelled on the secure channel.
+    pub fn is_secure(&self) -> bool {
+        self.exchanges
+            .first()
+            .and_then(|first| first.command.first())
+            .is_some_and(|cla| cla & 0x84 == 0x80 | CLA_SECURE)
+    }
+
+    /// Whether the recorder saw inside the secure channel.
+    pub fn is_deciphered(&self) -> bool {
+        self.clear.is_some()
+    }
+
+    /// The whole command and its answer, joined and, where the recorder could, deciphered.
+    pub fn message(&self) -> Option<(Command, Option<Response>)> {
+        if let Some(clear) = &self.clear {
+            let (&header, data) = clear.command.split_first_chunk()?;
+            return Some((
+                Command { header, data: data.into() },
+                Response::from_bytes(clear.response.clone()),
+            ));
+        }
+        let mut header = Apdu::parse(&self.exchanges.first()?.command)?.header;
+        header[0] &= !CLA_CHAINED;
+        let data = self
+            .exchanges
+            .iter()
+            .filter_map(|exchange| Apdu::parse(&exchange.command))
+            .flat_map(|apdu| apdu.data)
+            .copied()
+            .collect();
+        let parts: Option<Vec<_>> =
+            self.exchanges.iter().map(|exchange| Response::from_bytes(exchange.response.clone())).collect();
+        let response = parts.and_then(|parts| {
+            Some(Response {
+                status: parts.last()?.status,
+                data: parts.into_iter().flat_map(|part| part.data).collect(),
+            })
+        });
+        Some((Command { header, data }, response))
+    }
+
+    /// Whether keys were replaced with zeros.
+    pub fn is_masked(&self) -> bool {
+        !self.sealed.is_empty()
+    }
+
+    /// The record with its keys. `None` if it was sealed under another key.
+    pub fn unmasked(&self, key: &[u8; 16]) -> Option<Self> {
+        if self.is_masked() {
+            serde_json::from_slice(&seal::open(key, &self.sealed)?).ok()
+        } else {
+            Some(self.clone())
+        }
+    }
+
+    /// The record with zeros in place of its keys.
+    #[must_use]
+    pub fn masked(&self) -> Self {
+        let mut masked = self.clone();
+        mask::mask(&mut masked);
+        masked
+    }
+}
+
+impl std::fmt::Debug for Record {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Record({:?})", self.message())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct TraceError {
+    line: usize,
+    cause: String,
+}
+
+/// Reads a whole trace. A last line that a crash cut short is left out, with a warning.
+///
+/// # Errors
+/// Names the line at fault.
+pub fn read(mut input: impl BufRead) -> Result<Vec<Record>, TraceError> {
+    let (mut records, mut text) = (Vec::new(), Vec::new());
+    for line in 1.. {
+        let fault = |cause: String| TraceError { line, cause };
+        text.clear();
+        let length = input.read_until(b'\n', &mut text).map_err(|error| fault(error.to_string()))?;
+        if line == 1 {
+            check_header(&text).map_err(fault)?;
+        } else if length == 0 {
+            break;
+        } else if !text.trim_ascii().is_empty() {
+            match serde_json::from_slice(&text) {
+                Ok(record) => records.push(record),
+                Err(error) if error.is_eof() && !text.ends_with(b"\n") => {
+                    tracing::warn!("line {line} of the trace is cut short and was left out")
+                }
+                Err(error) => return Err(fault(format!("not a trace record: {error}"))),
+            }
+        }
+    }
+    Ok(records)
+}
+
+fn check_header(line: &[u8]) -> Result<(), String> {
+    match serde_json::from_slice(line) {
+        Ok(Header { vsrm_trace: VERSION }) => Ok(()),
+        Ok(Header { vsrm_trace }) => {
+            Err(format!("the trace has version {vsrm_trace} and this vsrm reads version {VERSION}"))
+        }
+        Err(_) => Err("this is not a vsrm trace".into()),
+    }
+}

@@ -1,0 +1,185 @@
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use srm_core::Random;
+use srm_core::apdu::{CLA_CHAINED, Command, INS_GET_RESPONSE, Response};
+
+use super::{Clear, Exchange, Header, Record, VERSION, check_header, seal};
+use crate::file::open_private;
+
+/// Where the records of any number of sessions go.
+#[derive(Clone)]
+pub struct Recorder(Arc<Sink>);
+
+enum Sink {
+    File(File, [u8; 16]),
+    Memory(Mutex<Vec<Record>>),
+}
+
+impl Recorder {
+    /// Appends to the trace at `path`, or starts it. `key` seals the content keys.
+    ///
+    /// # Errors
+    /// If the file cannot be written, or holds something else.
+    pub fn append(path: &Path, key: [u8; 16]) -> io::Result<Self> {
+        let mut file = open_private(path)?;
+        file.lock()?;
+        let length = file.metadata()?.len();
+        if length == 0 {
+            writeln!(file, "{}", serde_json::to_string(&Header { vsrm_trace: VERSION })?)?;
+        } else {
+            let mut first = Vec::new();
+            BufReader::new((&file).take(256)).read_until(b'\n', &mut first)?;
+            check_header(&first).map_err(io::Error::other)?;
+            let mut last = [0];
+            file.read_exact_at(&mut last, length - 1)?;
+            if last != *b"\n" {
+                return Err(io::Error::other("its last record is cut short; start a new trace"));
+            }
+        }
+        file.unlock()?;
+        Ok(Self(Arc::new(Sink::File(file, key))))
+    }
+
+    /// Keeps masked records for [`Recorder::take`].
+    pub fn in_memory() -> Self {
+        Self(Arc::new(Sink::Memory(Mutex::default())))
+    }
+
+    /// The records kept in memory since the last call.
+    pub fn take(&self) -> Vec<Record> {
+        match &*self.0 {
+            Sink::Memory(records) => std::mem::take(&mut records.lock()),
+            Sink::File(..) => Vec::new(),
+        }
+    }
+
+    /// Starts recording one session with `card`.
+    pub fn tap(&self, card: &str) -> Tap {
+        let session = u32::from_be_bytes(Random::system().array());
+        let record = Record {
+            session,
+            card: card.into(),
+            exchanges: Vec::new(),
+            reset: false,
+            clear: None,
+            sealed: Vec::new(),
+        };
+        Tap { recorder: self.clone(), record }
+    }
+
+    fn write(&self, record: &Record) -> io::Result<()> {
+        let mut masked = record.masked();
+        match &*self.0 {
+            Sink::Memory(records) => records.lock().push(masked),
+            Sink::File(file, key) => {
+                if masked != *record {
+                    masked.sealed = seal::seal(key, serde_json::to_vec(record)?);
+                }
+                // One appending write a record keeps several processes' lines whole.
+                let line = serde_json::to_string(&masked)? + "\n";
+                { file }.write_all(line.as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl std::fmt::Debug for Recorder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Recorder")
+    }
+}
+
+/// Gathers one session's APDUs into records.
+#[derive(Debug)]
+pub struct Tap {
+    recorder: Recorder,
+    record: Record,
+}
+
+impl Tap {
+    pub fn reset(&mut self, atr: Result<&[u8], String>, started: Instant) {
+        self.flush();
+        self.record.reset = true;
+        self.record.exchanges.push(exchange(&[], atr, started));
+        self.flush();
+    }
+
+    /// `clear` is what the secure message held, if this APDU completed one and the caller saw inside.
+    pub fn apdu(
+        &mut self,
+        command: &[u8],
+        response: Result<&[u8], String>,
+        started: Instant,
+        clear: Option<(Command, Option<Response>)>,
+    ) {
+        if !self.continues_with(command) {
+            self.flush();
+        }
+        self.record.exchanges.push(exchange(command, response, started));
+        if let Some((command, response)) = clear {
+            self.clear(&command, response.as_ref());
+        } else if self.awaited().is_none() && (!self.record.is_secure() || self.record.clear.is_some()) {
+            self.flush();
+        }
+    }
+
+    /// Adds what the last secure message held.
+    pub fn clear(&mut self, command: &Command, response: Option<&Response>) {
+        let response = response.cloned().map(Response::into_bytes).unwrap_or_default();
+        self.record.clear = Some(Clear { command: [&command.header[..], &command.data].concat(), response });
+        if self.awaited().is_none() {
+            self.flush();
+        }
+    }
+
+    /// The instruction that would continue the record.
+    fn awaited(&self) -> Option<u8> {
+        let last = self.record.exchanges.last()?;
+        match (&last.command[..], last.response.last_chunk()?) {
+            (_, [0x61, _]) => Some(INS_GET_RESPONSE),
+            ([_, ins, ..], [0x6C, _]) => Some(*ins),
+            ([cla, ins, ..], [0x90, 0x00]) if cla & CLA_CHAINED != 0 => Some(*ins),
+            _ => None,
+        }
+    }
+
+    fn continues_with(&self, command: &[u8]) -> bool {
+        self.record.exchanges.len() < 16_384 && self.awaited().is_some_and(|ins| command.get(1) == Some(&ins))
+    }
+
+    fn flush(&mut self) {
+        if !self.record.exchanges.is_empty()
+            && let Err(error) = self.recorder.write(&self.record)
+        {
+            tracing::warn!("a record is missing from the trace: {error}");
+        }
+        self.record.exchanges.clear();
+        (self.record.reset, self.record.clear) = (false, None);
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
+
+fn exchange(command: &[u8], response: Result<&[u8], String>, started: Instant) -> Exchange {
+    let micros = |duration: Duration| u64::try_from(duration.as_micros()).unwrap_or(u64::MAX);
+    let (elapsed, now) =
+        (started.elapsed(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
+    Exchange {
+        start: micros(now.saturating_sub(elapsed)),
+        micros: micros(elapsed),
+        command: command.into(),
+        response: response.as_deref().unwrap_or_default().into(),
+        failure: response.err(),
+    }
+}
