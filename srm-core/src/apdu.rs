@@ -104,7 +104,8 @@ impl Command {
 
     /// The chain of APDUs that carries it. The last asks for as much response data as its form can.
     pub fn to_apdus(&self, extended: bool) -> Vec<Vec<u8>> {
-        let (size, expected) = if extended { (0xFFFF, 0x1_0000) } else { (0xFF, 0x100) };
+        // A little short of the most, so that an APDU also fits a frame of vpcd.
+        let (size, expected) = if extended { (0xFFF0, 0x1_0000) } else { (0xFF, 0x100) };
         let count = self.data.len().div_ceil(size).max(1);
         let apdu = |index: usize| {
             let last = index + 1 == count;

@@ -18,9 +18,17 @@ impl Esf {
         Reader::whole(bytes, read)
     }
 
-    /// Reads an ESF and lists its fields, also those before a fault.
-    pub fn annotate(bytes: &[u8]) -> (Vec<Field>, Result<Self>) {
-        Reader::annotate(bytes, read)
+    /// Reads one or more ESFs in a row.
+    ///
+    /// # Errors
+    /// As [`Esf::from_bytes`].
+    pub fn all_from_bytes(bytes: &[u8]) -> Result<Vec<Self>> {
+        Reader::whole(bytes, read_all)
+    }
+
+    /// Reads one or more ESFs and lists their fields, also those before a fault.
+    pub fn annotate(bytes: &[u8]) -> (Vec<Field>, Result<Vec<Self>>) {
+        Reader::annotate(bytes, read_all)
     }
 
     /// Actions that ESF has no id for (access and save) are left out.
@@ -63,6 +71,14 @@ pub(crate) fn read(r: &mut Reader) -> Result<Esf> {
         })
     })?;
     Ok(esf)
+}
+
+fn read_all(r: &mut Reader) -> Result<Vec<Esf>> {
+    let mut esfs = vec![read(r)?];
+    while r.remaining() > 0 {
+        esfs.push(read(r)?);
+    }
+    Ok(esfs)
 }
 
 fn section<'a>(

@@ -72,7 +72,7 @@ impl Application {
         cx.respond(result)
     }
 
-    fn handle_sealed(&mut self, command: Command, mut cx: Context) -> Result<Response, Lost> {
+    fn handle_sealed(&mut self, command: Command, cx: Context) -> Result<Response, Lost> {
         let Self::Authenticated(channel, mut device) = std::mem::replace(self, Self::Unauthenticated) else {
             return Ok(StatusWord::NOT_AUTHENTICATED.into());
         };

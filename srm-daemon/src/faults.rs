@@ -35,6 +35,21 @@ impl fmt::Display for Cut {
     }
 }
 
+/// Reads what `Display` writes, such as `after-write-2`.
+impl std::str::FromStr for Cut {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number =
+            text.rsplit('-').next().and_then(|number| number.parse().ok()).filter(|number| *number > 0);
+        let kinds = [Self::BeforeWrite, Self::AfterWrite, Self::BeforeApdu, Self::AfterApdu];
+        let cut = number.and_then(|number| {
+            kinds.into_iter().map(|kind| kind(number)).find(|cut| cut.to_string() == text)
+        });
+        cut.ok_or_else(|| format!("{text:?} is not a cut: before-write-N, after-write-N, before-apdu-N or after-apdu-N, with N from 1"))
+    }
+}
+
 /// What a fault does to a command.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

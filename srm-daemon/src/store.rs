@@ -54,7 +54,7 @@ impl Record {
         })
     }
 
-    fn columns(&self) -> Result<(Option<Json<Hold>>, Zeroizing<Vec<u8>>)> {
+    fn columns(&self) -> Result<(impl rusqlite::ToSql, Zeroizing<Vec<u8>>)> {
         Ok((
             (self.hold != Hold::Free).then_some(Json(self.hold)),
             Zeroizing::new(self.esf.to_bytes().map_err(damaged)?),

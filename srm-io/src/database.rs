@@ -193,8 +193,8 @@ impl Queries for Connection {
 pub struct Json<T>(pub T);
 
 impl<T: serde::Serialize> rusqlite::ToSql for Json<T> {
-    fn to_sql(&self) -> rusqlite::Result<rusqlite::types::ToSqlOutput<'_>> {
-        serde_json::to_string(&self.0).map(Into::into).map_err(damaged)
+    fn to_sql(&self, target: rusqlite::types::Assign) -> rusqlite::Result<()> {
+        serde_json::to_string(&self.0).map_err(damaged)?.into_sql(target)
     }
 }
 

@@ -1,0 +1,54 @@
+//! OMA BCAST: broadcast rights objects (BCROs), keysets and recordings.
+
+mod bcro;
+mod bits;
+mod derivation;
+mod descriptor;
+mod group;
+mod keyset;
+mod mask;
+mod mask_writer;
+mod receive;
+mod recording;
+mod seal;
+mod tables;
+mod terms;
+mod tree;
+
+pub(crate) use bcro::is_whole_stream;
+pub use bcro::{Address, Asset, Bcro, KeyKind, Permission, UnverifiedBcro};
+pub(crate) use derivation::MESSAGE_TAG;
+pub use descriptor::Descriptor;
+pub use group::{Audience, Group, GroupKind, Purchase};
+pub(crate) use keyset::is_keyset;
+pub use keyset::{DomainKeys, Flexible, Keyset, Scheme};
+pub use mask::Mask;
+pub use receive::Registration;
+pub(crate) use receive::convert_stream;
+pub use recording::{NtpTime, Recording, RecordingBlock, RecordingSeal};
+pub use seal::{Layout, Signer};
+use srm_core::ContentId;
+
+use crate::error::Error;
+
+/// The binary id of broadcast content. As a content id it is `bci:` and 24 hex digits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Bci(pub [u8; 12]);
+
+impl Bci {
+    pub fn content_id(self) -> ContentId {
+        format!("bci:{}", hex::encode(self.0)).into()
+    }
+}
+
+/// Takes a content id with or without `bci:`, and ignores its category.
+impl std::str::FromStr for Bci {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let digits = text.strip_prefix("bci:").unwrap_or(text).split(';').next().unwrap_or_default();
+        hex::FromHex::from_hex(digits).map(Self).map_err(|_| {
+            Error::malformed(format_args!("\"{text}\" is not a broadcast content id: bci: and 24 hex digits"))
+        })
+    }
+}

@@ -1,0 +1,335 @@
+//! A device's side: whether a BCRO is meant for it, whether it is genuine, and its keys.
+
+use std::collections::HashSet;
+
+use serde::{Deserialize, Serialize};
+use sha1::{Digest, Sha1};
+use srm_core::pki::{Certificate, Role};
+use srm_core::{Action, ContentId, Esf, RoId};
+use zeroize::Zeroizing;
+
+use super::tree::{Tree, sibling};
+use super::{Address, Asset, Bci, Bcro, KeyKind, Keyset, Mask, Scheme, UnverifiedBcro, derivation, terms};
+use crate::cipher::{Key, cbc_decrypt, head};
+use crate::error::{Error, ErrorKind, Place, Result};
+use crate::rights::Draft;
+use crate::{Keys, Parent, Rights};
+
+/// A device's standing with one broadcast issuer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Registration {
+    pub keyset: Keyset,
+    /// Verifies signed objects.
+    pub issuer: Option<Certificate>,
+    /// Refuses objects that have only a MAC, which any member of the group could have made.
+    pub signed_only: bool,
+}
+
+impl Registration {
+    pub fn new(keyset: Keyset, issuer: Option<Certificate>, signed_only: bool) -> Self {
+        Self { keyset, issuer, signed_only }
+    }
+}
+
+/// A result for each object. A repeat of one already taken is dropped, as broadcasts repeat all the time.
+pub(crate) fn convert_stream(bytes: &[u8], keys: &Keys) -> Vec<Result<Rights>> {
+    let open = |object: UnverifiedBcro| {
+        object.open(keys).map_err(|error| error.or_at(Place::Byte(object.offset as u64)))
+    };
+    let mut taken = HashSet::new();
+    let results = UnverifiedBcro::read_stream(bytes).map(|object| object.and_then(open));
+    results
+        .filter(|result| result.as_ref().ok().is_none_or(|rights| taken.insert(rights.id().clone())))
+        .collect()
+}
+
+fn elsewhere(cause: &str) -> Error {
+    Error::of(ErrorKind::NotAddressed, format_args!("the BCRO is not for this device: {cause}"))
+}
+
+fn unverified(cause: impl std::fmt::Display) -> Error {
+    Error::of(ErrorKind::Unverified, cause)
+}
+
+impl UnverifiedBcro {
+    fn open(&self, keys: &Keys) -> Result<Rights> {
+        if keys.bak.is_some() || keys.bcro_key.is_some() {
+            let issuer = keys.issuers.iter().find(|issuer| self.seal.is_signed_by(issuer.public_key()));
+            if let (Some(issuer), Some(trust)) = (issuer, &keys.trust) {
+                trust.verify(std::slice::from_ref(issuer), Role::Issuer, keys.at).map_err(unverified)?;
+            }
+            self.verify(keys.bak, issuer.or(keys.issuers.first()))?;
+            let needs_key = || {
+                Error::of(
+                    ErrorKind::NeedsKey,
+                    "the BCRO's keys are encrypted; give the key (--key), or leave keys out (--no-key)",
+                )
+            };
+            return self.bcro.to_rights(keys, keys.bak, issuer, || keys.bcro_key.ok_or_else(needs_key));
+        }
+        let mut failure = Error::of(
+            ErrorKind::NeedsKey,
+            "a BCRO needs a keyset: register the device (vsrm bcast register), or give --bak and --key",
+        );
+        for registration in &keys.registrations {
+            match self.open_with(registration, keys) {
+                Ok(rights) => return Ok(rights),
+                Err(error)
+                    if error.kind() != ErrorKind::NotAddressed || failure.kind() == ErrorKind::NeedsKey =>
+                {
+                    failure = error
+                }
+                Err(_) => {}
+            }
+        }
+        Err(failure)
+    }
+
+    fn open_with(&self, registration: &Registration, keys: &Keys) -> Result<Rights> {
+        let Registration { keyset, issuer, signed_only } = registration;
+        if self.bcro.issuer.zip(issuer.as_ref()).is_some_and(|(named, own)| named != own.key_id()) {
+            return Err(elsewhere("it is from another issuer"));
+        }
+        keyset.check_address(&self.bcro)?;
+        if *signed_only && !self.is_signed() {
+            return Err(unverified(
+                "the BCRO has only a MAC, and this device is registered for signed objects",
+            ));
+        }
+        if let Some(issuer) = issuer
+            .as_ref()
+            .filter(|issuer| keys.trust.iter().flat_map(|trust| trust.crls()).any(|crl| crl.revokes(issuer)))
+        {
+            return Err(unverified(format_args!("the certificate of \"{}\" is revoked", issuer.subject())));
+        }
+        let bak = keyset.bak().ok();
+        self.verify(bak, issuer.as_ref())?;
+        self.bcro.to_rights(keys, bak, issuer.as_ref(), || keyset.recover_key(&self.bcro))
+    }
+
+    fn verify(&self, bak: Option<[u8; 20]>, issuer: Option<&Certificate>) -> Result<()> {
+        match (self.is_signed(), bak, issuer) {
+            (false, Some(bak), _) if self.seal.has_mac_of(&bak) => Ok(()),
+            (true, _, Some(issuer)) if self.seal.is_signed_by(issuer.public_key()) => Ok(()),
+            (false, Some(_), _) => {
+                Err(unverified("the BCRO's MAC is wrong: it was altered, or made with another key"))
+            }
+            (true, _, Some(_)) => {
+                Err(unverified("the BCRO's signature is wrong: it was altered, or made by another issuer"))
+            }
+            (false, ..) => Err(Error::of(
+                ErrorKind::NeedsKey,
+                "the BCRO's MAC cannot be checked without a RIAK in the keyset, or --bak",
+            )),
+            (true, ..) => Err(Error::of(
+                ErrorKind::NeedsKey,
+                "the BCRO's signature cannot be checked without the issuer's certificate (--issuer-cert)",
+            )),
+        }
+    }
+}
+
+fn aes_128(key: Option<&Vec<u8>>, name: &str) -> Result<Key> {
+    key.and_then(|key| key[..].try_into().ok())
+        .ok_or_else(|| Error::of(ErrorKind::NeedsKey, format_args!("the keyset has no {name} of 128 bits")))
+}
+
+impl Keyset {
+    /// The key of BCROs' MACs.
+    ///
+    /// # Errors
+    /// Unless it has a RIAK of 128 bits.
+    pub fn bak(&self) -> Result<[u8; 20]> {
+        aes_128(self.riak.as_ref(), "RIAK").map(|riak| derivation::bak(&riak))
+    }
+
+    /// The device's position, if it is in this fixed group. A group of 512 has 31 bits of address.
+    fn fixed_position(&self, group: u32, tree: Tree) -> Option<u32> {
+        let udf = self.udf.filter(|_| {
+            self.flexible.is_none() && (self.sgks.is_empty() || self.sgks.len() == tree.height as usize)
+        })?;
+        (udf >> tree.height == u64::from(group) >> (tree.height - 8))
+            .then(|| u32::try_from(udf % u64::from(tree.size())).ok())?
+    }
+
+    fn flexible_position(&self, group: u64, scheme: Option<Scheme>) -> Option<u32> {
+        self.flexible
+            .filter(|own| own.group == group && scheme.is_none_or(|scheme| scheme == own.scheme))
+            .map(|own| own.position)
+    }
+
+    fn tree(&self, bcro: &Bcro) -> Tree {
+        Tree { height: self.flexible.map_or(8 + u32::from(bcro.large_group), |own| own.height) }
+    }
+
+    fn check_address(&self, bcro: &Bcro) -> Result<()> {
+        let tree = self.tree(bcro);
+        let included = match &bcro.address {
+            Address::Device(filter) => {
+                return if self.udf == Some(*filter) {
+                    Ok(())
+                } else {
+                    Err(elsewhere("it names another device"))
+                };
+            }
+            Address::Domain(id) => {
+                return if self.domains.iter().any(|domain| domain.short_id == *id) {
+                    Ok(())
+                } else {
+                    Err(elsewhere("it names a domain that the device is not in"))
+                };
+            }
+            Address::Group(group) => self.fixed_position(*group, tree).map(|_| true),
+            Address::Subset(group, mask) => {
+                self.fixed_position(*group, tree).map(|position| mask.contains(position))
+            }
+            Address::FlexibleGroup(group) => self.flexible_position(*group, None).map(|_| true),
+            Address::FlexiblePlain(group, mask) => {
+                self.flexible_position(*group, Some(Scheme::Plain)).map(|position| mask.contains(position))
+            }
+            Address::FlexibleSubset(group, mask) => self
+                .flexible_position(*group, Some(Scheme::ZeroMessage))
+                .map(|position| mask.contains(position)),
+            Address::FlexibleNode(group, node) => self
+                .flexible_position(*group, Some(Scheme::OneWayTree))
+                .map(|position| tree.path(position).any(|on_path| on_path == *node)),
+        };
+        if included.ok_or_else(|| elsewhere("it names another group"))? {
+            Ok(())
+        } else {
+            Err(elsewhere("the device is excluded"))
+        }
+    }
+
+    /// The key that encrypts the key material of `bcro`, whether or not the object names this device.
+    ///
+    /// # Errors
+    /// If it cannot be worked out from this keyset, as for a device that is excluded.
+    pub fn recover_key(&self, bcro: &Bcro) -> Result<[u8; 16]> {
+        let (tree, position) = (self.tree(bcro), self.flexible.map_or(0, |own| own.position));
+        let fsgks = || self.fsgks.iter().map(|key| aes_128(Some(key), "FSGK")).collect::<Result<Vec<_>>>();
+        let subset = |held: Vec<(u32, Key)>, mask: &Mask| {
+            if mask.size() > tree.size() || tree.size() > Mask::MAX_DEVICES {
+                return Err(Error::malformed(format_args!(
+                    "a mask of {} devices does not fit a group of {}, or the group is past the limit of {}",
+                    mask.size(),
+                    tree.size(),
+                    Mask::MAX_DEVICES
+                )));
+            }
+            // With nobody excluded the subset's key would be public, so the group's stands in.
+            if mask.excluded(tree.size()).next().is_none() {
+                return aes_128(self.ugk.as_ref(), "UGK");
+            }
+            tree.subset_key(&held, mask, bcro.assets.first().map_or(Bci([0; 12]), |asset| asset.bci))
+                .ok_or_else(|| elsewhere("its keys do not reach the subset's key"))
+        };
+        match &bcro.address {
+            Address::Group(_) | Address::FlexibleGroup(_) => aes_128(self.ugk.as_ref(), "UGK"),
+            Address::Device(_) => aes_128(self.udk.as_ref(), "UDK"),
+            Address::Domain(id) => aes_128(
+                self.domains.iter().find(|domain| domain.short_id == *id).map(|domain| &domain.ldk),
+                "LDK",
+            ),
+            Address::Subset(_, mask) => {
+                let node = |position: u16| {
+                    if position & 0x200 == 0 { position.into() } else { tree.leaf((position & 0x1FF).into()) }
+                };
+                let held =
+                    self.sgks.iter().filter(|(position, _)| node(*position) <= tree.leaf(tree.size() - 1));
+                subset(
+                    held.map(|(position, key)| Ok((node(*position), aes_128(Some(key), "SGK")?)))
+                        .collect::<Result<_>>()?,
+                    mask,
+                )
+            }
+            Address::FlexiblePlain(..) => aes_128(self.fsgks.first(), "FSGK"),
+            Address::FlexibleSubset(_, mask) => {
+                subset(tree.path(position).map(sibling).zip(fsgks()?).collect(), mask)
+            }
+            Address::FlexibleNode(_, node) => tree
+                .climb(&fsgks()?, position, *node)
+                .ok_or_else(|| elsewhere("its keys do not reach the node")),
+        }
+    }
+}
+
+impl Asset {
+    /// Assets of one BCI in different categories must not share permissions, so the category is part of the id.
+    fn content_id(&self) -> ContentId {
+        match self.category {
+            Some(category @ 1..) => format!("{};category={category}", self.bci.content_id()).into(),
+            _ => self.bci.content_id(),
+        }
+    }
+}
+
+impl Bcro {
+    /// The same for every repeat of a purchase, however it is addressed or stamped.
+    fn rights_id(&self, issuer_mark: &[u8], (item, period): (u32, u8)) -> RoId {
+        let domain =
+            if let Address::Domain(id) = self.address { format!("d{}-", id >> 10) } else { String::new() };
+        format!("bcro-{}-{domain}{item}-{period}", hex::encode(&Sha1::digest(issuer_mark)[..4])).into()
+    }
+
+    fn to_rights(
+        &self,
+        keys: &Keys,
+        bak: Option<[u8; 20]>,
+        issuer: Option<&Certificate>,
+        key: impl FnOnce() -> Result<Key>,
+    ) -> Result<Rights> {
+        if self.assets.is_empty() {
+            return Err(Error::malformed("the BCRO has no assets"));
+        }
+        let issuer = issuer.map(Certificate::key_id);
+        let mark = bak.or(issuer.map(|id| id.0)).unwrap_or_default();
+        let key = (!keys.omit_content_keys && self.assets.iter().any(|asset| asset.encrypted_key.is_some()))
+            .then(key)
+            .transpose()?;
+        let mut draft = Draft::default();
+        for asset in &self.assets {
+            let id = asset.content_id();
+            // Of several assets with one BCI, typically only one carries the keys.
+            let holder = [asset]
+                .into_iter()
+                .chain(&self.assets)
+                .find(|other| other.bci == asset.bci && other.encrypted_key.is_some());
+            let material =
+                key.zip(holder.and_then(|holder| holder.encrypted_key.clone())).map(|(key, mut material)| {
+                    cbc_decrypt(&key, &[0; 16], &mut material);
+                    Zeroizing::new(material)
+                });
+            draft.seeds.extend(
+                material
+                    .iter()
+                    .filter(|material| material.len() == 32)
+                    .map(|material| (id.clone(), head::<16>(&material[16..]).into())),
+            );
+            draft.parents.extend(
+                asset.parent.map(|parent| (id.clone(), Parent::Rights(self.rights_id(&mark, parent)))),
+            );
+            draft
+                .assets
+                .push(srm_core::Asset::new(id, material.map(|material| head::<16>(&material).into())));
+        }
+        for source in &self.permissions {
+            let covered: Vec<usize> = source.assets.iter().map(|index| usize::from(*index)).collect();
+            let Some(mut permission) = terms::to_model(source, keys.at, &mut draft) else { continue };
+            if covered.is_empty() {
+                draft.warn(|| Error::malformed("a permission links to no asset; it is skipped"));
+                continue;
+            }
+            if covered.iter().any(|index| self.assets[*index].kind == KeyKind::Content)
+                && permission.clauses.extract_if(.., |clause| clause.action == Some(Action::Save)).count() > 0
+            {
+                draft.warn(|| Error::malformed("save applies only to broadcast streams; it is withheld"));
+            }
+            draft.permissions.push((covered, permission));
+        }
+        let mut header = Esf::new(self.rights_id(&mark, (self.purchase_item, self.rekeying_period)));
+        header.domain = matches!(self.address, Address::Domain(_));
+        Ok(Rights { verified: true, issuer: issuer.or(self.issuer), ..draft.finish(&header)? })
+    }
+}

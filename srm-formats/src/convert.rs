@@ -1,0 +1,72 @@
+use std::io::Cursor;
+
+use srm_core::Esf;
+
+use crate::dcf::Dcf;
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::{Format, Input};
+use crate::{Keys, Rights, bcast, rel, roap, wbxml, xml};
+
+/// Every rights object in a document of any format, except those for other devices.
+///
+/// # Errors
+/// The first object that is malformed or fails verification, or that none is for this device.
+pub fn convert(document: &[u8], keys: &Keys) -> Result<Vec<Rights>> {
+    let mut results = convert_each(document, keys);
+    let is_skipped =
+        |result: &Result<_>| result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotAddressed);
+    if !results.iter().all(is_skipped) {
+        results.retain(|result| !is_skipped(result));
+    }
+    results.into_iter().collect()
+}
+
+/// Like [`convert`], with a result for each object, so that one bad object does not hold up the rest.
+pub fn convert_each(document: &[u8], keys: &Keys) -> Vec<Result<Rights>> {
+    read(document, keys, true).unwrap_or_else(|error| vec![Err(error)])
+}
+
+fn read(document: &[u8], keys: &Keys, outermost: bool) -> Result<Vec<Result<Rights>>> {
+    match Input::new(document)? {
+        Input::Xml(text) => read_xml(&text, keys),
+        Input::Binary(Format::RelWbxml, bytes) => {
+            let results = read_xml(&wbxml::decode_rel(&bytes)?, keys).map_err(Error::without_line)?;
+            Ok(results.into_iter().map(|result| result.map_err(Error::without_line)).collect())
+        }
+        Input::Binary(Format::Bcro, bytes) => Ok(bcast::convert_stream(&bytes, keys)),
+        Input::Binary(Format::Esf, bytes) => {
+            let strip = |esf: Esf| if keys.omit_content_keys { esf.without_keys() } else { esf };
+            let esfs: Vec<_> = Esf::all_from_bytes(&bytes)?.into_iter().map(strip).collect();
+            Ok(esfs.chunk_by(|a, b| a.id == b.id).map(|esfs| Rights::from_esfs(esfs.into())).collect())
+        }
+        Input::Binary(Format::Dcf, bytes) if outermost => {
+            Ok(Dcf::read(&mut Cursor::new(bytes))?.convert_embedded(keys))
+        }
+        Input::Binary(format, _) => Err(not_rights(format)),
+    }
+}
+
+impl Dcf {
+    /// The rights objects that travel inside the file, or one error if there are none.
+    pub fn convert_embedded(&self, keys: &Keys) -> Vec<Result<Rights>> {
+        if self.embedded_rights.is_empty() {
+            return vec![Err(not_rights(Format::Dcf))];
+        }
+        self.embedded_rights
+            .iter()
+            .flat_map(|rights| read(rights, keys, false).unwrap_or_else(|error| vec![Err(error)]))
+            .collect()
+    }
+}
+
+fn read_xml(text: &str, keys: &Keys) -> Result<Vec<Result<Rights>>> {
+    xml::parse(text, |root| match Format::of_root(root)? {
+        Format::Rel => Ok(vec![rel::read(root, &rel::Setting::bare(keys))]),
+        Format::ProtectedRo => roap::convert(root, keys),
+        format => Err(not_rights(format)),
+    })
+}
+
+fn not_rights(format: Format) -> Error {
+    Error::malformed(format_args!("it is {} and holds no rights", format.name()))
+}

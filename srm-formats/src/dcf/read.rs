@@ -1,0 +1,340 @@
+use std::fmt::Display;
+use std::io::{BufReader, Read, Seek, SeekFrom};
+
+use srm_core::{ContentId, Field};
+
+use super::{Container, Dcf, Method};
+use crate::MAX_DOCUMENT;
+use crate::error::{Error, Place, Result};
+
+const MAX_BOXES: usize = 4096;
+/// For all headers and embedded rights together.
+const MAX_METADATA: u64 = MAX_DOCUMENT as u64;
+
+impl Dcf {
+    /// Reads the headers and checks that every length agrees with the file's.
+    ///
+    /// # Errors
+    /// Names the byte at fault.
+    pub fn read(source: &mut (impl Read + Seek)) -> Result<Self> {
+        let end = source.seek(SeekFrom::End(0))?;
+        source.rewind()?;
+        let mut start = Vec::new();
+        source.take(600).read_to_end(&mut start)?;
+        source.rewind()?;
+        if !super::is_dcf(&start) {
+            return Err(Error::malformed(
+                "it is not a DCF file: it starts with neither an ftyp box nor a version 1 header",
+            ));
+        }
+        let mut reader = Reader {
+            source: BufReader::new(source),
+            position: 0,
+            mark: 0,
+            end,
+            boxes: 0,
+            spent: 0,
+            fields: Vec::new(),
+        };
+        let (mut containers, mut embedded_rights) = (Vec::new(), Vec::new());
+        let version = if start[4..].starts_with(b"ftyp") { 2 } else { 1 };
+        if version == 1 {
+            containers.push(reader.version_1()?);
+        } else {
+            reader.version_2(&mut containers, &mut embedded_rights)?;
+        }
+        Ok(Self { version, containers, embedded_rights, fields: reader.fields })
+    }
+}
+
+struct Reader<R> {
+    source: BufReader<R>,
+    position: u64,
+    /// Where the last field began.
+    mark: u64,
+    /// Of the innermost box.
+    end: u64,
+    boxes: usize,
+    spent: u64,
+    fields: Vec<Field>,
+}
+
+impl<R: Read + Seek> Reader<R> {
+    fn fault(&self, cause: impl Display) -> Error {
+        Error::at(Place::Byte(self.mark), cause)
+    }
+
+    fn note(&mut self, name: &str, value: impl Display) {
+        self.fields.push(Field::new(
+            self.mark.saturating_mul(8)..self.position.saturating_mul(8),
+            name,
+            value,
+        ));
+    }
+
+    fn require(&mut self, name: &str, length: u64) -> Result<()> {
+        self.mark = self.position;
+        let left = self.end - self.position;
+        if length > left {
+            Err(self.fault(format_args!(
+                "{name} needs {length} bytes, but only {left} are left: the file is truncated or damaged"
+            )))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn bytes(&mut self, name: &str, length: u64) -> Result<Vec<u8>> {
+        self.require(name, length)?;
+        self.spent = self.spent.saturating_add(length);
+        if self.spent > MAX_METADATA {
+            return Err(self.fault(format_args!(
+                "{name} takes the headers past the limit of {} MiB",
+                MAX_METADATA >> 20
+            )));
+        }
+        let mut bytes = vec![0; usize::try_from(length).unwrap_or_default()];
+        self.source.read_exact(&mut bytes)?;
+        self.position += length;
+        Ok(bytes)
+    }
+
+    fn number(&mut self, name: &str, width: u64) -> Result<u64> {
+        let value = self.bytes(name, width)?.iter().fold(0, |value, byte| value << 8 | u64::from(*byte));
+        self.note(name, value);
+        Ok(value)
+    }
+
+    fn text(&mut self, name: &str, length: u64) -> Result<String> {
+        let text = String::from_utf8_lossy(&self.bytes(name, length)?).into_owned();
+        self.note(name, &text);
+        Ok(text)
+    }
+
+    fn skip_to(&mut self, position: u64) -> Result<()> {
+        if position != self.position {
+            self.position = self.source.seek(SeekFrom::Start(position))?;
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` inside each box up to the end of the current one, and skips what it leaves unread.
+    fn each_box(&mut self, mut visit: impl FnMut(&mut Self, &str) -> Result<()>) -> Result<()> {
+        let outer = self.end;
+        while self.position < outer {
+            let (start, size) = (self.position, self.number("box size", 4)?);
+            let name = self.text("box type", 4)?;
+            let size = match size {
+                0 => outer - start,
+                1 => self.number("box size (64 bits)", 8)?,
+                size => size,
+            };
+            (self.mark, self.boxes) = (start, self.boxes + 1);
+            if size > outer - start {
+                return Err(self.fault(format_args!("the {name} box claims {size} bytes, but only {} are left: the file is truncated or damaged", outer - start)));
+            }
+            if size < self.position - start || self.boxes > MAX_BOXES {
+                return Err(self.fault(format_args!(
+                    "the {name} box is smaller than its header, or past the limit of {MAX_BOXES} boxes"
+                )));
+            }
+            self.end = start + size;
+            if matches!(&*name, "odrm" | "odhe" | "ohdr" | "grpi" | "odda" | "odrb")
+                && self.number("version and flags", 4)? >> 24 != 0
+            {
+                return Err(self.fault(format_args!("the {name} box has an unknown version")));
+            }
+            visit(self, &name)?;
+            self.skip_to(start + size)?;
+            self.end = outer;
+        }
+        Ok(())
+    }
+
+    fn version_2(&mut self, containers: &mut Vec<Container>, rights: &mut Vec<Vec<u8>>) -> Result<()> {
+        self.each_box(|r, name| match name {
+            "odrm" => r.container().map(|container| containers.push(container)),
+            "mdri" => r.each_box(|r, name| {
+                if name == "odrb" {
+                    r.bytes("embedded rights", r.end - r.position).map(|bytes| rights.push(bytes))
+                } else {
+                    Ok(())
+                }
+            }),
+            _ => Ok(()),
+        })?;
+        if containers.is_empty() {
+            return Err(Error::malformed(
+                "it is an ISO media file with no odrm box, so not a DCF (PDCF is not read)",
+            ));
+        }
+        Ok(())
+    }
+
+    fn container(&mut self) -> Result<Container> {
+        let (start, mut header, mut data) = (self.position, None, None);
+        self.each_box(|r, name| {
+            if name == "odhe" {
+                let length = r.number("content type length", 1)?;
+                let content_type = r.text("content type", length)?;
+                r.each_box(|r, name| {
+                    if name == "ohdr" {
+                        r.common_headers(&content_type).map(|read| header = Some(read))
+                    } else {
+                        Ok(())
+                    }
+                })?;
+            } else if name == "odda" {
+                let length = r.number("data length", 8)?;
+                r.require("the content", length)?;
+                data = Some(r.position..r.position + length);
+            }
+            Ok(())
+        })?;
+        let (Some(header), Some(data)) = (header, data) else {
+            return Err(Error::at(Place::Byte(start), "the odrm box lacks its ohdr or its odda box"));
+        };
+        checked(Container { data, ..header })
+    }
+
+    fn method(&mut self, name: &str) -> Result<Method> {
+        let code = self.number(name, 1)?;
+        [Method::Clear, Method::Cbc, Method::Ctr]
+            .into_iter()
+            .find(|method| *method as u64 == code)
+            .ok_or_else(|| self.fault(format_args!("the {name} {code} is unknown")))
+    }
+
+    fn common_headers(&mut self, content_type: &str) -> Result<Container> {
+        let (method, padding) = (self.method("encryption method")?, self.number("padding scheme", 1)?);
+        if padding > 1 {
+            return Err(self.fault(format_args!("the padding scheme {padding} is unknown")));
+        }
+        let plaintext_length = Some(self.number("plaintext length", 8)?).filter(|length| *length > 0);
+        let lengths = [
+            self.number("content id length", 2)?,
+            self.number("issuer URL length", 2)?,
+            self.number("headers length", 2)?,
+        ];
+        let content_id = self.text("content id", lengths[0])?.trim_end_matches('\0').into();
+        let issuer_url = self.text("issuer URL", lengths[1])?.trim_end_matches('\0').into();
+        let headers = headers(self.text("textual headers", lengths[2])?.split('\0'));
+        let (mut group_id, mut group_key) = (None, None);
+        self.each_box(|r, name| {
+            if name == "grpi" {
+                let (id_length, method, key_length) = (
+                    r.number("group id length", 2)?,
+                    r.method("group key method")?,
+                    r.number("group key length", 2)?,
+                );
+                let id = group_name(&r.bytes("group id", id_length)?);
+                r.note("group id", &id);
+                let key = r.bytes("group key", key_length)?;
+                if method == Method::Clear || !matches!(key.len(), 32 | 48) {
+                    return Err(r.fault("the group key is not an IV and one or two encrypted blocks"));
+                }
+                (group_id, group_key) = (Some(id), Some((method, key)));
+            }
+            Ok(())
+        })?;
+        Ok(Container {
+            content_type: content_type.into(),
+            content_id,
+            issuer_url,
+            headers,
+            method,
+            group_id,
+            plaintext_length,
+            padded: padding == 1 && method == Method::Cbc,
+            group_key,
+            data: 0..0,
+        })
+    }
+
+    fn uintvar(&mut self, name: &str) -> Result<u64> {
+        let (start, mut value) = (self.position, 0);
+        for _ in 0..5 {
+            let byte = self.bytes(name, 1)?[0];
+            (self.mark, value) = (start, value << 7 | u64::from(byte & 0x7F));
+            if byte < 0x80 {
+                self.note(name, value);
+                return Ok(value);
+            }
+        }
+        Err(self.fault(format_args!("the {name} is longer than 5 bytes")))
+    }
+
+    fn version_1(&mut self) -> Result<Container> {
+        self.number("version", 1)?;
+        let lengths = [self.number("content type length", 1)?, self.number("content id length", 1)?];
+        let (content_type, content_id) =
+            (self.text("content type", lengths[0])?, self.text("content id", lengths[1])?.into());
+        let lengths = [self.uintvar("headers length")?, self.uintvar("data length")?];
+        if lengths[0] > 0xFFFF {
+            return Err(self.fault("the headers are longer than the limit of 65,535 bytes"));
+        }
+        let headers = headers(self.text("headers", lengths[0])?.lines());
+        let header = |wanted: &str| {
+            headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value.clone())
+        };
+        let encryption = header("Encryption-Method").unwrap_or("AES128CBC".into()).to_ascii_uppercase();
+        let mut parts = encryption.split(';').map(str::trim);
+        let method = match parts.next() {
+            Some("AES128CBC") => Method::Cbc,
+            Some("NULL") => Method::Clear,
+            _ => return Err(self.fault(format_args!("the encryption method \"{encryption}\" is unknown"))),
+        };
+        let plaintext_length = parts.find_map(|part| part.strip_prefix("PLAINTEXTLEN=")?.parse().ok());
+        self.require("the content", lengths[1])?;
+        let (issuer_url, data) =
+            (header("Rights-Issuer").unwrap_or_default(), self.position..self.position + lengths[1]);
+        checked(Container {
+            content_type,
+            content_id,
+            issuer_url,
+            headers,
+            method,
+            group_id: None,
+            plaintext_length,
+            padded: method == Method::Cbc,
+            group_key: None,
+            data,
+        })
+    }
+}
+
+fn headers<'a>(lines: impl Iterator<Item = &'a str>) -> Vec<(String, String)> {
+    lines
+        .filter_map(|line| line.split_once(':'))
+        .map(|(name, value)| (name.trim().into(), value.trim().into()))
+        .collect()
+}
+
+/// A recorder may store a broadcast content id as its twelve raw bytes.
+fn group_name(bytes: &[u8]) -> ContentId {
+    match bytes.try_into() {
+        Ok(raw) if !bytes.iter().all(u8::is_ascii_graphic) => crate::bcast::Bci(raw).content_id(),
+        _ => String::from_utf8_lossy(bytes).trim_end_matches('\0').into(),
+    }
+}
+
+/// Finds the damage that shows without a key, so that it costs no use.
+fn checked(container: Container) -> Result<Container> {
+    let stored = container.data.end - container.data.start;
+    let body = stored.checked_sub(if container.method == Method::Clear { 0 } else { 16 });
+    let body = body
+        .filter(|body| container.method != Method::Cbc || body % 16 == 0 && (*body > 0 || !container.padded));
+    let fits = |body: u64, plain: u64| match container.method {
+        Method::Cbc if container.padded => plain / 16 + 1 == body / 16,
+        Method::Cbc => plain.div_ceil(16) == body / 16,
+        _ => plain == body,
+    };
+    let cause = match (body, container.plaintext_length) {
+        (None, _) => format!("{stored} bytes of data are not an IV and whole blocks"),
+        (Some(body), Some(plain)) if !fits(body, plain) => {
+            format!("{stored} bytes of data cannot hold a plaintext of {plain} bytes")
+        }
+        _ => return Ok(container),
+    };
+    Err(Error::at(Place::Byte(container.data.start), format_args!("{cause}: the file is damaged")))
+}

@@ -1,0 +1,180 @@
+use std::io::{Read, Write};
+
+use srm_core::{ContentId, ContentKey, Random};
+
+use super::content::{CHUNK, ctr};
+use super::{Method, aes_key};
+use crate::cipher::{cbc_encrypt, head};
+use crate::error::{Error, ErrorKind, Result};
+
+/// Writes one piece of content as a version 2 DCF.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Packer {
+    pub content_id: ContentId,
+    pub key: ContentKey,
+    pub content_type: String,
+    pub method: Method,
+    pub issuer_url: String,
+    pub headers: Vec<(String, String)>,
+    /// A group's id and key.
+    pub group: Option<(ContentId, ContentKey)>,
+    /// Rights documents to carry inside the file.
+    pub embedded_rights: Vec<Vec<u8>>,
+}
+
+impl Packer {
+    /// CBC, with no optional header.
+    pub fn new(content_id: impl Into<ContentId>, key: ContentKey) -> Self {
+        Self {
+            content_id: content_id.into(),
+            key,
+            content_type: "application/octet-stream".into(),
+            method: Method::Cbc,
+            issuer_url: String::new(),
+            headers: Vec::new(),
+            group: None,
+            embedded_rights: Vec::new(),
+        }
+    }
+
+    /// Encrypts the next `length` bytes of `input`.
+    ///
+    /// # Errors
+    /// If a header does not fit its field, a key is not 128 bits, or reading or writing fails.
+    pub fn write(
+        &self,
+        mut input: impl Read,
+        length: u64,
+        mut output: impl Write,
+        random: &mut Random,
+    ) -> Result<()> {
+        let (key, mut iv) = (aes_key(&self.key)?, random.array::<16>());
+        let stored = match self.method {
+            Method::Clear => length,
+            Method::Cbc => (length / 16 + 2) * 16,
+            Method::Ctr => length + 16,
+        };
+        let headers = self.headers_box(length, random)?;
+        output.write_all(&boxed(b"ftyp", &[b"odcf\0\0\0\x02odcf"])?)?;
+        output.write_all(
+            &[
+                large_header(b"odrm", headers.len() as u64 + 28 + stored),
+                headers,
+                large_header(b"odda", 8 + stored),
+                stored.to_be_bytes().into(),
+            ]
+            .concat(),
+        )?;
+        if self.method != Method::Clear {
+            output.write_all(&iv)?;
+        }
+        let (mut chunk, mut offset) = (Vec::with_capacity(CHUNK + 16), 0);
+        loop {
+            let wanted = (length - offset).min(CHUNK as u64);
+            chunk.clear();
+            if (input.by_ref().take(wanted).read_to_end(&mut chunk)? as u64) < wanted {
+                return Err(Error::of(
+                    ErrorKind::Io,
+                    format_args!("the input ended before its {length} bytes"),
+                ));
+            }
+            let is_last = offset + wanted == length;
+            match self.method {
+                Method::Clear => {}
+                Method::Ctr => ctr(&key, &iv, offset, &mut chunk),
+                Method::Cbc => {
+                    let padding = if is_last { 16 - length.to_le_bytes()[0] % 16 } else { 0 };
+                    chunk.resize(chunk.len() + usize::from(padding), padding);
+                    cbc_encrypt(&key, &iv, &mut chunk);
+                    iv = head(&chunk[chunk.len() - 16..]);
+                }
+            }
+            output.write_all(&chunk)?;
+            if is_last {
+                break;
+            }
+            offset += wanted;
+        }
+        if !self.embedded_rights.is_empty() {
+            let objects = self
+                .embedded_rights
+                .iter()
+                .map(|rights| boxed(b"odrb", &[&[0; 4], rights]))
+                .collect::<Result<Vec<_>>>()?;
+            output.write_all(&boxed(b"mdri", &[&objects.concat()])?)?;
+        }
+        Ok(output.flush()?)
+    }
+
+    fn headers_box(&self, length: u64, random: &mut Random) -> Result<Vec<u8>> {
+        if self.headers.iter().any(|(name, value)| name.contains([':', '\0']) || value.contains('\0')) {
+            return Err(Error::malformed("a header's name has a colon, or a header has a NUL"));
+        }
+        let text: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\0")).collect();
+        let mut group = Vec::new();
+        if let Some((id, group_key)) = &self.group {
+            let (iv, mut sealed) = (random.array(), [aes_key(&self.key)?, [16; 16]].concat());
+            cbc_encrypt(&aes_key(group_key)?, &iv, &mut sealed);
+            group = boxed(
+                b"grpi",
+                &[
+                    &[0; 4],
+                    &length_of::<2>("the group id", id.as_str())?,
+                    &[Method::Cbc as u8, 0, 48],
+                    id.as_str().as_bytes(),
+                    &iv,
+                    &sealed,
+                ],
+            )?;
+        }
+        let (id, url) = (self.content_id.as_str(), &self.issuer_url);
+        let lengths = [
+            length_of::<2>("the content id", id)?,
+            length_of("the issuer URL", url)?,
+            length_of("the headers", &text)?,
+        ]
+        .concat();
+        let scheme = [0, 0, 0, 0, self.method as u8, (self.method == Method::Cbc).into()];
+        let common = boxed(
+            b"ohdr",
+            &[
+                &scheme,
+                &length.to_be_bytes(),
+                &lengths,
+                id.as_bytes(),
+                url.as_bytes(),
+                text.as_bytes(),
+                &group,
+            ],
+        )?;
+        boxed(
+            b"odhe",
+            &[
+                &[0; 4],
+                &length_of::<1>("the content type", &self.content_type)?,
+                self.content_type.as_bytes(),
+                &common,
+            ],
+        )
+    }
+}
+
+fn length_of<const N: usize>(field: &str, text: &str) -> Result<[u8; N]> {
+    let (length, limit) = (text.len() as u64, (1 << (8 * N)) - 1);
+    if length > limit {
+        return Err(Error::malformed(format_args!("{field} has {length} bytes, where DCF allows {limit}")));
+    }
+    Ok(head(&length.to_be_bytes()[8 - N..]))
+}
+
+fn boxed(name: &[u8; 4], parts: &[&[u8]]) -> Result<Vec<u8>> {
+    let body = parts.concat();
+    let size = u32::try_from(body.len() + 8).map_err(|_| Error::malformed("a box is larger than 4 GiB"))?;
+    Ok([&size.to_be_bytes()[..], name, &body].concat())
+}
+
+/// The start of a full box in the 64-bit size form.
+fn large_header(name: &[u8; 4], body: u64) -> Vec<u8> {
+    [&[0, 0, 0, 1], &name[..], &(body + 20).to_be_bytes(), &[0; 4]].concat()
+}

@@ -1,0 +1,134 @@
+use std::borrow::Cow;
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::text::{decode_text, from_dump};
+use crate::xml::{self, EX, Node, ROAP};
+use crate::{MAX_DOCUMENT, bcast, dcf, wbxml};
+
+/// What a file holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Format {
+    Esf,
+    Rel,
+    RelWbxml,
+    /// A ROAP `roResponse` or `protectedRO`.
+    ProtectedRo,
+    Trigger,
+    TriggerWbxml,
+    Dcf,
+    /// One broadcast rights object or a stream of them.
+    Bcro,
+    Keyset,
+    RecordingBlock,
+}
+
+/// An input with any dump undone. XML is told apart only by parsing it, which its reader does once.
+pub(crate) enum Input<'a> {
+    Xml(Cow<'a, str>),
+    Binary(Format, Cow<'a, [u8]>),
+}
+
+impl Format {
+    /// Recognises a document by its content and returns its bytes, with a hex or base64 dump undone.
+    ///
+    /// # Errors
+    /// If it is none of ours, too large, or XML that is not well-formed.
+    pub fn recognise(bytes: &[u8]) -> Result<(Self, Cow<'_, [u8]>)> {
+        match Input::new(bytes)? {
+            Input::Binary(format, bytes) => Ok((format, bytes)),
+            Input::Xml(text) => Ok((xml::parse(&text, Self::of_root)?, bytes.into())),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Esf => "ESF",
+            Self::Rel => "REL",
+            Self::RelWbxml => "REL 1.0 in WBXML",
+            Self::ProtectedRo => "a protected rights object",
+            Self::Trigger => "a ROAP trigger",
+            Self::TriggerWbxml => "a ROAP trigger in WBXML",
+            Self::Dcf => "DCF content",
+            Self::Bcro => "a broadcast rights object",
+            Self::Keyset => "a broadcast keyset",
+            Self::RecordingBlock => "a recording information block",
+        }
+    }
+
+    pub(crate) fn of_root(root: Node) -> Result<Self> {
+        match root.name() {
+            "rights" if root.is(EX, "rights") || root.is(ROAP, "rights") => Ok(Self::Rel),
+            "roResponse" | "protectedRO" if root.is(ROAP, root.name()) => Ok(Self::ProtectedRo),
+            "roapTrigger" if root.is(ROAP, "roapTrigger") => Ok(Self::Trigger),
+            _ => Err(root.fault(format_args!(
+                "in the namespace \"{}\" is not OMA's <rights>, <roResponse>, <protectedRO> or <roapTrigger>",
+                root.namespace()
+            ))),
+        }
+    }
+
+    fn by_signature(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [0xFF, 0x01, ..] => Some(Self::Esf),
+            _ if dcf::is_dcf(bytes) => Some(Self::Dcf),
+            _ if bcast::is_whole_stream(bytes) => Some(Self::Bcro),
+            _ if bcast::is_keyset(bytes) => Some(Self::Keyset),
+            _ => wbxml::format(bytes),
+        }
+    }
+
+    /// For bytes that are no text and carry no sure sign. A damaged object gets its own reader's error.
+    fn by_shape(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [bcast::MESSAGE_TAG, 0x00..=0x0F, ..] => Some(Self::Bcro),
+            _ => bcast::RecordingBlock::has_length(bytes.len()).then_some(Self::RecordingBlock),
+        }
+    }
+}
+
+impl<'a> Input<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Result<Self> {
+        if bytes.len() > MAX_DOCUMENT {
+            return Err(Error::malformed(format_args!(
+                "it is larger than the limit of {} MiB",
+                MAX_DOCUMENT >> 20
+            )));
+        }
+        if let Some(format) = Format::by_signature(bytes) {
+            return Ok(Self::Binary(format, bytes.into()));
+        }
+        let text = decode_text(bytes);
+        let has_markup = || {
+            bytes.iter().find(|byte| byte.is_ascii_graphic()) == Some(&b'<')
+                && !bytes.iter().any(|byte| (1..9).contains(byte))
+        };
+        let binary = match text {
+            Ok(text)
+                if text
+                    .trim_start_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}')
+                    .starts_with('<') =>
+            {
+                return Ok(Self::Xml(text));
+            }
+            Ok(text) if text.trim().is_empty() => return Err(Error::malformed("it is empty")),
+            Ok(text) if !text.contains(|c: char| c.is_control() && !c.is_whitespace()) => {
+                from_dump(&text).map(Cow::Owned)
+            }
+            Err(error) if has_markup() => return Err(error),
+            _ => Some(bytes.into()),
+        };
+        binary
+            .and_then(|bytes| {
+                Some(Self::Binary(Format::by_signature(&bytes).or_else(|| Format::by_shape(&bytes))?, bytes))
+            })
+            .ok_or_else(|| {
+                Error::malformed(
+                    "it is not REL, ROAP, WBXML, ESF, DCF or a BCAST object, nor a hex or base64 dump of one",
+                )
+            })
+    }
+}

@@ -1,0 +1,158 @@
+//! The frame of a REL document: its context, assets and keys.
+
+use sha1::{Digest, Sha1};
+use srm_core::{Action, Asset, ContentId, ContentKey, Esf};
+use zeroize::Zeroizing;
+
+use super::permission;
+use crate::cipher::{Key, head, unwrap};
+use crate::error::{Error, ErrorKind, Result};
+use crate::rights::{Draft, MAX_ITEMS};
+use crate::xml::{DD, DS, EX, Node, XENC};
+use crate::{Keys, Parent, Rights};
+
+/// What the surroundings of a `<rights>` element say about it.
+pub(crate) struct Setting<'a> {
+    pub id: Option<&'a str>,
+    pub domain: bool,
+    pub rek: Option<Key>,
+    pub omit_keys: bool,
+}
+
+impl Setting<'_> {
+    pub(crate) fn bare(keys: &Keys) -> Self {
+        Self { id: None, domain: false, rek: keys.rek, omit_keys: keys.omit_content_keys }
+    }
+}
+
+pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
+    let context = rights
+        .optional(EX, "context")?
+        .ok_or_else(|| rights.fault("has no <context> with a <version>, so it is not OMA REL"))?;
+    let version = context.one(DD, "version")?;
+    let own_id = context.optional(DD, "uid")?.map(Node::text).transpose()?;
+    let mut header = Esf::new(setting.id.or(own_id.as_deref()).unwrap_or_default());
+    (header.drm_version, header.domain) = (version.text()?.into(), setting.domain);
+    if !matches!(&*header.drm_version, "1.0" | "2.0" | "2.1") {
+        return Err(
+            version.fault(format_args!("is \"{}\"; REL 1.0, 2.0 and 2.1 are known", header.drm_version))
+        );
+    }
+    let agreement = rights.one(EX, "agreement")?;
+    if let Some(other) = agreement
+        .children()
+        .find(|child| child.namespace() == EX && !matches!(child.name(), "asset" | "permission" | "context"))
+    {
+        return Err(other.fault("is not part of OMA REL, and ignoring it could grant too much"));
+    }
+    for (name, least) in [("asset", 1), ("permission", 0)] {
+        let count = agreement.all(EX, name).count();
+        if !(least..=MAX_ITEMS).contains(&count) {
+            return Err(agreement.fault(format_args!(
+                "has {count} <{name}> elements, where ESF takes {least} to {MAX_ITEMS}"
+            )));
+        }
+    }
+
+    // REL has no mark for broadcast content but the id's form and the permission to access it.
+    let grants_access =
+        agreement.all(EX, "permission").flat_map(Node::children).any(|child| child.name() == "access");
+    let mut draft = Draft::default();
+    for node in agreement.all(EX, "asset") {
+        asset(node, setting, grants_access, &mut draft)?;
+    }
+    for node in agreement.all(EX, "permission") {
+        let Some((covered, mut permission)) = permission::read(node, &mut draft)? else { continue };
+        let is_broadcast =
+            grants_access || covered.iter().all(|index| is_bci(&draft.assets[*index].content_id));
+        if !is_broadcast
+            && permission.clauses.extract_if(.., |clause| clause.action == Some(Action::Save)).count() > 0
+        {
+            draft.warn(|| node.fault("grants save on content that is not broadcast; it is withheld"));
+        }
+        draft.permissions.push((covered, permission));
+    }
+    let mut rights = draft.finish(&header)?;
+    if header.id.as_str().is_empty() {
+        name_by_content(&mut rights)?;
+    }
+    Ok(rights)
+}
+
+/// REL 1.0 has no id. A hash of what was parsed is the same however the file is saved.
+fn name_by_content(rights: &mut Rights) -> Result<()> {
+    let mut hash = Sha1::new();
+    for esf in &rights.esfs {
+        hash.update(esf.clone().without_keys().to_bytes()?);
+    }
+    let id = format!("rel-{}", hex::encode(&hash.finalize()[..10]));
+    rights.esfs.iter_mut().for_each(|esf| esf.id = id.as_str().into());
+    Ok(())
+}
+
+fn is_bci(id: &ContentId) -> bool {
+    id.as_str().starts_with("bci:")
+}
+
+fn uid(holder: Node) -> Result<ContentId> {
+    let uid = holder.one(EX, "context")?.one(DD, "uid")?;
+    Some(uid.text()?)
+        .filter(|text| !text.is_empty())
+        .map(|text| text.into_owned().into())
+        .ok_or_else(|| uid.fault("is empty"))
+}
+
+fn asset(node: Node, setting: &Setting, grants_access: bool, draft: &mut Draft) -> Result<()> {
+    let mut asset = Asset::new(uid(node)?, None);
+    asset.asset_id = node.attribute("id").or(node.attribute("idref")).unwrap_or_default().into();
+    if !asset.asset_id.is_empty() && draft.assets.iter().any(|other| other.asset_id == asset.asset_id) {
+        return Err(node.fault(format_args!("repeats the id \"{}\"", asset.asset_id)));
+    }
+    if let Some(inherit) = node.optional(EX, "inherit")? {
+        draft.parents.push((asset.content_id.clone(), Parent::Asset(uid(inherit)?)));
+    }
+    let infos = node.children().filter(|child| child.name() == "KeyInfo" && !setting.omit_keys);
+    for info in infos {
+        let mut bytes = key_bytes(info, setting.rek.as_ref())?;
+        // The 2005 draft wraps the key and its seed as one value.
+        if bytes.len() == 32 && (grants_access || is_bci(&asset.content_id)) {
+            draft.seeds.push((asset.content_id.clone(), head::<16>(&bytes[16..]).into()));
+            bytes.truncate(16);
+        }
+        let key = ContentKey::new(&bytes).map_err(|error| Error::from(error).or_at(info.place()))?;
+        if asset.key.is_none() && !info.attribute("Id").is_some_and(|id| id.ends_with("authSeed")) {
+            asset.key = key;
+        } else {
+            draft.seeds.extend(key.map(|seed| (asset.content_id.clone(), seed)));
+        }
+    }
+    draft.assets.push(asset);
+    Ok(())
+}
+
+fn key_bytes(info: Node, rek: Option<&Key>) -> Result<Zeroizing<Vec<u8>>> {
+    if info.namespace() != DS {
+        return Err(info.fault(format_args!("is in the namespace \"{}\", not \"{DS}\"", info.namespace())));
+    }
+    let Some(encrypted) = info.optional(XENC, "EncryptedKey")? else {
+        return if info.children().next().is_none() {
+            Ok(Zeroizing::default())
+        } else {
+            info.one(DS, "KeyValue")?.base64().map(Zeroizing::new)
+        };
+    };
+    if let Some(method) = encrypted.optional(XENC, "EncryptionMethod")? {
+        crate::roap::require_algorithm(method, crate::roap::KEY_WRAP)?;
+    }
+    let value = encrypted.one(XENC, "CipherData")?.one(XENC, "CipherValue")?;
+    let rek = rek.ok_or_else(|| {
+        value
+            .fault("holds a wrapped key; give the REK (--rek), or leave keys out (--no-key)")
+            .because(ErrorKind::NeedsKey)
+    })?;
+    unwrap(rek, &value.base64()?).ok_or_else(|| {
+        value
+            .fault("does not unwrap: the REK is wrong or the value is damaged")
+            .because(ErrorKind::Unverified)
+    })
+}

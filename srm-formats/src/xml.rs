@@ -1,0 +1,318 @@
+//! The one place where XML is parsed and canonicalised. Nothing is fetched and no entity is expanded.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+use bergshamra_c14n::{C14nMode, canonicalize_doc};
+use bergshamra_xml::nodeset::NodeSet;
+use uppsala::{Document, Element, NodeId, NodeKind, Parser, XmlError};
+
+use crate::error::{Error, Place, Result};
+use crate::text::from_base64;
+
+pub(crate) const MAX_DEPTH: u32 = 64;
+const MAX_ATTRIBUTES: usize = 256;
+
+pub(crate) const EX: &str = "http://odrl.net/1.1/ODRL-EX";
+pub(crate) const DD: &str = "http://odrl.net/1.1/ODRL-DD";
+pub(crate) const OMA: &str = "http://www.openmobilealliance.com/oma-dd";
+pub(crate) const DS: &str = "http://www.w3.org/2000/09/xmldsig#";
+pub(crate) const XENC: &str = "http://www.w3.org/2001/04/xmlenc#";
+pub(crate) const ROAP: &str = "urn:oma:bac:dldrm:roap-1.0";
+pub(crate) const XSI: &str = "http://www.w3.org/2001/XMLSchema-instance";
+
+/// Real files use these without declaring them.
+const WELL_KNOWN: [(&str, &str); 7] =
+    [("o-ex", EX), ("o-dd", DD), ("oma-dd", OMA), ("ds", DS), ("xenc", XENC), ("roap", ROAP), ("xsi", XSI)];
+
+pub(crate) struct Xml<'a> {
+    document: Document<'a>,
+    supplied: &'a Supplied,
+    /// What was cut from the front: whitespace may not precede an XML declaration.
+    lead: &'a str,
+}
+
+/// Declarations that were added to the root's start tag, at the byte `at`.
+#[derive(Default)]
+struct Supplied {
+    prefixes: Vec<(&'static str, &'static str)>,
+    at: usize,
+    length: usize,
+}
+
+/// Parses `text` and hands its root element to `read`.
+pub(crate) fn parse<T>(text: &str, read: impl FnOnce(Node) -> Result<T>) -> Result<T> {
+    let (lead, body) = text.split_at(
+        text.len() - text.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '\u{FEFF}').len(),
+    );
+    let mut source = Cow::Borrowed(body.trim_end_matches(['\0', '\x1A']));
+    check_attribute_counts(&source)?;
+    let mut supplied = Supplied::default();
+    loop {
+        let (message, line, column) =
+            match Parser::new().with_max_depth(MAX_DEPTH).with_forbid_entities(true).parse(&source) {
+                Ok(document) => {
+                    let xml = Xml { document, supplied: &supplied, lead };
+                    let id = xml
+                        .document
+                        .document_element()
+                        .ok_or_else(|| Error::malformed("the XML has no root element"))?;
+                    return read(
+                        Node::new(&xml, id).ok_or_else(|| Error::malformed("the XML has no root element"))?,
+                    );
+                }
+                Err(XmlError::WellFormedness(error)) => (error.message, error.line, error.column),
+                Err(XmlError::Namespace(error)) => (error.message, error.line, error.column),
+                Err(XmlError::Parse(error)) => (error.message, error.line, error.column),
+                Err(_) => ("it ends too soon".into(), source.split('\n').count(), 1),
+            };
+        let missing = message.strip_prefix("Undeclared namespace prefix: ");
+        let known =
+            WELL_KNOWN.iter().find(|known| Some(known.0) == missing && !supplied.prefixes.contains(known));
+        let (Some(&(prefix, uri)), Some(at)) = (known, end_of_root_name(&source)) else {
+            let mut error = supplied.place(&source, lead, line, column);
+            if line == 0 {
+                error = Place::Whole;
+            }
+            return Err(Error::at(error, format_args!("the XML is not well-formed: {message}")));
+        };
+        let declaration = format!(" xmlns:{prefix}=\"{uri}\"");
+        source.to_mut().insert_str(at, &declaration);
+        supplied.prefixes.push((prefix, uri));
+        (supplied.at, supplied.length) = (at, supplied.length + declaration.len());
+    }
+}
+
+/// The parser compares each attribute of an element with every other.
+fn check_attribute_counts(text: &str) -> Result<()> {
+    let crowded = |piece: &str| {
+        piece.len() > 4 * MAX_ATTRIBUTES
+            && piece.split('=').filter(|after| after.trim_start().starts_with(['"', '\''])).count()
+                > MAX_ATTRIBUTES
+    };
+    if text.len() > 8192 && text.split('<').any(crowded) {
+        return Err(Error::malformed(format_args!("an element has more than {MAX_ATTRIBUTES} attributes")));
+    }
+    Ok(())
+}
+
+fn end_of_root_name(text: &str) -> Option<usize> {
+    let document =
+        Parser::with_namespace_aware(false).with_max_depth(MAX_DEPTH).with_forbid_entities(true).parse(text);
+    let start = match document {
+        Ok(document) => document.node_range(document.document_element()?)?.start,
+        // Broken further on. The declaration only lets the parser get as far as the true fault.
+        Err(_) => text
+            .match_indices('<')
+            .map(|(at, _)| at)
+            .find(|at| text[at + 1..].starts_with(char::is_alphabetic))?,
+    };
+    Some(start + text[start..].find(|c: char| c.is_whitespace() || matches!(c, '>' | '/'))?)
+}
+
+impl Supplied {
+    /// A place in the parsed text, as a place in the user's file.
+    fn place(&self, source: &str, lead: &str, line: usize, column: usize) -> Place {
+        let shifted = line == source[..self.at].split('\n').count() && column > self.length;
+        Place::Line(line + lead.matches('\n').count(), if shifted { column - self.length } else { column })
+    }
+}
+
+/// An element.
+#[derive(Clone, Copy)]
+pub(crate) struct Node<'a> {
+    xml: &'a Xml<'a>,
+    id: NodeId,
+    element: &'a Element<'a>,
+}
+
+pub(crate) enum Child<'a> {
+    Element(Node<'a>),
+    Text(&'a str),
+    Instruction,
+}
+
+impl<'a> Node<'a> {
+    fn new(xml: &'a Xml<'a>, id: NodeId) -> Option<Self> {
+        Some(Self { xml, id, element: xml.document.element(id)? })
+    }
+
+    pub(crate) fn name(self) -> &'a str {
+        &self.element.name.local_name
+    }
+
+    pub(crate) fn prefixed_name(self) -> Cow<'a, str> {
+        self.element.name.prefixed_name()
+    }
+
+    /// Empty for none. A trailing slash is a known slip.
+    pub(crate) fn namespace(self) -> &'a str {
+        self.element.name.namespace_uri.as_deref().unwrap_or_default().trim_end_matches('/')
+    }
+
+    /// ROAP leaves its local elements unqualified and writers differ, so there either form matches.
+    pub(crate) fn is(self, namespace: &str, name: &str) -> bool {
+        self.name() == name
+            && (self.namespace() == namespace || namespace == ROAP && self.namespace().is_empty())
+    }
+
+    pub(crate) fn content(self) -> impl Iterator<Item = Child<'a>> {
+        self.xml.document.children_iter(self.id).filter_map(move |id| {
+            match self.xml.document.node_kind(id)? {
+                NodeKind::Element(element) => Some(Child::Element(Self { xml: self.xml, id, element })),
+                NodeKind::Text(text) | NodeKind::CData(text) => Some(Child::Text(text)),
+                NodeKind::ProcessingInstruction(_) => Some(Child::Instruction),
+                _ => None,
+            }
+        })
+    }
+
+    pub(crate) fn children(self) -> impl Iterator<Item = Self> {
+        self.xml.document.children_iter(self.id).filter_map(move |id| Self::new(self.xml, id))
+    }
+
+    pub(crate) fn all(self, namespace: &'a str, name: &'a str) -> impl Iterator<Item = Self> {
+        self.children().filter(move |child| child.is(namespace, name))
+    }
+
+    /// The elements below this one.
+    pub(crate) fn descendants(self) -> impl Iterator<Item = Self> {
+        self.xml
+            .document
+            .descendants(self.id)
+            .into_iter()
+            .filter(move |id| *id != self.id)
+            .filter_map(move |id| Self::new(self.xml, id))
+    }
+
+    /// A child that may appear once. A second one is an error, so that no two readers can pick differently.
+    pub(crate) fn optional(self, namespace: &'a str, name: &'a str) -> Result<Option<Self>> {
+        let mut found = self.all(namespace, name);
+        let first = found.next();
+        found
+            .next()
+            .map_or(Ok(first), |second| Err(second.fault(format_args!("appears twice in <{}>", self.name()))))
+    }
+
+    pub(crate) fn one(self, namespace: &'a str, name: &'a str) -> Result<Self> {
+        self.optional(namespace, name)?.ok_or_else(|| {
+            match self.children().find(|child| child.name() == name) {
+                Some(other) => other.fault(format_args!(
+                    "is in the namespace \"{}\", not \"{namespace}\"",
+                    other.namespace()
+                )),
+                None => self.fault(format_args!("has no <{name}>")),
+            }
+        })
+    }
+
+    /// By local name: writers differ on the prefix.
+    pub(crate) fn attribute(self, name: &str) -> Option<&'a str> {
+        self.element
+            .attributes
+            .iter()
+            .find(|attribute| attribute.name.local_name == name)
+            .map(|attribute| attribute.value.trim())
+    }
+
+    /// Namespace declarations and then attributes, as the file has them.
+    pub(crate) fn raw_attributes(self) -> impl Iterator<Item = (Cow<'a, str>, &'a str)> {
+        let is_root = Some(self.id) == self.xml.document.document_element();
+        let declared = self.element.namespace_declarations.iter().filter(move |(prefix, _)| {
+            !is_root || !self.xml.supplied.prefixes.iter().any(|known| known.0 == prefix)
+        });
+        declared
+            .map(|(prefix, uri)| {
+                (if prefix.is_empty() { "xmlns".into() } else { format!("xmlns:{prefix}").into() }, &**uri)
+            })
+            .chain(
+                self.element
+                    .attributes
+                    .iter()
+                    .map(|attribute| (attribute.name.prefixed_name(), &*attribute.value)),
+            )
+    }
+
+    /// All its text, trimmed. Comments and CDATA marks do not split it.
+    pub(crate) fn text(self) -> Result<Cow<'a, str>> {
+        let mut whole = Cow::Borrowed("");
+        for child in self.content() {
+            match child {
+                Child::Text(text) if whole.is_empty() => whole = text.into(),
+                Child::Text(text) => whole.to_mut().push_str(text),
+                Child::Element(child) => {
+                    return Err(
+                        child.fault(format_args!("is inside <{}>, which holds only text", self.name()))
+                    );
+                }
+                Child::Instruction => {}
+            }
+        }
+        Ok(match whole {
+            Cow::Borrowed(text) => text.trim().into(),
+            Cow::Owned(text) => text.trim().to_owned().into(),
+        })
+    }
+
+    pub(crate) fn parsed<T: std::str::FromStr<Err: Display>>(self) -> Result<T> {
+        self.text()?.parse().map_err(|error| self.fault(format_args!("is wrong: {error}")))
+    }
+
+    pub(crate) fn base64(self) -> Result<Vec<u8>> {
+        from_base64(&self.text()?).map_err(|cause| self.fault(cause))
+    }
+
+    pub(crate) fn place(self) -> Place {
+        let Xml { document, supplied, lead } = self.xml;
+        supplied.place(
+            document.input_text(),
+            lead,
+            document.node_line(self.id),
+            document.node_column(self.id),
+        )
+    }
+
+    pub(crate) fn fault(self, cause: impl Display) -> Error {
+        Error::at(self.place(), format_args!("<{}> {cause}", self.prefixed_name()))
+    }
+
+    /// Exclusive canonical form without comments, and without the subtree `omit`.
+    pub(crate) fn canonical(self, inclusive_prefixes: &[&str], omit: Option<Self>) -> Result<String> {
+        let document = &self.xml.document;
+        let mut nodes = NodeSet::tree_without_comments(self.id, document);
+        if let Some(omit) = omit {
+            nodes = nodes.subtract(&NodeSet::tree_with_comments(omit.id, document));
+        }
+        let bytes = canonicalize_doc(document, C14nMode::Exclusive, Some(&nodes), inclusive_prefixes);
+        let mut text = String::from_utf8_lossy(
+            &bytes.map_err(|error| self.fault(format_args!("has no canonical form: {error}")))?,
+        )
+        .into_owned();
+        // The signer never saw the declarations that we supplied.
+        for (prefix, uri) in &self.xml.supplied.prefixes {
+            let declaration = format!(" xmlns:{prefix}=\"{uri}\"");
+            let without = |piece: &str| {
+                let (before, tag) = piece.split_at(piece.rfind('<').unwrap_or(piece.len()));
+                before.to_owned() + &tag.replacen(&declaration, "", 1)
+            };
+            text = text.split_inclusive('>').map(without).collect();
+        }
+        Ok(text)
+    }
+}
+
+/// Text made safe for content and for an attribute in double quotes.
+pub(crate) fn escape(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '&' => escaped += "&amp;",
+            '<' => escaped += "&lt;",
+            '>' => escaped += "&gt;",
+            '"' => escaped += "&quot;",
+            '\t' | '\n' | '\r' => escaped += &format!("&#x{:X};", u32::from(c)),
+            _ => escaped.push(c),
+        }
+    }
+    escaped
+}
