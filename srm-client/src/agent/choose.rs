@@ -1,0 +1,193 @@
+//! Finding the rights that allow a use at the least cost.
+
+use srm_core::message::Filter;
+use srm_core::reply::Hold;
+use srm_core::rules::{self, Grant};
+use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
+
+use super::{Agent, inherit};
+use crate::device::{Held, Tables};
+use crate::error::{Error, Result};
+
+/// One ESF that allows a use.
+#[derive(Clone)]
+pub(super) struct Choice {
+    pub source: Source,
+    /// Without keys.
+    pub esf: Esf,
+    pub verified: bool,
+    /// What the caller asked for. With a parent, `usage` names the parent's asset.
+    pub content: ContentId,
+    pub usage: Usage,
+    pub grant: Grant,
+}
+
+#[derive(Clone)]
+pub(super) enum Source {
+    Card(Handle),
+    Device { held: Held, index: usize, key: Option<ContentKey> },
+}
+
+/// The usable rights, and the most telling reason why others are not.
+#[derive(Default)]
+pub(super) struct Field {
+    pub choices: Vec<Choice>,
+    obstacle: Option<Error>,
+}
+
+impl Field {
+    fn consider(
+        &mut self,
+        source: Source,
+        esf: Esf,
+        verified: bool,
+        content: &ContentId,
+        usage: Usage,
+        claim: Result<()>,
+    ) {
+        match rules::decide(&esf, &usage).map_err(Error::from).and_then(|grant| claim.map(|()| grant)) {
+            Ok(grant) => self.choices.push(Choice {
+                source,
+                esf: esf.without_keys(),
+                verified,
+                content: content.clone(),
+                usage,
+                grant,
+            }),
+            Err(error) => self.note(error),
+        }
+    }
+
+    pub(super) fn note(&mut self, error: Error) {
+        let weight = |error: &Error| match error {
+            Error::Denied(Denial::NotGranted { .. }) => 0,
+            Error::Denied(_) => 1,
+            Error::Locked(_) => 3,
+            _ => 2,
+        };
+        if self.obstacle.as_ref().is_none_or(|known| weight(known) < weight(&error)) {
+            self.obstacle = Some(error);
+        }
+    }
+
+    /// Removes the cheapest choice; of equals, the first found.
+    pub(super) fn take_best(&mut self, content: &ContentId) -> Result<Choice> {
+        let best = (0..self.choices.len()).min_by_key(|index| self.choices[*index].grant.rank());
+        best.map(|index| self.choices.remove(index))
+            .ok_or_else(|| self.obstacle.take().unwrap_or_else(|| Error::NoRights(content.clone())))
+    }
+
+    /// Adds the device's own rights for `usage`, and those that they inherit.
+    pub(super) fn add_device(&mut self, tables: Tables, usage: &Usage) -> Result<()> {
+        let content = &usage.content_id;
+        for child in tables.by_content(content)? {
+            let key = inherit::key(tables, &child, content)?;
+            let own = (0..child.esfs.len()).filter(|index| child.esfs[*index].asset(content).is_some());
+            let mut sources: Vec<_> = own.map(|index| (child.clone(), index, content.clone())).collect();
+            for (_, parent) in child.parents.iter().filter(|(heir, _)| heir == content) {
+                for other in inherit::candidates(tables, parent)? {
+                    sources.extend(
+                        inherit::inherited(&child, content, parent, &other)
+                            .into_iter()
+                            .map(|(index, asset)| (other.clone(), index, asset)),
+                    );
+                }
+            }
+            for (held, index, asset) in sources {
+                let (esf, verified, mut usage) =
+                    (held.esfs[index].clone(), held.verified && child.verified, usage.clone());
+                usage.content_id = asset;
+                let claim = tables.require_free(&child).and_then(|()| tables.require_free(&held));
+                self.consider(
+                    Source::Device { held, index, key: key.clone() },
+                    esf,
+                    verified,
+                    content,
+                    usage,
+                    claim,
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Choice {
+    pub(super) fn id(&self) -> &RoId {
+        &self.esf.id
+    }
+
+    /// Writes `state` to the device's copy. It fails as locked if that is no longer in the state `before`.
+    pub(super) fn store(&self, tables: Tables, before: &Esf, state: &Esf) -> Result<()> {
+        let Source::Device { held, index, .. } = &self.source else { return Ok(()) };
+        let current = tables.by_id(self.id())?.into_iter().find(|current| current.pinned == held.pinned);
+        let mut current = current
+            .filter(|current| {
+                current.esfs.get(*index).is_some_and(|esf| esf.clone().without_keys() == *before)
+            })
+            .ok_or_else(|| Error::Locked(self.id().clone()))?;
+        current.esfs[*index].permissions.clone_from(&state.permissions);
+        tables.put(&current)
+    }
+}
+
+impl Agent {
+    pub(super) fn usage(&self, content: &ContentId, action: Action) -> Usage {
+        let mut usage = Usage::new(content.clone(), action, self.options.clock.now());
+        usage.identities.clone_from(&self.settings.identities);
+        usage.systems.clone_from(self.options.systems.as_ref().unwrap_or(&self.settings.systems));
+        usage
+    }
+
+    pub(super) fn survey(&mut self, contents: &[ContentId], action: Action) -> Result<Field> {
+        let mut field = Field::default();
+        for content in contents {
+            let usage = self.usage(content, action);
+            self.device.read(|tables| field.add_device(tables, &usage))?;
+            for entry in self.card_entries(&Filter::Content(content.clone()))? {
+                let claim = match entry.hold {
+                    _ if self.settings.refuse_unverified && !entry.verified => {
+                        Err(Error::Unverified(entry.esf.id.clone()))
+                    }
+                    Hold::Free => Ok(()),
+                    Hold::Locked { .. } => Err(Error::Locked(entry.esf.id.clone())),
+                    _ => Err(Error::Moving(entry.esf.id.clone())),
+                };
+                field.consider(
+                    Source::Card(entry.handle),
+                    entry.esf,
+                    entry.verified,
+                    content,
+                    usage.clone(),
+                    claim,
+                );
+            }
+        }
+        Ok(field)
+    }
+
+    /// Tries `attempt` on the best rights, then the next best. Rights that another use changed between the
+    /// look and the try are looked at afresh, and locked ones are waited for.
+    pub(super) fn with_best<T>(
+        &mut self,
+        contents: &[ContentId],
+        action: Action,
+        mut attempt: impl FnMut(&mut Self, Choice) -> Result<T>,
+    ) -> Result<T> {
+        self.patiently(|agent| {
+            let mut field = agent.survey(contents, action)?;
+            loop {
+                let choice = field.take_best(&contents[0])?;
+                let id = choice.id().clone();
+                match attempt(agent, choice).map_err(|error| error.about(&id)) {
+                    Err(error)
+                        if error.is_refusal() || matches!(error, Error::Locked(_) | Error::Format(_)) =>
+                    {
+                        field.note(error)
+                    }
+                    result => return result,
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,89 @@
+//! Uses that involve content: playing a DCF, and recording a broadcast.
+
+use std::io::{Read, Seek};
+
+use srm_core::{Action, ContentId, ContentKey};
+use srm_formats::dcf::{Container, Content};
+
+use super::choose::{Field, Source};
+use super::{Agent, Use};
+use crate::error::{Error, Result};
+
+fn keyless(content: &ContentId) -> Error {
+    Error::Refused(format!("the rights for {content} carry no key"))
+}
+
+impl Agent {
+    /// Begins a use of DCF content, under rights to its own id or its group's, and opens it for reading.
+    ///
+    /// `source` is the file that `container` was read from. Rights whose key evidently does not fit cost nothing.
+    ///
+    /// # Errors
+    /// As [`Agent::begin`], or if the content does not decrypt.
+    pub fn play<R: Read + Seek>(
+        &mut self,
+        container: &Container,
+        mut source: R,
+        action: Action,
+    ) -> Result<(Use<'_>, Content<R>)> {
+        let content_key = |id: &ContentId, key: Option<&ContentKey>| {
+            let key = key.ok_or_else(|| keyless(id))?;
+            Ok::<_, Error>(if *id == container.content_id {
+                key.clone()
+            } else {
+                container.key_from_group(key)?
+            })
+        };
+        let ids: Vec<_> = [&container.content_id].into_iter().chain(&container.group_id).cloned().collect();
+        let mut check = |id: &ContentId, key: Option<&ContentKey>| {
+            Ok(container.open(&mut source, Some(&content_key(id, key)?)).map(drop)?)
+        };
+        let using = self.begin_checked(&ids, action, Some(&mut check))?;
+        let content = container.open(source, Some(&content_key(using.content(), using.key())?))?;
+        Ok((using, content))
+    }
+
+    /// Pays for a recording of `seconds` with the device's access and save permissions, both or neither.
+    ///
+    /// `prepare` gets the broadcast key. If it fails, nothing is charged.
+    ///
+    /// # Errors
+    /// If the device has no secure time, or its rights do not allow a recording of this length.
+    pub fn record<T>(
+        &mut self,
+        content: &ContentId,
+        seconds: u64,
+        mut prepare: impl FnMut(&ContentKey) -> std::result::Result<T, srm_formats::Error>,
+    ) -> Result<T> {
+        if !self.settings.secure_time {
+            return Err(Error::Refused("a device without secure time may not record".into()));
+        }
+        self.patiently(|agent| {
+            agent.device.write(|tables| {
+                let mut key = None;
+                for action in [Action::Access, Action::Save] {
+                    let mut field = Field::default();
+                    field.add_device(tables, &agent.usage(content, action))?;
+                    if field
+                        .choices
+                        .extract_if(.., |choice| {
+                            choice.grant.allowance().is_some_and(|allowed| allowed < seconds)
+                        })
+                        .count()
+                        > 0
+                    {
+                        field.note(Error::Refused(format!(
+                            "the rights to {action} run out before {seconds} s are recorded"
+                        )));
+                    }
+                    let choice = field.take_best(content)?;
+                    choice.pay_on_device(tables, seconds)?;
+                    if let Source::Device { key: found, .. } = choice.source {
+                        key = key.or(found);
+                    }
+                }
+                Ok(prepare(&key.ok_or_else(|| keyless(content))?)?)
+            })
+        })
+    }
+}

@@ -1,0 +1,148 @@
+//! Parent rights, and the shape that rights take on their way to a card.
+
+use srm_core::{Clause, ContentId, ContentKey, Esf, Permission};
+use srm_formats::Parent;
+
+use crate::device::{Held, Tables};
+use crate::error::{Error, Result};
+
+/// The stored rights that could be the parent. [`inherited`] narrows them down.
+pub(super) fn candidates(tables: Tables, parent: &Parent) -> Result<Vec<Held>> {
+    match parent {
+        Parent::Asset(uid) => tables.by_content(uid),
+        Parent::Rights(id) => tables.by_id(id),
+    }
+}
+
+/// The ESFs of `other` that `content` inherits from, each with the asset that stands for it there.
+pub(super) fn inherited(
+    child: &Held,
+    content: &ContentId,
+    parent: &Parent,
+    other: &Held,
+) -> Vec<(usize, ContentId)> {
+    let with = |id: &ContentId| {
+        other
+            .esfs
+            .iter()
+            .enumerate()
+            .filter(|(_, esf)| esf.asset(id).is_some())
+            .map(|(index, _)| (index, id.clone()))
+            .collect::<Vec<_>>()
+    };
+    match parent {
+        _ if other.issuer != child.issuer || other.id() == child.id() => Vec::new(),
+        Parent::Asset(uid) => with(uid),
+        Parent::Rights(id) if id != other.id() => Vec::new(),
+        // A programme inherits from its service, whose id is another.
+        Parent::Rights(_) => Some(with(content))
+            .filter(|same| !same.is_empty())
+            .or_else(|| Some(with(&other.esfs[0].assets.first()?.content_id)))
+            .unwrap_or_default(),
+    }
+}
+
+/// The key of `content`. One broadcast object may carry the key for the permissions of others.
+pub(super) fn key(tables: Tables, held: &Held, content: &ContentId) -> Result<Option<ContentKey>> {
+    let within = |held: &Held, id: &ContentId| held.esfs.iter().find_map(|esf| esf.key(id)).cloned();
+    let (own, base) =
+        (within(held, content), ContentId::from(content.as_str().split(';').next().unwrap_or_default()));
+    if own.is_some() || !base.as_str().starts_with("bci:") {
+        return Ok(own);
+    }
+    Ok(tables
+        .by_content(&base)?
+        .iter()
+        .rev()
+        .filter(|other| other.issuer == held.issuer)
+        .find_map(|other| within(other, &base)))
+}
+
+/// What goes to the card, and what stays.
+pub(super) struct Parts {
+    pub for_card: Held,
+    pub pinned: Option<Held>,
+    /// Whether access or save was dropped, because it shares state with an action that goes to the card.
+    pub lossy: bool,
+}
+
+/// Folds in stateless parents, from the device or from `relatives`, and splits off what ESF has no id for.
+pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Parts> {
+    let mut for_card = fold(tables, held, relatives)?;
+    if for_card.esfs.iter().any(|esf| esf.domain) {
+        return Err(Error::Refused(format!(
+            "{} are domain rights, which work on the device and which a card refuses; install them with --to device",
+            held.id()
+        )));
+    }
+    let (mut pinned, mut lossy) = (Held { esfs: Vec::new(), pinned: true, ..for_card.clone() }, false);
+    let stays = |clause: &Clause| clause.action.is_some_and(|action| action.esf_id().is_none());
+    for esf in &mut for_card.esfs {
+        let mut part = esf.clone();
+        part.permissions.clear();
+        for permission in esf.permissions.iter_mut().filter(|permission| permission.clauses.iter().any(stays))
+        {
+            let own = Permission {
+                clauses: permission
+                    .clauses
+                    .iter()
+                    .filter(|clause| stays(clause) || clause.action.is_none())
+                    .cloned()
+                    .collect(),
+            };
+            permission.clauses.retain(|clause| !stays(clause));
+            if permission.top_level().any(srm_core::Constraint::is_stateful)
+                && permission.clauses.iter().any(|clause| clause.action.is_some())
+            {
+                lossy = true;
+            } else {
+                part.permissions.push(own);
+            }
+        }
+        pinned.esfs.extend(Some(part).filter(|part| !part.permissions.is_empty()));
+    }
+    Ok(Parts { for_card, pinned: Some(pinned).filter(|pinned| !pinned.esfs.is_empty()), lossy })
+}
+
+fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
+    let mut own = held.clone();
+    for asset in own.esfs.iter_mut().flat_map(|esf| &mut esf.assets).filter(|asset| asset.key.is_none()) {
+        asset.key = key(tables, held, &asset.content_id)?;
+    }
+    let mut folded = Held { esfs: Vec::new(), parents: Vec::new(), ..own.clone() };
+    for (content, parent) in &held.parents {
+        let Some((template, asset)) = own.esfs.iter().find_map(|esf| Some((esf, esf.asset(content)?))) else {
+            continue;
+        };
+        let (stored, before) = (candidates(tables, parent)?, folded.esfs.len());
+        for other in stored
+            .iter()
+            .chain(relatives.iter().filter(|relative| stored.iter().all(|known| known.id() != relative.id())))
+        {
+            for (index, _) in inherited(held, content, parent, other) {
+                let source: &Esf = &other.esfs[index];
+                if source.is_stateful() {
+                    return Err(Error::Refused(format!(
+                        "{} inherits from the stateful rights {}, whose state a card would copy; keep both on the device (--to device)",
+                        held.id(),
+                        other.id()
+                    )));
+                }
+                let mut esf = template.clone();
+                (esf.assets, esf.permissions, esf.domain) =
+                    (vec![asset.clone()], source.permissions.clone(), esf.domain || source.domain);
+                folded.esfs.push(esf);
+                folded.verified &= other.verified;
+            }
+        }
+        if folded.esfs.len() == before {
+            return Err(Error::Refused(format!(
+                "{} inherits from a parent that the device does not hold; install the parent with it, or first with --to device",
+                held.id()
+            )));
+        }
+    }
+    own.esfs.retain(|esf| held.parents.is_empty() || !esf.permissions.is_empty());
+    folded.esfs.splice(..0, own.esfs);
+    Ok(folded)
+}

@@ -1,0 +1,91 @@
+use srm_core::message::{Bundle, Change};
+use srm_formats::Rights;
+
+use super::inherit::{Parts, split_for_card};
+use super::{Agent, Place};
+use crate::device::{Held, Step, Tables};
+use crate::error::{Error, Result};
+
+/// What became of permissions that a card cannot hold.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Installed {
+    /// Access or save stayed on the device.
+    pub kept_on_device: bool,
+    /// Access or save was dropped, because it shares its state with an action that went to the card.
+    pub withheld: bool,
+}
+
+impl Agent {
+    /// Stores rights. Stateful ones can be installed once, wherever they go; stateless ones again and again.
+    ///
+    /// # Errors
+    /// If they would be refilled, the place refuses them, or the card or the store fails.
+    pub fn install(&mut self, rights: &Rights, to: Place) -> Result<Installed> {
+        self.install_among(rights, to, &[])
+    }
+
+    /// Like [`Agent::install`], where the parent of `rights` may be among `relatives` and not on the device.
+    ///
+    /// # Errors
+    /// As [`Agent::install`].
+    pub fn install_among(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
+        self.recover()?;
+        let (held, id) = (Held::from(rights), rights.id());
+        self.require_acceptable(&held)?;
+        if to == Place::Device {
+            return self
+                .device
+                .write(|tables| install_on_device(tables, &held))
+                .map(|()| Installed::default());
+        }
+        let relatives = relatives.iter().filter(|relative| {
+            !held.parents.is_empty() && (relative.is_verified() || !self.settings.refuse_unverified)
+        });
+        let relatives: Vec<_> = relatives.map(Held::from).collect();
+        let (task, (for_card, installed)) = self.start(id, |tables| {
+            let Parts { for_card, pinned, lossy } = split_for_card(tables, &held, &relatives)?;
+            let remembered = admit(tables, &held)?;
+            if tables.movable(id)?.is_some() {
+                return Err(Error::Refused(format!(
+                    "the device already holds the rights {id}; move them to the card"
+                )));
+            }
+            let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
+            Ok((Step::Install { pinned, remembered }, (for_card, installed)))
+        })?;
+        let result = self.link()?.change(
+            task.note.operation,
+            Change::Install(Bundle { verified: for_card.verified, esfs: for_card.esfs }),
+        );
+        self.finish_step(task, result).map(|()| installed)
+    }
+
+    pub(super) fn require_acceptable(&self, held: &Held) -> Result<()> {
+        if self.settings.refuse_unverified && !held.verified {
+            Err(Error::Unverified(held.id().clone()))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Passes rights through the replay cache, and says whether it now holds them.
+fn admit(tables: Tables, held: &Held) -> Result<bool> {
+    if held.wears_out() && !tables.remember(held.id())? {
+        Err(Error::WouldRefill(held.id().clone()))
+    } else {
+        Ok(held.wears_out())
+    }
+}
+
+fn install_on_device(tables: Tables, held: &Held) -> Result<()> {
+    admit(tables, held)?;
+    match tables.movable(held.id())? {
+        Some(old) if old.esfs != held.esfs || old.parents != held.parents => {
+            Err(Error::AlreadyHeld(held.id().clone()))
+        }
+        Some(old) => tables.require_free(&old),
+        None => tables.put(held),
+    }
+}

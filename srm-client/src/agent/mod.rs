@@ -1,0 +1,262 @@
+//! The agent: it holds rights, chooses among them, and keeps the journal that makes every step recoverable.
+
+mod choose;
+mod consume;
+mod content;
+mod inherit;
+mod install;
+mod metering;
+mod moves;
+mod recovery;
+
+use std::time::{Duration, Instant};
+
+pub use consume::Receipt;
+pub use install::Installed;
+pub use metering::Use;
+use serde::Serialize;
+use srm_core::message::{Change, Filter, Instruction, Request};
+use srm_core::reply::{Hold, Info, Profile, Reply};
+use srm_core::{Esf, Handle, OperationId, Random, RoId};
+use srm_formats::Keys;
+
+use crate::Clock;
+use crate::device::{Device, Settings};
+use crate::error::{Error, Result};
+use crate::link::Link;
+use crate::transport::Transport;
+
+/// Where rights are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Place {
+    Card,
+    Device,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Card { "card" } else { "device" })
+    }
+}
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Options {
+    pub clock: Clock,
+    /// How long to wait for rights that another use has locked; 10 seconds by default.
+    pub lock_wait: Duration,
+    /// Refuses open cards, which get content keys in the clear.
+    pub require_secure: bool,
+    /// The target systems of each use, in place of the device's own.
+    pub systems: Option<Vec<String>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            clock: Clock::system(),
+            lock_wait: Duration::from_secs(10),
+            require_secure: false,
+            systems: None,
+        }
+    }
+}
+
+/// One ESF and where it is. It never carries a key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Holding {
+    pub place: Place,
+    /// On the card.
+    pub handle: Option<Handle>,
+    pub verified: bool,
+    pub locked: bool,
+    /// Disabled, until its move has ended.
+    pub moving: bool,
+    /// Whether the device adds a parent's permissions to it.
+    pub inherits: bool,
+    pub esf: Esf,
+}
+
+/// A DRM agent on one device, with at most one card. Make one for each thread; they may share the device.
+pub struct Agent {
+    device: Device,
+    settings: Settings,
+    options: Options,
+    card: Option<(Link, Profile)>,
+    random: Random,
+    /// Ids count up from a random start, so that they lie together in the card's log.
+    last_operation: u64,
+}
+
+impl Agent {
+    /// An agent with the device's own rights, and no card yet.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub fn new(device: Device, options: Options) -> Result<Self> {
+        let mut random = Random::system();
+        Ok(Self {
+            settings: device.settings()?,
+            device,
+            options,
+            card: None,
+            last_operation: u64::from_be_bytes(random.array()),
+            random,
+        })
+    }
+
+    /// Authenticates the card, and settles whatever this device left unfinished with it.
+    ///
+    /// # Errors
+    /// If the card cannot be reached, or either side does not trust the other.
+    pub fn connect(&mut self, transport: impl Transport + 'static) -> Result<Profile> {
+        self.card = None;
+        let mut link = Link::new(
+            transport,
+            self.settings.identity.clone(),
+            self.settings.trust.clone(),
+            self.options.clock.clone(),
+        );
+        let profile = link.profile();
+        if *link.trust() != self.settings.trust {
+            self.settings.trust = link.trust().clone();
+            self.device.configure(|settings| settings.trust.merge(link.trust()))?;
+        }
+        let profile = profile?;
+        if self.options.require_secure && !profile.secure {
+            return Err(Error::Protocol("the card is open, and this agent requires a secure one".into()));
+        }
+        self.card = Some((link, profile));
+        self.recover().inspect_err(|_| self.card = None).map(|()| profile)
+    }
+
+    pub fn disconnect(&mut self) {
+        self.card = None;
+    }
+
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// What [`crate::convert`] needs to open rights that were made for this device.
+    pub fn keys(&self) -> Keys {
+        self.settings.keys(self.options.clock.now())
+    }
+
+    /// # Errors
+    /// If there is no card, or it fails.
+    pub fn card_info(&mut self) -> Result<Info> {
+        if let Reply::Info(info) = self.link()?.request(&Request::Info)? {
+            Ok(info)
+        } else {
+            Err(Error::unexpected(Instruction::Info))
+        }
+    }
+
+    /// The rights on the card, if there is one, and then those on the device.
+    ///
+    /// # Errors
+    /// If the card or the store fails.
+    pub fn list(&mut self) -> Result<Vec<Holding>> {
+        self.recover()?;
+        let on_card = self.card_entries(&Filter::All)?.into_iter().map(|entry| Holding {
+            place: Place::Card,
+            handle: Some(entry.handle),
+            verified: entry.verified,
+            locked: matches!(entry.hold, Hold::Locked { .. }),
+            moving: matches!(entry.hold, Hold::Moving { .. }),
+            inherits: false,
+            esf: entry.esf,
+        });
+        let mut holdings: Vec<_> = on_card.collect();
+        self.device.read(|tables| {
+            for held in tables.all()? {
+                let claim = tables.require_free(&held).err();
+                let (locked, moving) =
+                    (matches!(claim, Some(Error::Locked(_))), matches!(claim, Some(Error::Moving(_))));
+                let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
+                holdings.extend(held.esfs.iter().map(|esf| Holding {
+                    place: Place::Device,
+                    handle: None,
+                    verified: held.verified,
+                    locked,
+                    moving,
+                    inherits: inherits(esf),
+                    esf: esf.clone().without_keys(),
+                }));
+            }
+            Ok(holdings)
+        })
+    }
+
+    /// Deletes rights from the card and the device, and says where they were. They cannot be installed again
+    /// if they were stateful.
+    ///
+    /// # Errors
+    /// If there are none, or they stay locked or are moving.
+    pub fn remove(&mut self, id: &RoId) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
+        self.patiently(|agent| {
+            if agent.card.is_some() {
+                match agent.change(Change::Remove(id.clone())).map_err(|error| error.about(id)) {
+                    Err(Error::NotFound(_)) => {}
+                    result => result.map(|_| places.push(Place::Card))?,
+                }
+            }
+            if !agent.device.read(|tables| tables.by_id(id))?.is_empty() {
+                agent.device.write(|tables| {
+                    tables
+                        .by_id(id)?
+                        .iter()
+                        .try_for_each(|held| tables.require_free(held).and_then(|()| tables.delete(held)))
+                })?;
+                places.push(Place::Device);
+            }
+            Ok(())
+        })?;
+        if places.is_empty() { Err(Error::NotFound(id.clone())) } else { Ok(places) }
+    }
+
+    fn link(&mut self) -> Result<&mut Link> {
+        self.card.as_mut().map(|(link, _)| link).ok_or(Error::NoCard)
+    }
+
+    fn card_entries(&mut self, filter: &Filter) -> Result<Vec<srm_core::reply::Entry>> {
+        self.card.as_mut().map_or(Ok(Vec::new()), |(link, _)| link.list(filter))
+    }
+
+    fn next_operation(&mut self) -> OperationId {
+        self.last_operation = self.last_operation.wrapping_add(1);
+        OperationId(self.last_operation.to_be_bytes())
+    }
+
+    /// A change that the journal need not know by its id.
+    fn change(&mut self, change: Change) -> Result<Reply> {
+        let operation = self.next_operation();
+        self.link()?.change(operation, change)
+    }
+
+    /// Repeats `attempt` while it finds rights locked, for a bounded time. The holder may die meanwhile, so
+    /// recovery runs before each try.
+    fn patiently<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        let (started, mut pause) = (Instant::now(), Duration::from_millis(1));
+        loop {
+            self.recover()?;
+            match attempt(self) {
+                Err(Error::Locked(_)) if started.elapsed() < self.options.lock_wait => {}
+                result => return result,
+            }
+            // The card cannot call back. Jitter keeps waiters from asking in step.
+            std::thread::sleep(pause.mul_f64(0.5 + f64::from(self.random.array::<1>()[0]) / 256.0));
+            pause = (pause * 2).min(Duration::from_millis(40));
+        }
+    }
+}
+
+impl std::fmt::Debug for Agent {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Agent({:?}, {:?})", self.device, self.card.as_ref().map(|(_, profile)| profile.id))
+    }
+}

@@ -1,0 +1,172 @@
+//! A device: its identity and settings, the rights that it holds itself, and its journal.
+
+mod lease;
+mod settings;
+mod tables;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(crate) use lease::Lease;
+use lease::Leases;
+use parking_lot::Mutex;
+use rusqlite::Connection;
+use serde::Serialize;
+pub use settings::Settings;
+use srm_core::{CardId, OperationId, RoId};
+use srm_io::StoreError;
+use srm_io::database::Transaction;
+use tables::SCHEMA;
+pub(crate) use tables::{Held, Note, Step, Tables};
+
+use crate::error::{Error, Result};
+
+/// Which side of a durable write a hook is called on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum WriteMoment {
+    Before,
+    After,
+}
+
+/// A step in the journal that is under way, or that waits for its card.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Pending {
+    pub ro_id: RoId,
+    pub card: Option<CardId>,
+    /// "install", "use", "move to card" or "move to device".
+    pub step: &'static str,
+}
+
+/// A device's store. Clones are the same device, and several processes may open one file at once.
+#[derive(Clone)]
+pub struct Device {
+    shared: Arc<Shared>,
+    hook: Option<Arc<dyn Fn(WriteMoment) -> bool + Send + Sync>>,
+}
+
+struct Shared {
+    path: Option<PathBuf>,
+    database: Mutex<Connection>,
+    leases: Leases,
+}
+
+impl Device {
+    /// Makes a device in a new file that only its owner can read.
+    ///
+    /// # Errors
+    /// If the file exists or cannot be written.
+    pub fn create(path: impl AsRef<Path>, settings: &Settings) -> Result<Self> {
+        SCHEMA.create(path.as_ref(), &|db| tables::initialise(db, settings))?;
+        Self::open(path)
+    }
+
+    /// # Errors
+    /// If the file is missing, damaged or from a newer version.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let database = SCHEMA.open(path.as_ref())?;
+        // Processes that reach the file by different links must still meet at the same leases.
+        Ok(Self::new(Some(path.as_ref().canonicalize().unwrap_or_else(|_| path.as_ref().into())), database))
+    }
+
+    /// # Errors
+    /// If SQLite cannot start.
+    pub fn in_memory(settings: &Settings) -> Result<Self> {
+        Ok(Self::new(None, SCHEMA.in_memory(&|db| tables::initialise(db, settings))?))
+    }
+
+    fn new(path: Option<PathBuf>, database: Connection) -> Self {
+        Self {
+            shared: Arc::new(Shared {
+                leases: Leases::new(path.as_deref()),
+                path,
+                database: Mutex::new(database),
+            }),
+            hook: None,
+        }
+    }
+
+    /// The same device, with `survives` asked before and after each durable write. Where it says no, the
+    /// write fails as if power had: this is the seam for tearing the agent's side.
+    #[must_use]
+    pub fn with_write_hook(&self, survives: impl Fn(WriteMoment) -> bool + Send + Sync + 'static) -> Self {
+        Self { shared: self.shared.clone(), hook: Some(Arc::new(survives)) }
+    }
+
+    /// # Errors
+    /// If the store fails.
+    pub fn settings(&self) -> Result<Settings> {
+        self.read(|tables| tables.settings())
+    }
+
+    /// Changes the settings in one transaction. Agents made earlier keep the old ones.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub fn configure<T>(&self, change: impl FnOnce(&mut Settings) -> T) -> Result<T> {
+        self.write(|tables| {
+            let mut settings = tables.settings()?;
+            let value = change(&mut settings);
+            tables.set_settings(&settings).map(|()| value)
+        })
+    }
+
+    /// # Errors
+    /// If the store fails.
+    pub fn pending(&self) -> Result<Vec<Pending>> {
+        let pending = |note: Note| Pending {
+            card: note.card.map(|(id, _)| id),
+            step: note.step.name(),
+            ro_id: note.ro_id,
+        };
+        Ok(self.read(|tables| tables.notes())?.into_iter().map(pending).collect())
+    }
+
+    /// Strikes rights from the replay cache, so that they can be installed again. For tests: it can refill.
+    ///
+    /// # Errors
+    /// If the cache does not have them, or the store fails.
+    pub fn forget(&self, id: &RoId) -> Result<()> {
+        self.write(|tables| if tables.forget(id)? { Ok(()) } else { Err(Error::NotFound(id.clone())) })
+    }
+
+    /// `None` while a live process works on the operation.
+    pub(crate) fn lease(&self, operation: OperationId) -> Result<Option<Lease>> {
+        let failed = |error| {
+            StoreError::new(self.shared.path.as_deref(), format_args!("cannot lock beside it: {error}"))
+                .into()
+        };
+        self.shared.leases.take(operation).map_err(failed)
+    }
+
+    pub(crate) fn read<T>(&self, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
+        self.transact(false, work)
+    }
+
+    pub(crate) fn write<T>(&self, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
+        self.transact(true, work)
+    }
+
+    fn transact<T>(&self, writes: bool, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
+        let (db, path) = (self.shared.database.lock(), self.shared.path.as_deref());
+        let tables = Tables { db: &db, path };
+        let pass = |moment| match &self.hook {
+            Some(survives) if writes && !survives(moment) => {
+                Err(StoreError::new(path, "the device lost power"))
+            }
+            _ => Ok(()),
+        };
+        let transaction = tables.checked(Transaction::begin(&db, writes))?;
+        let value = work(tables)?;
+        pass(WriteMoment::Before)?;
+        tables.checked(transaction.commit())?;
+        pass(WriteMoment::After)?;
+        Ok(value)
+    }
+}
+
+impl std::fmt::Debug for Device {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Device({:?})", self.shared.path)
+    }
+}

@@ -1,0 +1,94 @@
+use srm_core::handshake::HandshakeError;
+use srm_core::message::Instruction;
+use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};
+use srm_io::StoreError;
+
+use crate::transport::TransportError;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("denied: {0}")]
+    Denied(#[from] Denial),
+    #[error("there are no rights for {0}")]
+    NoRights(ContentId),
+    #[error("there are no rights of the id {0}")]
+    NotFound(RoId),
+    #[error("the rights {0} were installed before, and installing them again would refill them")]
+    WouldRefill(RoId),
+    #[error("rights of the id {0} are already there")]
+    AlreadyHeld(RoId),
+    #[error("the rights {0} are being moved; they are usable again once that device and card have met")]
+    Moving(RoId),
+    #[error(
+        "the rights {0} stayed locked by another use; if its device is gone, `vsrm card unlock` frees them"
+    )]
+    Locked(RoId),
+    #[error("the rights {0} are unverified, and this device is set to refuse such")]
+    Unverified(RoId),
+    /// The rights do not allow what was asked; the text says why.
+    #[error("{0}")]
+    Refused(String),
+    #[error("no card is connected")]
+    NoCard,
+    #[error("the reader now holds another card than {0}")]
+    OtherCard(CardId),
+    #[error("the card answered {command} with {status}")]
+    Card { command: &'static str, status: StatusWord },
+    /// The card's answer breaks the protocol.
+    #[error("the card's answer is unusable: {0}")]
+    Protocol(String),
+    #[error("cannot authenticate the card: {0}")]
+    Handshake(#[from] HandshakeError),
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Format(#[from] srm_formats::Error),
+    #[error(transparent)]
+    TooLarge(#[from] TooLarge),
+}
+
+impl Error {
+    /// Whether the rights do not allow it or there are none, as against something having failed.
+    pub fn is_refusal(&self) -> bool {
+        match self {
+            Self::Denied(_)
+            | Self::NoRights(_)
+            | Self::NotFound(_)
+            | Self::WouldRefill(_)
+            | Self::AlreadyHeld(_)
+            | Self::Moving(_)
+            | Self::Refused(_) => true,
+            Self::Card { status, .. } => {
+                status.is_denial()
+                    || (StatusWord::ALTERS_IDENTIFICATION.0..=StatusWord::RESTARTS_INTERVAL.0)
+                        .contains(&status.0)
+            }
+            _ => false,
+        }
+    }
+
+    pub(crate) fn status(&self) -> Option<StatusWord> {
+        if let Self::Card { status, .. } = self { Some(*status) } else { None }
+    }
+
+    /// Names the rights that a status word is about.
+    pub(crate) fn about(self, id: &RoId) -> Self {
+        match self.status() {
+            Some(StatusWord::NOT_FOUND) => Self::NotFound(id.clone()),
+            Some(StatusWord::WOULD_REFILL) => Self::WouldRefill(id.clone()),
+            Some(StatusWord::ALREADY_HELD) => Self::AlreadyHeld(id.clone()),
+            Some(StatusWord::MOVING) => Self::Moving(id.clone()),
+            Some(StatusWord::LOCKED) => Self::Locked(id.clone()),
+            _ => self,
+        }
+    }
+
+    pub(crate) fn unexpected(instruction: Instruction) -> Self {
+        Self::Protocol(format!("it does not fit {}", instruction.name()))
+    }
+}

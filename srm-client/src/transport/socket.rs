@@ -1,0 +1,84 @@
+use std::time::Duration;
+
+use srm_core::Printable;
+use srm_io::Address;
+use srm_io::frame::{Connection, answer, request};
+
+use super::{Transport, TransportError};
+
+/// A card of a daemon or a bridge, on its APDU socket.
+#[derive(Debug)]
+pub struct Socket {
+    address: Address,
+    card: Option<String>,
+    timeout: Duration,
+    connection: Option<Connection>,
+}
+
+impl Socket {
+    /// Reaches the card of this name, or with `None` the one in the first slot. It connects on first use.
+    pub fn new(address: Address, card: Option<&str>) -> Self {
+        Self { address, card: card.map(String::from), timeout: Duration::from_secs(60), connection: None }
+    }
+
+    /// How long to wait for an answer; a minute by default.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    fn call(&mut self, kind: u8, body: &[u8]) -> Result<Vec<u8>, TransportError> {
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.connect()?,
+        };
+        // After an I/O error a late answer may still come, so that connection is not used again.
+        let answer = connection.call(kind, body).map_err(|error| self.broken(&error))?;
+        self.connection = Some(connection);
+        interpret(answer)
+    }
+
+    fn connect(&self) -> Result<Connection, TransportError> {
+        let unreachable = |error| {
+            TransportError::Unreachable(format!(
+                "cannot reach a card at {}: {error}; is `vsrm serve` running?",
+                self.address
+            ))
+        };
+        let mut connection = Connection::open(&self.address, self.timeout).map_err(unreachable)?;
+        if let Some(card) = &self.card {
+            interpret(connection.call(request::CARD, card.as_bytes()).map_err(|error| self.broken(&error))?)?;
+        }
+        Ok(connection)
+    }
+
+    fn broken(&self, error: &std::io::Error) -> TransportError {
+        TransportError::Interrupted(format!("the connection to {} failed: {error}", self.address))
+    }
+}
+
+fn interpret((kind, body): (u8, Vec<u8>)) -> Result<Vec<u8>, TransportError> {
+    let message = || Printable(&String::from_utf8_lossy(&body)).to_string();
+    match kind {
+        answer::OK => Ok(body),
+        answer::NO_CARD => Err(TransportError::NoCard),
+        answer::POWER_LOST | answer::NO_REPLY => Err(TransportError::Interrupted(message())),
+        _ => Err(TransportError::Unreachable(message())),
+    }
+}
+
+impl Transport for Socket {
+    fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
+        self.call(request::APDU, apdu)
+    }
+
+    fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
+        self.call(request::RESET, &[])
+    }
+
+    /// A new connection also finds a daemon that has restarted.
+    fn reconnect(&mut self) -> Result<(), TransportError> {
+        self.connection = None;
+        self.reset().map(drop)
+    }
+}
