@@ -1,0 +1,96 @@
+//! The slots that pcscd has opened, and what the reader says about itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use srm_io::Address;
+
+use crate::Dword;
+use crate::slot::{Code, Config, Slot};
+
+/// pcscd's limit on readers, each slot counting as one.
+const MAX_SLOTS: u8 = 16;
+const MAX_APDU_DATA: u32 = 0xFFFF;
+const GET_FEATURE_REQUEST: Dword = 0x4200_0D48;
+const GET_TLV_PROPERTIES: u32 = 0x4233_0012;
+
+/// pcscd's interface passes no context, only the logical unit number.
+static SLOTS: Mutex<BTreeMap<Dword, Arc<Slot>>> = Mutex::new(BTreeMap::new());
+
+/// `unix:PATH`, then optionally `:slots=N` and `:timeout=SECONDS`.
+fn parse(name: &str) -> Option<Config> {
+    let (mut path, mut slots, mut seconds) = (name.strip_prefix("unix:")?, 1, 30);
+    while let Some((rest, (key, value))) =
+        path.rsplit_once(':').and_then(|(rest, option)| Some((rest, option.split_once('=')?)))
+    {
+        match key {
+            "slots" => slots = value.parse().ok().filter(|slots| (1..=MAX_SLOTS).contains(slots))?,
+            "timeout" => seconds = value.parse().ok().filter(|seconds| *seconds > 0)?,
+            _ => return None,
+        }
+        path = rest;
+    }
+    Some(Config { address: Address::Unix(path.into()), slots, timeout: Duration::from_secs(seconds) })
+}
+
+pub(crate) fn open(lun: Dword, name: &str) -> Result<(), Code> {
+    let slot = Slot::open(parse(name).ok_or(Code::NoSuchDevice)?, lun.to_le_bytes()[0])?;
+    let replaced = SLOTS.lock().insert(lun, slot);
+    replaced.iter().for_each(|slot| slot.close());
+    Ok(())
+}
+
+pub(crate) fn close(lun: Dword) -> Result<(), Code> {
+    let slot = SLOTS.lock().remove(&lun);
+    slot.map(|slot| slot.close()).ok_or(Code::NoSuchDevice)
+}
+
+pub(crate) fn slot(lun: Dword) -> Result<Arc<Slot>, Code> {
+    SLOTS.lock().get(&lun).cloned().ok_or(Code::NoSuchDevice)
+}
+
+pub(crate) fn capability(lun: Dword, tag: Dword) -> Result<Vec<u8>, Code> {
+    Ok(match tag {
+        // Slots, and readers, may be used from several threads at once.
+        0x0FAC | 0x0FAD => vec![1],
+        0x0FAE => vec![slot(lun)?.config.slots],
+        0x0FAF => vec![MAX_SLOTS],
+        // The waiting thread must not be cancelled: that would unwind through Rust.
+        0x0FB1 => vec![0],
+        0x0303 | 0x0009_0303 => slot(lun)?.atr(),
+        0x0001_0100 => b"vsrm\0".into(),
+        // SCARD_ATTR_MAXINPUT
+        0x0007_A007 => (MAX_APDU_DATA + 9).to_ne_bytes().into(),
+        _ => return Err(Code::UnknownTag),
+    })
+}
+
+/// PC/SC part 10: the list of features, and the one feature, which tells the largest APDU.
+pub(crate) fn control(code: Dword) -> Result<Vec<u8>, Code> {
+    match code {
+        GET_FEATURE_REQUEST => Ok([&[0x12, 4], &GET_TLV_PROPERTIES.to_be_bytes()[..]].concat()),
+        _ if code == Dword::from(GET_TLV_PROPERTIES) => {
+            Ok([&[0x0A, 4], &MAX_APDU_DATA.to_le_bytes()[..]].concat())
+        }
+        _ => Err(Code::NotSupported),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_name_gives_the_socket_and_its_options() {
+        let config = parse("unix:/run/a:b/vsrm.sock:slots=16:timeout=2").unwrap();
+        assert_eq!(
+            (config.address, config.slots, config.timeout.as_secs()),
+            (Address::Unix("/run/a:b/vsrm.sock".into()), 16, 2)
+        );
+        for bad in ["/run/vsrm.sock", "unix:/a:slots=17", "unix:/a:slots=0", "unix:/a:speed=1"] {
+            assert!(parse(bad).is_none(), "{bad}");
+        }
+    }
+}
