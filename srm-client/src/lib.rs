@@ -4,13 +4,15 @@ mod agent;
 mod clock;
 mod device;
 mod error;
+mod holding;
 pub mod link;
 pub mod transport;
 
-pub use agent::{Agent, Holding, Installed, Options, Place, Receipt, Use};
+pub use agent::{Agent, Installed, Options, Receipt, Use};
 pub use clock::Clock;
 pub use device::{Device, Pending, Settings, WriteMoment};
 pub use error::Error;
+pub use holding::{Holding, Place};
 pub use srm_core::{self as core, Action, ContentId, ContentKey, Denial, Esf, RoId, Time};
 pub use srm_formats::{self as formats, Keys, Rights, convert};
 pub use srm_io::{Address, StoreError, trace};

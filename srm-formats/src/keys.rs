@@ -19,7 +19,7 @@ pub struct Keys {
     pub domains: Vec<Domain>,
     /// What issuers' certificates must lead to.
     pub trust: Option<Trust>,
-    /// Issuers' certificates, for objects that do not carry them.
+    /// Issuers' certificates, for objects that do not carry them. With `bak` or `bcro_key` they are trusted as given.
     pub issuers: Vec<Certificate>,
     pub registrations: Vec<Registration>,
     /// Checks a BCRO's MAC, in place of a registration.
@@ -78,6 +78,11 @@ impl Domain {
 
     pub fn key(&self) -> &[u8; 16] {
         &self.key
+    }
+
+    /// Whether `id` names this domain, in any generation.
+    pub fn is_generation_of(&self, id: &str) -> bool {
+        self.id == id || generation(&self.id).zip(generation(id)).is_some_and(|(own, other)| own.0 == other.0)
     }
 
     /// The key of `id`, if that is this generation or, by hash chaining, an older one.

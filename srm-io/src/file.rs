@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -19,10 +20,9 @@ pub fn open_private(path: &Path) -> io::Result<File> {
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut pending = Pending::new(path)?;
     pending.write_all(bytes)?;
-    pending
-        .file()
-        .sync_all()
-        .or_else(|error| if pending.temporary.is_some() { Err(error) } else { Ok(()) })?;
+    if pending.temporary.is_some() {
+        pending.file.sync_all()?;
+    }
     pending.publish()
 }
 
@@ -55,8 +55,24 @@ impl Pending {
         Ok(Self { file, temporary: Some(temporary), path })
     }
 
-    pub fn file(&self) -> &File {
-        &self.file
+    pub fn standard_output() -> io::Result<Self> {
+        Ok(Self {
+            file: io::stdout().as_fd().try_clone_to_owned()?.into(),
+            temporary: None,
+            path: PathBuf::new(),
+        })
+    }
+
+    /// Claims disk space for `length` bytes, where the file system can.
+    pub fn reserve(&self, length: u64) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        if self.temporary.is_some()
+            && let Err(error @ (rustix::io::Errno::NOSPC | rustix::io::Errno::DQUOT)) =
+                rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, length)
+        {
+            return Err(error.into());
+        }
+        Ok(())
     }
 
     pub fn publish(self) -> io::Result<()> {

@@ -14,31 +14,16 @@ use std::time::{Duration, Instant};
 pub use consume::Receipt;
 pub use install::Installed;
 pub use metering::Use;
-use serde::Serialize;
 use srm_core::message::{Change, Filter, Instruction, Request};
 use srm_core::reply::{Hold, Info, Profile, Reply};
-use srm_core::{Esf, Handle, OperationId, Random, RoId};
+use srm_core::{OperationId, Random, RoId};
 use srm_formats::Keys;
 
-use crate::Clock;
 use crate::device::{Device, Settings};
 use crate::error::{Error, Result};
 use crate::link::Link;
 use crate::transport::Transport;
-
-/// Where rights are.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Place {
-    Card,
-    Device,
-}
-
-impl std::fmt::Display for Place {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(if *self == Self::Card { "card" } else { "device" })
-    }
-}
+use crate::{Clock, Holding, Place};
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -61,22 +46,6 @@ impl Default for Options {
             systems: None,
         }
     }
-}
-
-/// One ESF and where it is. It never carries a key.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Holding {
-    pub place: Place,
-    /// On the card.
-    pub handle: Option<Handle>,
-    pub verified: bool,
-    pub locked: bool,
-    /// Disabled, until its move has ended.
-    pub moving: bool,
-    /// Whether the device adds a parent's permissions to it.
-    pub inherits: bool,
-    pub esf: Esf,
 }
 
 /// A DRM agent on one device, with at most one card. Make one for each thread; they may share the device.
@@ -170,25 +139,7 @@ impl Agent {
             inherits: false,
             esf: entry.esf,
         });
-        let mut holdings: Vec<_> = on_card.collect();
-        self.device.read(|tables| {
-            for held in tables.all()? {
-                let claim = tables.require_free(&held).err();
-                let (locked, moving) =
-                    (matches!(claim, Some(Error::Locked(_))), matches!(claim, Some(Error::Moving(_))));
-                let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
-                holdings.extend(held.esfs.iter().map(|esf| Holding {
-                    place: Place::Device,
-                    handle: None,
-                    verified: held.verified,
-                    locked,
-                    moving,
-                    inherits: inherits(esf),
-                    esf: esf.clone().without_keys(),
-                }));
-            }
-            Ok(holdings)
-        })
+        Ok(on_card.chain(self.device.holdings()?).collect())
     }
 
     /// Deletes rights from the card and the device, and says where they were. They cannot be installed again

@@ -13,13 +13,14 @@ use parking_lot::Mutex;
 use rusqlite::Connection;
 use serde::Serialize;
 pub use settings::Settings;
-use srm_core::{CardId, OperationId, RoId};
+use srm_core::{CardId, Esf, OperationId, RoId};
 use srm_io::StoreError;
 use srm_io::database::Transaction;
 use tables::SCHEMA;
 pub(crate) use tables::{Held, Note, Step, Tables};
 
 use crate::error::{Error, Result};
+use crate::{Holding, Place};
 
 /// Which side of a durable write a hook is called on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -120,6 +121,32 @@ impl Device {
             ro_id: note.ro_id,
         };
         Ok(self.read(|tables| tables.notes())?.into_iter().map(pending).collect())
+    }
+
+    /// The device's own rights as they are stored, with no recovery first.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub fn holdings(&self) -> Result<Vec<Holding>> {
+        self.read(|tables| {
+            let mut holdings = Vec::new();
+            for held in tables.all()? {
+                let claim = tables.require_free(&held).err();
+                let (locked, moving) =
+                    (matches!(claim, Some(Error::Locked(_))), matches!(claim, Some(Error::Moving(_))));
+                let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
+                holdings.extend(held.esfs.iter().map(|esf| Holding {
+                    place: Place::Device,
+                    handle: None,
+                    verified: held.verified,
+                    locked,
+                    moving,
+                    inherits: inherits(esf),
+                    esf: esf.clone().without_keys(),
+                }));
+            }
+            Ok(holdings)
+        })
     }
 
     /// Strikes rights from the replay cache, so that they can be installed again. For tests: it can refill.

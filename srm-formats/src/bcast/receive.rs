@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use sha1::{Digest, Sha1};
-use srm_core::pki::{Certificate, Role};
+use srm_core::pki::Certificate;
 use srm_core::{Action, ContentId, Esf, RoId};
 use zeroize::Zeroizing;
 
@@ -56,9 +56,6 @@ impl UnverifiedBcro {
     fn open(&self, keys: &Keys) -> Result<Rights> {
         if keys.bak.is_some() || keys.bcro_key.is_some() {
             let issuer = keys.issuers.iter().find(|issuer| self.seal.is_signed_by(issuer.public_key()));
-            if let (Some(issuer), Some(trust)) = (issuer, &keys.trust) {
-                trust.verify(std::slice::from_ref(issuer), Role::Issuer, keys.at).map_err(unverified)?;
-            }
             self.verify(keys.bak, issuer.or(keys.issuers.first()))?;
             let needs_key = || {
                 Error::of(

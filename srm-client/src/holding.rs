@@ -1,0 +1,32 @@
+use serde::Serialize;
+use srm_core::{Esf, Handle};
+
+/// Where rights are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Place {
+    Card,
+    Device,
+}
+
+impl std::fmt::Display for Place {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::Card { "card" } else { "device" })
+    }
+}
+
+/// One ESF and where it is. It never carries a key.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Holding {
+    pub place: Place,
+    /// On the card.
+    pub handle: Option<Handle>,
+    pub verified: bool,
+    pub locked: bool,
+    /// Disabled, until its move has ended.
+    pub moving: bool,
+    /// Whether the device adds a parent's permissions to it.
+    pub inherits: bool,
+    pub esf: Esf,
+}

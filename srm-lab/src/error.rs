@@ -1,0 +1,38 @@
+use std::path::{Path, PathBuf};
+
+use srm_core::Printable;
+use srm_core::pki::PkiError;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Agent(#[from] srm_client::Error),
+    #[error(transparent)]
+    Card(#[from] srm_daemon::Error),
+    #[error(transparent)]
+    Pki(#[from] PkiError),
+    #[error("{}: {cause}", Printable(&.path.to_string_lossy()))]
+    File { path: PathBuf, cause: String },
+    /// The request cannot be met; the text says why.
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<srm_client::transport::TransportError> for Error {
+    fn from(error: srm_client::transport::TransportError) -> Self {
+        Self::Agent(error.into())
+    }
+}
+
+impl From<srm_formats::Error> for Error {
+    fn from(error: srm_formats::Error) -> Self {
+        Self::Agent(error.into())
+    }
+}
+
+pub(crate) fn in_file<E: std::fmt::Display>(path: &Path) -> impl Fn(E) -> Error {
+    move |cause| Error::File { path: path.into(), cause: cause.to_string() }
+}

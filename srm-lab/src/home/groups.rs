@@ -1,0 +1,51 @@
+//! The test issuer's broadcast groups.
+
+use serde::{Deserialize, Serialize};
+use srm_formats::bcast::Group;
+use srm_io::file::write_private;
+
+use super::{Home, Shelf};
+use crate::error::{Result, in_file};
+
+const GROUPS: Shelf = Shelf("group", "groups", "json");
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    vsrm_group: u32,
+    group: T,
+}
+
+impl Home {
+    /// # Errors
+    /// If the name is taken or unfit, or the file cannot be written.
+    pub fn create_group(&self, name: &str, group: &Group) -> Result<()> {
+        let path = self.vacant(GROUPS, name)?;
+        write_private(
+            &path,
+            &serde_json::to_vec_pretty(&Stored { vsrm_group: VERSION, group }).map_err(in_file(&path))?,
+        )
+        .map_err(in_file(&path))
+    }
+
+    /// # Errors
+    /// If there is no such group, or its file is damaged or from a newer version.
+    pub fn group(&self, name: &str) -> Result<Group> {
+        let path = self.existing(GROUPS, name, |_| Ok(()))?;
+        let stored: Stored<serde_json::Value> =
+            serde_json::from_slice(&std::fs::read(&path).map_err(in_file(&path))?).map_err(in_file(&path))?;
+        if stored.vsrm_group != VERSION {
+            return Err(in_file(&path)(format!(
+                "the group has version {} and this vsrm reads version {VERSION}",
+                stored.vsrm_group
+            )));
+        }
+        serde_json::from_value(stored.group).map_err(in_file(&path))
+    }
+
+    /// # Errors
+    /// If the folder cannot be read.
+    pub fn group_names(&self) -> Result<Vec<String>> {
+        self.names(GROUPS)
+    }
+}

@@ -1,0 +1,240 @@
+//! A folder with a test PKI, cards, devices and a daemon's sockets.
+
+mod groups;
+mod pki;
+mod serving;
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+pub use serving::Serving;
+use srm_client::{Device, Settings};
+use srm_core::pki::Role;
+use srm_core::{Printable, Random};
+use srm_daemon::{Card, CardConfig, Control, Image};
+use srm_io::file::{create_private_dir, open_private, write_private};
+
+use crate::error::{Error, Result, in_file};
+
+/// What a home keeps by name: its word, its folder and its files' extension.
+#[derive(Clone, Copy)]
+struct Shelf(&'static str, &'static str, &'static str);
+
+const CARDS: Shelf = Shelf("card", "cards", "db");
+const DEVICES: Shelf = Shelf("device", "devices", "db");
+
+/// A home. Nothing is made in it until it is needed, and processes may share it.
+#[derive(Debug, Clone)]
+pub struct Home {
+    root: PathBuf,
+}
+
+impl Home {
+    /// The name of the card and of the device that appear on first use.
+    pub const DEFAULT: &str = "default";
+
+    pub fn new(root: impl AsRef<Path>) -> Self {
+        Self { root: std::path::absolute(&root).unwrap_or_else(|_| root.as_ref().into()) }
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// # Errors
+    /// If there is no such card, or its store cannot be opened.
+    pub fn card(&self, name: &str) -> Result<Card> {
+        let path =
+            self.existing(CARDS, name, |path| Ok(Card::create(path, self.secure_card(name)?).map(drop)?))?;
+        Ok(Card::open(path)?)
+    }
+
+    /// # Errors
+    /// If there is no such device, or its store cannot be opened.
+    pub fn device(&self, name: &str) -> Result<Device> {
+        let path = self.existing(DEVICES, name, |path| {
+            Ok(Device::create(path, &self.device_settings(name)?).map(drop)?)
+        })?;
+        Ok(Device::open(path)?)
+    }
+
+    /// A secure card under the home's PKI, with a new key.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn secure_card(&self, name: &str) -> Result<CardConfig> {
+        Ok(CardConfig::secure(self.certify(Role::Card, &format!("card {name}"), pki::BITS)?, self.trust()?))
+    }
+
+    /// A device under the home's PKI, with a new key.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn device_settings(&self, name: &str) -> Result<Settings> {
+        Ok(Settings::new(self.certify(Role::Device, &format!("device {name}"), pki::BITS)?, self.trust()?))
+    }
+
+    /// # Errors
+    /// If the name is taken or unfit, or the file cannot be written.
+    pub fn create_card(&self, name: &str, config: CardConfig) -> Result<Card> {
+        Ok(Card::create(self.vacant(CARDS, name)?, config)?)
+    }
+
+    /// # Errors
+    /// As [`Home::create_card`].
+    pub fn import_card(&self, name: &str, image: &Image) -> Result<Card> {
+        Ok(image.create_card(self.vacant(CARDS, name)?)?)
+    }
+
+    /// # Errors
+    /// As [`Home::create_card`].
+    pub fn create_device(&self, name: &str, settings: &Settings) -> Result<Device> {
+        Ok(Device::create(self.vacant(DEVICES, name)?, settings)?)
+    }
+
+    /// # Errors
+    /// If the folder cannot be read.
+    pub fn card_names(&self) -> Result<Vec<String>> {
+        self.names(CARDS)
+    }
+
+    /// # Errors
+    /// If the folder cannot be read.
+    pub fn device_names(&self) -> Result<Vec<String>> {
+        self.names(DEVICES)
+    }
+
+    /// Deletes the card with all its rights.
+    ///
+    /// # Errors
+    /// If there is no such card, or it cannot be deleted.
+    pub fn delete_card(&self, name: &str) -> Result<()> {
+        self.path(CARDS, name)?;
+        if self.is_served() {
+            self.control(name, Control::Forget)?;
+        }
+        self.delete(CARDS, name)
+    }
+
+    /// Deletes the device with all its rights and its journal.
+    ///
+    /// # Errors
+    /// If there is no such device, or it cannot be deleted.
+    pub fn delete_device(&self, name: &str) -> Result<()> {
+        self.delete(DEVICES, name)
+    }
+
+    /// The key that seals content keys in this home's traces.
+    ///
+    /// # Errors
+    /// If it cannot be read or made.
+    pub fn trace_key(&self) -> Result<[u8; 16]> {
+        self.secret(self.root.join("trace.key"))
+    }
+
+    fn secret(&self, path: PathBuf) -> Result<[u8; 16]> {
+        self.once(&path, || write_private(&path, &Random::system().array::<16>()).map_err(in_file(&path)))?;
+        fs::read(&path)
+            .map_err(in_file(&path))?
+            .try_into()
+            .map_err(|_| in_file(&path)("it is not a key of 16 bytes"))
+    }
+
+    /// A name goes into a path, so it is held to characters that are safe there.
+    fn path(&self, Shelf(word, folder, extension): Shelf, name: &str) -> Result<PathBuf> {
+        let is_safe = |c: char| c.is_alphanumeric() || matches!(c, '.' | '_' | '-');
+        if name.len() > 48 || !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_safe) {
+            return Err(Error::Refused(format!(
+                "\"{}\" cannot name a {word}: use up to 48 letters, digits, dots, dashes and underscores, a letter or digit first",
+                Printable(name)
+            )));
+        }
+        Ok(self.root.join(folder).join(format!("{name}.{extension}")))
+    }
+
+    fn missing(&self, Shelf(word, ..): Shelf, name: &str) -> Error {
+        let command = if word == "group" { "bcast group".into() } else { format!("{word} create") };
+        Error::Refused(format!(
+            "there is no {word} \"{name}\" in {}; `vsrm {command} {name}` makes one",
+            self.root.display()
+        ))
+    }
+
+    fn existing(
+        &self,
+        shelf: Shelf,
+        name: &str,
+        make_default: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<PathBuf> {
+        let path = self.path(shelf, name)?;
+        if name == Self::DEFAULT {
+            self.once(&path, || make_default(&path))?;
+        }
+        if path.try_exists().map_err(in_file(&path))? { Ok(path) } else { Err(self.missing(shelf, name)) }
+    }
+
+    fn vacant(&self, shelf: Shelf, name: &str) -> Result<PathBuf> {
+        let (path, folder) = (self.path(shelf, name)?, self.root.join(shelf.1));
+        if path.exists() {
+            return Err(Error::Refused(format!(
+                "there is already a {} \"{name}\"; delete it, or choose another name",
+                shelf.0
+            )));
+        }
+        create_private_dir(&folder).map_err(in_file(&folder)).map(|()| path)
+    }
+
+    /// Runs `make` unless `path` exists. Of racing processes one makes it and the others wait.
+    fn once(&self, path: &Path, make: impl FnOnce() -> Result<()>) -> Result<()> {
+        if path.exists() {
+            return Ok(());
+        }
+        let _turn = lock_folder_of(path)?;
+        if path.exists() { Ok(()) } else { make() }
+    }
+
+    fn names(&self, Shelf(_, folder, extension): Shelf) -> Result<Vec<String>> {
+        let folder = self.root.join(folder);
+        let entries = match fs::read_dir(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => {
+                entries.and_then(Iterator::collect::<std::io::Result<Vec<_>>>).map_err(in_file(&folder))?
+            }
+        };
+        let name = |entry: &fs::DirEntry| {
+            entry.file_name().to_str()?.strip_suffix(extension)?.strip_suffix('.').map(String::from)
+        };
+        let mut names: Vec<_> = entries.iter().filter_map(name).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    fn delete(&self, shelf: Shelf, name: &str) -> Result<()> {
+        let path = self.path(shelf, name)?;
+        fs::remove_file(&path).map_err(|error| {
+            if error.kind() == ErrorKind::NotFound {
+                self.missing(shelf, name)
+            } else {
+                in_file(&path)(error)
+            }
+        })?;
+        // These exist only sometimes.
+        drop((
+            ["db-wal", "db-shm"].map(|extension| fs::remove_file(path.with_extension(extension))),
+            fs::remove_dir_all(path.with_extension("db.leases")),
+        ));
+        Ok(())
+    }
+}
+
+/// Makes the folder if need be. The lock lasts as long as the file is open.
+fn lock_folder_of(path: &Path) -> Result<fs::File> {
+    let folder = path.parent().unwrap_or(path);
+    let locked = create_private_dir(folder)
+        .and_then(|()| open_private(&folder.join(".lock")))
+        .and_then(|file| file.lock().map(|()| file));
+    locked.map_err(|error| {
+        in_file(folder)(format!("{error}; the home must be a writable folder (--home chooses another)"))
+    })
+}

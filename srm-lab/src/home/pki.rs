@@ -1,0 +1,145 @@
+//! The home's test PKI, as PEM files that openssl reads.
+
+use std::fs;
+use std::path::PathBuf;
+
+use srm_core::pki::{Authority, Certificate, Crl, Identity, PkiError, PrivateKey, Role, Trust};
+use srm_core::{ContentId, ContentKey, Random};
+use srm_daemon::Control;
+use srm_formats::Domain;
+use srm_io::file::write_private;
+
+use super::{Home, lock_folder_of};
+use crate::error::{Result, in_file};
+
+pub(super) const BITS: usize = 2048;
+
+impl Home {
+    fn pki_file(&self, name: &str) -> PathBuf {
+        self.root.join("pki").join(name)
+    }
+
+    fn load<T>(&self, name: &str, parse: fn(&[u8]) -> std::result::Result<T, PkiError>) -> Result<T> {
+        let path = self.pki_file(name);
+        parse(&fs::read(&path).map_err(in_file(&path))?).map_err(in_file(&path))
+    }
+
+    fn store(&self, name: &str, pem: &str) -> Result<()> {
+        let path = self.pki_file(name);
+        write_private(&path, pem.as_bytes()).map_err(in_file(&path))
+    }
+
+    /// The certificate is written last, so that its presence says that both files are whole.
+    fn ensure(&self, stem: &str, make: impl FnOnce() -> Result<Identity>) -> Result<()> {
+        self.once(&self.pki_file(&format!("{stem}.crt")), || {
+            let identity = make()?;
+            self.store(&format!("{stem}.key"), &identity.key().to_pem())?;
+            self.store(&format!("{stem}.crt"), &identity.certificate().to_pem())
+        })
+    }
+
+    fn identity(&self, stem: &str) -> Result<Identity> {
+        let certificate = format!("{stem}.crt");
+        Identity::new(
+            self.load(&format!("{stem}.key"), PrivateKey::load)?,
+            self.load(&certificate, Certificate::load)?,
+        )
+        .map_err(in_file(&self.pki_file(&certificate)))
+    }
+
+    fn ensure_authority(&self) -> Result<()> {
+        self.ensure("ca", || Ok(Authority::generate(BITS, &mut Random::system())?.identity().clone()))
+    }
+
+    fn authority(&self) -> Result<Authority> {
+        self.ensure_authority()?;
+        self.identity("ca").map(Authority::from_identity)
+    }
+
+    pub(super) fn certify(&self, role: Role, name: &str, bits: usize) -> Result<Identity> {
+        let random = &mut Random::system();
+        Ok(self.authority()?.issue(
+            role,
+            &format!("vsrm {name}"),
+            PrivateKey::generate(bits, random)?,
+            random,
+        )?)
+    }
+
+    /// The home's anchor and its revocation list.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn trust(&self) -> Result<Trust> {
+        self.ensure_authority()?;
+        let mut trust = Trust::new(self.load("ca.crt", Certificate::load)?.swap_remove(0));
+        if self.pki_file("ca.crl").exists() {
+            trust.accept(self.load("ca.crl", Crl::load)?, &[]).map_err(in_file(&self.pki_file("ca.crl")))?;
+        }
+        Ok(trust)
+    }
+
+    /// The test issuer. It has a key for each size that is asked for; `None` is 2048 bits.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn issuer(&self, bits: Option<usize>) -> Result<Identity> {
+        let stem = bits.filter(|bits| *bits != BITS).map_or("issuer".into(), |bits| format!("issuer-{bits}"));
+        self.ensure_authority()?;
+        self.ensure(&stem, || self.certify(Role::Issuer, "test issuer", bits.unwrap_or(BITS)))?;
+        self.identity(&stem)
+    }
+
+    /// The certificates of the test issuer's keys that have been made so far.
+    ///
+    /// # Errors
+    /// If one cannot be read.
+    pub fn issuer_certificates(&self) -> Result<Vec<Certificate>> {
+        let made = ["issuer.crt", "issuer-1024.crt", "issuer-4096.crt"]
+            .into_iter()
+            .filter(|name| self.pki_file(name).exists());
+        Ok(made.map(|name| self.load(name, Certificate::load)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// The test issuer's domain of this id.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn domain(&self, id: &str) -> Result<Domain> {
+        Ok(Domain::from_secret(id, &self.secret(self.pki_file("issuer.secret"))?))
+    }
+
+    /// The key that the test issuer and the packager both take for `content`, unless they are given one.
+    ///
+    /// # Errors
+    /// If the issuer's secret cannot be read or made.
+    pub fn content_key(&self, content: &ContentId) -> Result<ContentKey> {
+        let mac = srm_core::channel::hmac_sha1(
+            &self.secret(self.pki_file("issuer.secret"))?,
+            &[b"content ", content.as_str().as_bytes()],
+        );
+        Ok(std::array::from_fn::<_, 16, _>(|index| mac[index]).into())
+    }
+
+    /// Puts a certificate on the home's revocation list, and gives the list to every card and device under it.
+    ///
+    /// # Errors
+    /// If the home's authority did not issue the certificate, or a store fails.
+    pub fn revoke(&self, certificate: &Certificate) -> Result<Crl> {
+        let authority = self.authority()?;
+        let turn = lock_folder_of(&self.pki_file("ca.crl"))?;
+        let crl = authority.revoke(certificate, self.trust()?.crls().first())?;
+        self.store("ca.crl", &crl.to_pem())?;
+        drop(turn);
+        let trust = self.trust()?;
+        for name in self.device_names()? {
+            self.device(&name)?.configure(|settings| settings.trust.merge(&trust))?;
+        }
+        for name in self.card_names()? {
+            if self.card(&name)?.certificate().is_some_and(|own| authority.revoke(own, None).is_ok()) {
+                self.control(&name, Control::AcceptCrl(crl.clone()))?;
+            }
+        }
+        Ok(crl)
+    }
+}

@@ -1,0 +1,106 @@
+//! Reaching a home's cards: through its daemon if one runs, else in this process.
+
+use std::fs::{File, TryLockError};
+use std::path::PathBuf;
+
+use srm_client::transport::{Socket, Transport};
+use srm_daemon::{Control, Daemon, DaemonConfig, Report, send_control};
+use srm_io::Address;
+use srm_io::file::{create_private_dir, open_private};
+use srm_io::socket::Stream;
+
+use super::Home;
+use crate::InProcess;
+use crate::error::{Error, Result, in_file};
+
+/// A home's daemon. It serves until it is dropped.
+#[derive(Debug)]
+pub struct Serving {
+    daemon: Daemon,
+    _lock: File,
+}
+
+impl std::ops::Deref for Serving {
+    type Target = Daemon;
+
+    fn deref(&self) -> &Daemon {
+        &self.daemon
+    }
+}
+
+impl Home {
+    /// The path of the APDU socket.
+    pub fn socket(&self) -> PathBuf {
+        self.root.join("vsrm.sock")
+    }
+
+    fn control_socket(&self) -> PathBuf {
+        self.root.join("control.sock")
+    }
+
+    pub fn is_served(&self) -> bool {
+        Stream::connect(&Address::Unix(self.socket())).is_ok()
+    }
+
+    /// Starts a daemon on the home's two sockets, and on whatever else `config` names.
+    ///
+    /// # Errors
+    /// If another daemon serves the home, or as [`Daemon::start`].
+    pub fn serve(&self, config: DaemonConfig) -> Result<Serving> {
+        let home = self.clone();
+        self.serve_with(config, move |name| home.card(name).map_err(|error| error.to_string()))
+    }
+
+    /// Like [`Home::serve`], with cards that `load` provides in place of the home's.
+    ///
+    /// # Errors
+    /// As [`Home::serve`].
+    pub fn serve_with(
+        &self,
+        mut config: DaemonConfig,
+        load: impl Fn(&str) -> std::result::Result<srm_daemon::Card, String> + Send + Sync + 'static,
+    ) -> Result<Serving> {
+        let path = self.root.join("daemon.lock");
+        let lock =
+            create_private_dir(&self.root).and_then(|()| open_private(&path)).map_err(in_file(&path))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                return Err(Error::Refused(format!(
+                    "a daemon is already serving {}; stop it, or give another --home",
+                    self.root.display()
+                )));
+            }
+            locked => locked.map_err(in_file(&path))?,
+        }
+        let own = Address::Unix(self.socket());
+        config.listen.retain(|address| *address != own);
+        config.listen.insert(0, own);
+        config.control = Some(self.control_socket());
+        Ok(Serving { daemon: Daemon::start(config, load)?, _lock: lock })
+    }
+
+    /// # Errors
+    /// If no daemon runs and the card cannot be opened.
+    pub fn transport(&self, card: &str) -> Result<Box<dyn Transport>> {
+        Ok(if self.is_served() {
+            Box::new(Socket::new(Address::Unix(self.socket()), Some(card)))
+        } else {
+            Box::new(InProcess::new(&self.card(card)?))
+        })
+    }
+
+    /// # Errors
+    /// If the card refuses, or the control needs a daemon and none runs.
+    pub fn control(&self, card: &str, control: Control) -> Result<Report> {
+        if self.is_served() {
+            return Ok(send_control(&self.control_socket(), card, &control)?);
+        }
+        if control.is_volatile() {
+            return Err(Error::Refused(format!(
+                "this acts on a running card, and no daemon serves {}; start `vsrm serve`",
+                self.root.display()
+            )));
+        }
+        Ok(self.card(card)?.control(control)?)
+    }
+}

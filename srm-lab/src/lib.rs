@@ -1,0 +1,60 @@
+//! The test lab: where vsrm's card and its agent meet.
+//!
+//! This test pulls the card out of the reader right after a move has reached it:
+//!
+//! ```
+//! use srm_client::core::{Asset, Constraint, Permission};
+//! use srm_client::{Action, Agent, Esf, Options, Place, Rights};
+//! use srm_daemon::{Card, CardConfig, Control, Cut};
+//! use srm_lab::{Fixture, InProcess};
+//!
+//! let card = Card::in_memory(CardConfig::open())?;
+//! let mut agent = Agent::new(Fixture::new()?.device()?, Options::default())?;
+//! agent.connect(InProcess::new(&card))?;
+//!
+//! let mut esf = Esf::new("ro-1");
+//! esf.assets.push(Asset::new("cid:song", None));
+//! esf.permissions.push(Permission::of(Action::Play, vec![Constraint::count(3)]));
+//! let rights = Rights::from_esfs(vec![esf])?;
+//! agent.install(&rights, Place::Device)?;
+//!
+//! card.control(Control::Tear { cut: Cut::AfterWrite(1), stay_out: true })?;
+//! assert!(agent.move_rights(rights.id(), Place::Card).is_err());
+//!
+//! card.control(Control::Insert)?;
+//! agent.connect(InProcess::new(&card))?;
+//! let places: Vec<_> = agent.list()?.iter().map(|holding| holding.place).collect();
+//! assert_eq!(places, [Place::Card]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod bridge;
+mod error;
+mod fixture;
+mod home;
+mod html;
+mod in_process;
+pub mod script;
+pub mod sweep;
+pub mod trace;
+
+pub use bridge::Bridge;
+pub use error::Error;
+pub use fixture::Fixture;
+pub use home::{Home, Serving};
+pub use in_process::InProcess;
+
+/// Upper-case hex with spaces, as scriptor prints it.
+pub fn spaced_hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02X}")).collect::<Vec<_>>().join(" ")
+}
+
+/// Like [`spaced_hex`], with the middle of a long run left out.
+fn brief_hex(bytes: &[u8]) -> String {
+    match bytes.len() {
+        ..=300 => spaced_hex(bytes),
+        length => {
+            format!("{} ... {} ({length} bytes)", spaced_hex(&bytes[..48]), spaced_hex(&bytes[length - 16..]))
+        }
+    }
+}

@@ -1,0 +1,179 @@
+use srm_core::{Printable, Protocol};
+use srm_formats::{MAX_DOCUMENT, decode_text};
+
+use super::pattern::{Pattern, is_name};
+use super::{ScriptError, Who};
+
+/// The card that a script asks `--fresh` for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FreshCard {
+    pub secure: bool,
+    pub profile: Protocol,
+    pub capacity: Option<u64>,
+}
+
+/// A script, read whole before any of it runs.
+#[derive(Debug, Clone, Default)]
+pub struct Script {
+    pub(super) statements: Vec<(usize, Statement)>,
+    card: FreshCard,
+    warnings: Vec<ScriptError>,
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Statement {
+    /// One APDU, sent as written.
+    Apdu(Pattern),
+    /// A header and data, sent with lengths, chaining and the secure channel seen to.
+    Message(Pattern),
+    Reset,
+    /// With its text. `None` expects that no reply came.
+    Expect(Option<Pattern>, String),
+    Set(String, Pattern),
+    Rights(String, String),
+    Hello(String, Who),
+    Authenticate,
+    Lab(Vec<String>),
+}
+
+impl Script {
+    /// # Errors
+    /// The first line that cannot be read.
+    pub fn parse(bytes: &[u8]) -> Result<Self, ScriptError> {
+        if bytes.len() > MAX_DOCUMENT {
+            return Err(ScriptError {
+                line: 1,
+                cause: format!("the script is larger than the limit of {} MiB", MAX_DOCUMENT >> 20),
+            });
+        }
+        // Only comments can be in a legacy encoding, and they do not matter.
+        let text =
+            decode_text(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes)).replace("\r\n", "\n");
+        let (mut script, mut lines) =
+            (Self::default(), (1..).zip(text.trim_end_matches(['\x1A', '\0']).split(['\n', '\r'])));
+        while let Some((line, first)) = lines.next() {
+            let mut joined = first.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}').to_owned();
+            let continues = !joined.starts_with('#') || directive(&joined).is_some();
+            while continues && joined.ends_with('\\') {
+                joined.pop();
+                joined
+                    .extend([" ", lines.next().map_or("", |(_, next)| next.trim().trim_start_matches('#'))]);
+            }
+            if ["exit", "quit"].iter().any(|word| split_comment(&joined).0.eq_ignore_ascii_case(word)) {
+                break;
+            }
+            if joined.to_ascii_lowercase().contains("exit") {
+                script.warnings.push(ScriptError {
+                    line,
+                    cause: "scriptor would stop here, because the line contains \"exit\"".into(),
+                });
+            }
+            script.read_line(line, &joined).map_err(|cause| ScriptError { line, cause })?;
+        }
+        Ok(script)
+    }
+
+    pub fn card(&self) -> FreshCard {
+        self.card
+    }
+
+    /// Lines that scriptor would read differently.
+    pub fn warnings(&self) -> &[ScriptError] {
+        &self.warnings
+    }
+
+    fn read_line(&mut self, line: usize, text: &str) -> Result<(), String> {
+        let (code, comment) = split_comment(text);
+        if code.eq_ignore_ascii_case("reset") {
+            self.statements.push((line, Statement::Reset));
+        } else if !code.is_empty() {
+            self.statements.push((line, Statement::Apdu(Pattern::parse(code, false)?)));
+        }
+        let Some((mark, rest)) = directive(comment) else { return Ok(()) };
+        let (body, comment) = split_comment(rest);
+        let statement = match mark {
+            '=' if body.eq_ignore_ascii_case("lost") => Some(Statement::Expect(None, "no reply".into())),
+            '=' if body.is_empty() => return Err("#= needs the reply to expect, such as 90 00".into()),
+            '=' => Some(Statement::Expect(Some(Pattern::parse(body, true)?), Printable(body).to_string())),
+            '>' => Some(Statement::Message(Pattern::parse(body, false)?)),
+            _ => self.read_command(body)?,
+        };
+        self.statements.extend(statement.map(|statement| (line, statement)));
+        if mark == '>' && comment.starts_with("#=") { self.read_line(line, comment) } else { Ok(()) }
+    }
+
+    fn read_command(&mut self, body: &str) -> Result<Option<Statement>, String> {
+        let (word, rest) = body.split_once(char::is_whitespace).unwrap_or((body, ""));
+        let named = || {
+            let (name, value) = rest.trim().split_once(char::is_whitespace).unwrap_or((rest.trim(), ""));
+            if is_name(name) {
+                Ok((name.to_owned(), value.trim()))
+            } else {
+                Err(format!("#!{word} needs a name: a letter, then letters, digits, - or _"))
+            }
+        };
+        Ok(Some(match &*word.to_ascii_lowercase() {
+            "set" => {
+                named().and_then(|(name, value)| Ok(Statement::Set(name, Pattern::parse(value, false)?)))?
+            }
+            "rel" => named().map(|(name, file)| Statement::Rights(name, file.trim_matches('"').into()))?,
+            "hello" => match named()? {
+                (name, "") => Statement::Hello(name, Who::Device),
+                (name, "stranger") => Statement::Hello(name, Who::Stranger),
+                (name, "revoked") => Statement::Hello(name, Who::Revoked),
+                _ => return Err("#!hello takes a name, and then nothing, stranger or revoked".into()),
+            },
+            "auth" => Statement::Authenticate,
+            "lab" => Statement::Lab(rest.split_whitespace().map(String::from).collect()),
+            "card" => {
+                return rest.split_whitespace().try_for_each(|option| self.card.set(option)).map(|()| None);
+            }
+            _ => {
+                return Err(format!(
+                    "#!{} is no directive; there are card, auth, hello, set, rel and lab",
+                    Printable(word)
+                ));
+            }
+        }))
+    }
+}
+
+impl FreshCard {
+    fn set(&mut self, option: &str) -> Result<(), String> {
+        match (option, option.parse(), option.strip_prefix("capacity=").and_then(|bytes| bytes.parse().ok()))
+        {
+            ("secure" | "open", ..) => self.secure = option == "secure",
+            (_, Ok(profile), _) => self.profile = profile,
+            (.., Some(bytes)) => self.capacity = Some(bytes),
+            _ => {
+                return Err(format!(
+                    "\"{}\" is not secure, open, t0, t1 or capacity=BYTES",
+                    Printable(option)
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A doubled mark is a banner, and `#!/` starts an interpreter line.
+fn directive(comment: &str) -> Option<(char, &str)> {
+    let mark = comment.strip_prefix('#')?.chars().next().filter(|mark| "=>!".contains(*mark))?;
+    Some((mark, comment[2..].trim())).filter(|_| !comment[2..].starts_with(['=', '>', '!', '/', '-']))
+}
+
+/// Splits at the first `#`, or `//` after a space, outside quotes.
+fn split_comment(text: &str) -> (&str, &str) {
+    let mut quoted = false;
+    let starts_comment = |(at, c): &(usize, char)| {
+        quoted ^= *c == '"';
+        !quoted
+            && (*c == '#'
+                || text[*at..].starts_with("//")
+                    && text[..*at].chars().next_back().is_none_or(char::is_whitespace))
+    };
+    let (code, comment) =
+        text.split_at(text.char_indices().find(starts_comment).map_or(text.len(), |(at, _)| at));
+    (code.trim(), comment)
+}

@@ -1,0 +1,202 @@
+use srm_client::transport::Transport;
+use srm_client::{Error, link};
+use srm_core::apdu::{CLA_SECURE, Command, Response};
+use srm_core::channel::Channel;
+use srm_core::handshake::DeviceHello;
+use srm_core::pki::{Identity, Trust};
+use srm_core::{Printable, Random, StatusWord, Time};
+
+use super::parse::Statement;
+use super::pattern::{Pattern, Variables};
+use super::{Script, ScriptError};
+use crate::brief_hex;
+
+/// Whose credentials a directive asks for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Who {
+    Device,
+    /// A device of another authority.
+    Stranger,
+    /// A device that is on its own revocation list.
+    Revoked,
+}
+
+/// What has just crossed the transport.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    Reset(Result<&'a [u8], &'a str>),
+    Apdu(&'a [u8], Result<&'a [u8], &'a str>),
+    /// Header and data, before chaining and sealing.
+    Message(&'a [u8], Result<&'a [u8], &'a str>),
+}
+
+/// What a script reaches besides the card. An error is a message for the user.
+pub trait Bench {
+    /// # Errors
+    /// If there are none.
+    fn credentials(&mut self, who: Who) -> Result<(Identity, Trust), String>;
+
+    /// The ESFs of a rights file, in a row.
+    ///
+    /// # Errors
+    /// If it cannot be read or converted.
+    fn rights(&mut self, file: &str) -> Result<Vec<u8>, String>;
+
+    /// Carries out the words of a `vsrm lab` command.
+    ///
+    /// # Errors
+    /// If they are not understood or fail.
+    fn lab(&mut self, words: &[String]) -> Result<(), String>;
+
+    fn now(&self) -> Time;
+
+    fn show(&mut self, event: Event);
+}
+
+/// Runs scripts against one card. Captured values and the secure channel last from one script to the next.
+pub struct Runner<T> {
+    transport: T,
+    variables: Variables,
+    channel: Option<Channel>,
+    /// The last reply, or why none came.
+    last: Option<Result<Vec<u8>, String>>,
+    checked: usize,
+}
+
+impl<T: Transport> Runner<T> {
+    pub fn new(transport: T) -> Self {
+        Self { transport, variables: Variables::new(), channel: None, last: None, checked: 0 }
+    }
+
+    /// How many expectations have been met.
+    pub fn checked(&self) -> usize {
+        self.checked
+    }
+
+    /// Runs inside one PC/SC transaction, and stops at the first failure. A missing reply fails unless the script
+    /// expects it; a status word fails only against an expectation.
+    ///
+    /// # Errors
+    /// The line that failed.
+    pub fn run(&mut self, script: &Script, bench: &mut dyn Bench) -> Result<(), ScriptError> {
+        // If this fails, so does the first command, with its line.
+        drop(self.transport.begin());
+        let result = script.statements.iter().enumerate().try_for_each(|(index, (line, statement))| {
+            let is_checked = matches!(script.statements.get(index + 1), Some((_, Statement::Expect(..))));
+            self.execute(statement, is_checked, bench).map_err(|cause| ScriptError { line: *line, cause })
+        });
+        self.transport.end();
+        result
+    }
+
+    fn execute(
+        &mut self,
+        statement: &Statement,
+        is_checked: bool,
+        bench: &mut dyn Bench,
+    ) -> Result<(), String> {
+        fn view(reply: &Result<Vec<u8>, String>) -> Result<&[u8], &str> {
+            reply.as_deref().map_err(String::as_str)
+        }
+        let reply = match statement {
+            Statement::Expect(pattern, text) => return self.expect(pattern.as_ref(), text),
+            Statement::Lab(words) => return bench.lab(words),
+            Statement::Set(name, value) => return self.set(name, value.evaluate(&self.variables)),
+            Statement::Rights(name, file) => return self.set(name, bench.rights(file)),
+            Statement::Hello(name, who) => {
+                let (identity, trust) = bench.credentials(*who)?;
+                let hello = DeviceHello::start(&identity, &trust, bench.now(), &mut Random::system());
+                return self.set(name, hello.map(|(_, data)| data).map_err(|error| error.to_string()));
+            }
+            Statement::Authenticate => self.authenticate(is_checked, bench),
+            Statement::Reset => {
+                self.channel = None;
+                let atr = self.transport.reset().map_err(|error| error.to_string());
+                bench.show(Event::Reset(view(&atr)));
+                atr
+            }
+            Statement::Apdu(bytes) => {
+                let apdu = bytes.evaluate(&self.variables)?;
+                let reply = self.transport.transmit(&apdu).map_err(|error| error.to_string());
+                bench.show(Event::Apdu(&apdu, view(&reply)));
+                reply
+            }
+            Statement::Message(bytes) => {
+                let bytes = bytes.evaluate(&self.variables)?;
+                let reply = self.send(&bytes)?.map(Response::into_bytes).map_err(|error| error.to_string());
+                bench.show(Event::Message(&bytes, view(&reply)));
+                reply
+            }
+        };
+        match self.last.insert(reply) {
+            Err(cause) if !is_checked => Err(cause.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    fn set(&mut self, name: &str, value: Result<Vec<u8>, String>) -> Result<(), String> {
+        if self.variables.values().map(Vec::len).sum::<usize>() > 64 << 20 {
+            return Err("the script's values pass the limit of 64 MiB".into());
+        }
+        value.map(|value| drop(self.variables.insert(name.into(), value)))
+    }
+
+    /// Only class 80 is sealed. Any other command but GET CHALLENGE ends the channel.
+    fn send(&mut self, bytes: &[u8]) -> Result<Result<Response, Error>, String> {
+        let (&header, data) = bytes.split_first_chunk().ok_or("a message starts with CLA, INS, P1 and P2")?;
+        let mut outside = None;
+        let channel = if header[0] & !CLA_SECURE == 0x80 { &mut self.channel } else { &mut outside };
+        let response =
+            link::exchange(&mut self.transport, channel, &Command { header, data: data.into() }, false);
+        self.channel
+            .take_if(|_| header[0] & !CLA_SECURE != 0x80 && header[1] != srm_core::apdu::INS_GET_CHALLENGE);
+        Ok(response)
+    }
+
+    fn authenticate(&mut self, is_checked: bool, bench: &mut dyn Bench) -> Result<Vec<u8>, String> {
+        let (identity, mut trust) = bench.credentials(Who::Device)?;
+        self.channel = None;
+        let authenticated = link::select(&mut self.transport).and_then(|profile| {
+            if !profile.secure {
+                return Err(Error::Protocol("it is an open card, which has no secure channel; with --fresh, `#!card secure` asks for one".into()));
+            }
+            link::authenticate(&mut self.transport, &identity, &mut trust, bench.now(), false, &mut Random::system())
+        });
+        match authenticated.map(|(channel, _)| self.channel = Some(channel)) {
+            Ok(()) => Ok(StatusWord::OK.to_bytes().into()),
+            Err(Error::Card { status, .. }) if is_checked => Ok(status.to_bytes().into()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn expect(&mut self, pattern: Option<&Pattern>, text: &str) -> Result<(), String> {
+        let actual = self.last.as_ref().ok_or("there is no command before this expectation")?;
+        let is_met = match (pattern, actual) {
+            (Some(pattern), Ok(actual)) => pattern.matches(actual, &mut self.variables)?,
+            (pattern, actual) => pattern.is_none() && actual.is_err(),
+        };
+        if is_met {
+            self.checked += 1;
+            return Ok(());
+        }
+        let meaning = |status: Option<u16>| {
+            status.map(|status| format!(" ({})", StatusWord(status).meaning())).unwrap_or_default()
+        };
+        let actual = match actual {
+            Ok(bytes) => brief_hex(bytes) + &meaning(bytes.last_chunk().copied().map(u16::from_be_bytes)),
+            Err(cause) => format!("no reply ({})", Printable(cause)),
+        };
+        Err(format!(
+            "unexpected reply\n  expected: {text}{}\n  actual:   {actual}",
+            meaning(pattern.and_then(Pattern::status))
+        ))
+    }
+}
+
+impl<T> std::fmt::Debug for Runner<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Runner({} checked)", self.checked)
+    }
+}

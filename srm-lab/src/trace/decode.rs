@@ -1,0 +1,220 @@
+use std::collections::HashMap;
+
+use serde::Serialize;
+use srm_core::apdu::{
+    CLA_CHAINED, CLA_ISO, CLA_SECURE, CLA_SRM, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT,
+    Response,
+};
+use srm_core::message::{Change, Instruction, Request};
+use srm_core::reply::{Profile, Reply};
+use srm_core::{Esf, Field, Handle, Printable, StatusWord, Time};
+
+use super::Record;
+use crate::spaced_hex;
+
+/// One command and its answer, in words. Values are as they came; escape them before they are shown.
+#[derive(Debug, Clone, Default, Serialize)]
+#[non_exhaustive]
+pub struct Decoded {
+    pub session: u32,
+    pub card: String,
+    /// Microseconds since 1970, and how many it took.
+    pub start: u64,
+    pub micros: u64,
+    pub command: String,
+    pub secure: bool,
+    pub request: Vec<(String, String)>,
+    /// The status word in hex; `None` after a reset, or if no answer came.
+    pub status: Option<String>,
+    /// The status word's meaning, or why no answer came.
+    pub meaning: String,
+    pub ok: bool,
+    pub reply: Vec<(String, String)>,
+    /// What it did to rights. Safe to print.
+    pub changes: Vec<String>,
+    /// Each APDU and its response in hex, as they crossed the transport.
+    pub apdus: Vec<(String, String)>,
+}
+
+/// Decodes records in order, and remembers each ESF's last state to show how it changes.
+#[derive(Debug, Default)]
+pub struct Decoder {
+    show_keys: bool,
+    states: HashMap<(String, Handle), Esf>,
+}
+
+impl Decoder {
+    /// With `show_keys`, a key's field has whatever the record holds in its place.
+    pub fn new(show_keys: bool) -> Self {
+        Self { show_keys, states: HashMap::new() }
+    }
+
+    pub fn record(&mut self, record: &Record) -> Decoded {
+        let (first, last) = (record.exchanges.first(), record.exchanges.last());
+        let mut decoded = match record.message().filter(|_| !record.reset) {
+            Some((command, response)) if record.is_secure() && !record.is_deciphered() => self.message(
+                &record.card,
+                &Command { data: Vec::new(), ..command },
+                response.map(|response| response.status.into()).as_ref(),
+            ),
+            Some((command, response)) => self.message(&record.card, &command, response.as_ref()),
+            None if record.reset => Decoded {
+                command: "RESET".into(),
+                ok: true,
+                meaning: last
+                    .map(|last| spaced_hex(&last.response))
+                    .filter(|atr| !atr.is_empty())
+                    .unwrap_or("reconnected".into()),
+                ..Decoded::default()
+            },
+            None => Decoded {
+                command: "(malformed APDU)".into(),
+                ..status(last.and_then(|last| Response::from_bytes(last.response.clone())).as_ref())
+            },
+        };
+        if let Some(failure) = last.and_then(|last| last.failure.as_ref()) {
+            // The card's own trace may know an answer that never reached the reader.
+            (decoded.ok, decoded.status, decoded.meaning) = (false, None, failure.clone());
+        }
+        let start = first.map_or(0, |first| first.start);
+        Decoded {
+            session: record.session,
+            card: record.card.clone(),
+            start,
+            micros: last.map_or(0, |last| last.start.saturating_add(last.micros).saturating_sub(start)),
+            secure: record.is_secure(),
+            apdus: record
+                .exchanges
+                .iter()
+                .map(|exchange| (spaced_hex(&exchange.command), spaced_hex(&exchange.response)))
+                .collect(),
+            ..decoded
+        }
+    }
+
+    /// A whole command in the clear, and its answer if one came.
+    pub fn message(&mut self, card: &str, command: &Command, response: Option<&Response>) -> Decoded {
+        let ([cla, ins, p1, _], mut decoded) = (command.header, status(response));
+        let data = response.map_or(&[][..], |response| &response.data);
+        let instruction =
+            Instruction::from_byte(ins).filter(|_| cla & !(CLA_SECURE | CLA_CHAINED) == CLA_SRM);
+        decoded.command = match (instruction, cla, ins) {
+            (Some(instruction), ..) => instruction.name().into(),
+            (_, CLA_ISO, INS_SELECT) => "SELECT".into(),
+            (_, CLA_ISO, INS_GET_CHALLENGE) => "GET CHALLENGE".into(),
+            (.., INS_GET_RESPONSE) => "GET RESPONSE".into(),
+            _ => format!("CLA {cla:02X} INS {ins:02X}"),
+        };
+        let raw = |bytes: &[u8]| {
+            Vec::from_iter((!bytes.is_empty()).then(|| ("data".to_owned(), hex::encode(bytes))))
+        };
+        (decoded.request, decoded.reply) = (raw(&command.data), raw(data));
+        if let Ok(Profile { id, secure, extended_apdus, .. }) = Profile::from_fci(data) {
+            decoded.reply = [
+                ("card id", id.to_string()),
+                ("secure", secure.to_string()),
+                ("extended APDUs", extended_apdus.to_string()),
+            ]
+            .map(|(name, value)| (name.into(), value))
+            .into();
+        }
+        let Some(instruction) = instruction.filter(|instruction| {
+            cla == CLA_SRM && !matches!(instruction, Instruction::Hello | Instruction::Authenticate)
+        }) else {
+            return decoded;
+        };
+        let (fields, request) = Request::annotate(instruction, p1, &command.data);
+        decoded.request = self.pairs(fields, &command.data);
+        decoded.request.extend(request.as_ref().err().map(|error| ("malformed".into(), error.to_string())));
+        if decoded.ok {
+            let (fields, reply) = Reply::annotate(instruction, data);
+            decoded.reply = self.pairs(fields, data);
+            if let (Ok(request), Ok(reply)) = (request, reply) {
+                decoded.changes = self.changes(card, request, reply);
+            }
+        }
+        decoded
+    }
+
+    fn pairs(&self, fields: Vec<Field>, data: &[u8]) -> Vec<(String, String)> {
+        let bytes = |field: &Field| {
+            data.get(usize::try_from(field.bit_offset / 8).ok()?..)?
+                .get(..usize::try_from(field.bit_length / 8).ok()?)
+        };
+        let is_framing = |field: &Field| {
+            ["tagOf", "lengthOf", "cekPadding"].iter().any(|start| field.name.starts_with(start))
+        };
+        let value = |field: &Field| {
+            bytes(field)
+                .filter(|_| field.secret && self.show_keys)
+                .map_or_else(|| field.value.clone(), hex::encode)
+        };
+        fields
+            .iter()
+            .filter(|field| !is_framing(field))
+            .map(|field| (field.name.clone(), value(field)))
+            .collect()
+    }
+
+    fn changes(&mut self, card: &str, request: Request, reply: Reply) -> Vec<String> {
+        let mut see = |handle, esf: Esf| {
+            differences(self.states.insert((card.into(), handle), esf.clone().without_keys()).as_ref(), &esf)
+        };
+        let change = match (request, &reply) {
+            (Request::Change(_, change), _) => change,
+            (_, Reply::Page { entries, .. }) => {
+                entries.iter().for_each(|entry| drop(see(entry.handle, entry.esf.clone())));
+                return Vec::new();
+            }
+            _ => return Vec::new(),
+        };
+        match (change, reply) {
+            (Change::Install(bundle) | Change::MoveIn(bundle), Reply::Handles(handles)) => {
+                handles.into_iter().zip(bundle.esfs).flat_map(|(handle, esf)| see(handle, esf)).collect()
+            }
+            (Change::Consume { handle, .. }, Reply::Consumed { state, .. }) => see(handle, state),
+            (Change::Update { handle, state, release, .. }, _) => see(handle, state)
+                .into_iter()
+                .chain(release.then(|| format!("handle {handle} is free")))
+                .collect(),
+            (Change::Lock(handle), Reply::Locked(state)) => {
+                see(handle, state);
+                vec![format!("handle {handle} is locked")]
+            }
+            (Change::Release { handle, .. }, _) => vec![format!("handle {handle} is free")],
+            (Change::MoveOut(id), _) => vec![format!("{id} is disabled")],
+            (Change::MoveAbort { id, .. }, _) => vec![format!("{id} is usable again")],
+            (Change::Remove(id) | Change::MoveCommit { id, .. }, _) => vec![format!("{id} is deleted")],
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn status(response: Option<&Response>) -> Decoded {
+    let Some(Response { status, .. }) = response else {
+        return Decoded { meaning: "no status word came".into(), ..Decoded::default() };
+    };
+    Decoded {
+        status: Some(spaced_hex(&status.to_bytes())),
+        meaning: status.meaning().into(),
+        ok: *status == StatusWord::OK,
+        ..Decoded::default()
+    }
+}
+
+/// The actions whose terms read differently now, or all of them if the old state was never seen.
+fn differences(old: Option<&Esf>, new: &Esf) -> Vec<String> {
+    // At this early time nothing reads as expired.
+    let describe = |esf: &Esf| esf.describe(Time::from(std::time::UNIX_EPOCH));
+    let (id, before) =
+        (Printable(new.id.as_str()), old.filter(|old| old.id == new.id).map(describe).unwrap_or_default());
+    if new.permissions.is_empty() && !before.is_empty() {
+        return vec![format!("{id} has ended")];
+    }
+    let line = |(index, (action, now))| match before.get(index) {
+        Some((_, was)) if *was == now => None,
+        Some((_, was)) => Some(format!("{id} {action}: {was} -> {now}")),
+        None => Some(format!("{id} {action}: {now}")),
+    };
+    describe(new).into_iter().enumerate().filter_map(line).collect()
+}

@@ -1,0 +1,13 @@
+//! What can be done with a recorded trace: decode it, draw it, export it and replay it.
+
+mod decode;
+mod page;
+mod pcap;
+mod replay;
+
+pub use decode::{Decoded, Decoder};
+pub(crate) use page::diagram;
+pub use page::to_html;
+pub use pcap::to_pcap;
+pub use replay::{Difference, replay};
+pub use srm_io::trace::{Record, Recorder, read};

@@ -1,0 +1,154 @@
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use srm_client::link;
+use srm_client::transport::Transport;
+use srm_core::apdu::{CLA_SRM, Command, INS_GET_CHALLENGE, Response};
+use srm_core::channel::Channel;
+use srm_core::message::Instruction;
+use srm_core::pki::{Identity, Trust};
+use srm_core::{Printable, Random, StatusWord, Time};
+
+use super::{Decoded, Decoder, Record};
+use crate::error::Result;
+
+/// Fields that name the card or the device, and so differ in any replay elsewhere.
+const NAMES: [&str; 4] = ["card id", "device", "locked by", "moving to"];
+
+/// A command that the card now answers differently. The text is safe to print.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The record's place in the trace, from 1.
+    pub record: usize,
+    pub command: String,
+    pub recorded: String,
+    pub replayed: String,
+}
+
+/// Sends each record's command again, each session on a transport of its own from `connect`.
+///
+/// A recorded handshake is made afresh with `credentials`, and secure messages go through the new channel.
+/// Random data, keys and the ids of card and device are not compared.
+///
+/// # Errors
+/// If a transport cannot be opened, or there are no credentials.
+pub fn replay(
+    records: &[Record],
+    at: Time,
+    mut connect: impl FnMut() -> Result<Box<dyn Transport>>,
+    mut credentials: impl FnMut() -> Result<(Identity, Trust)>,
+) -> Result<Vec<Difference>> {
+    let (mut sessions, mut differences) = (HashMap::new(), Vec::new());
+    let last_records: HashMap<_, _> =
+        records.iter().enumerate().map(|(index, record)| (record.session, index)).collect();
+    for (index, record) in records.iter().enumerate() {
+        let (transport, channel) = match sessions.entry(record.session) {
+            Entry::Occupied(session) => session.into_mut(),
+            Entry::Vacant(place) => place.insert((connect()?, None)),
+        };
+        let recorded = Decoder::default().record(record);
+        let replayed = match record.message() {
+            _ if record.reset => transport.reset().err().map(|error| Err(error.into())),
+            Some((Command { header: [CLA_SRM, ins, ..], .. }, _))
+                if ins == Instruction::Hello as u8 && recorded.ok =>
+            {
+                None
+            }
+            Some((Command { header: [CLA_SRM, ins, ..], .. }, _))
+                if ins == Instruction::Authenticate as u8 && recorded.ok =>
+            {
+                let (identity, mut trust) = credentials()?;
+                link::authenticate(transport, &identity, &mut trust, at, false, &mut Random::system())
+                    .map(|(new, _)| *channel = Some(new))
+                    .err()
+                    .map(Err)
+            }
+            _ => Some(resend(record, transport, channel)),
+        };
+        if let Some((was, is)) = replayed.and_then(|replayed| compare(record, &recorded, replayed)) {
+            differences.push(Difference {
+                record: index + 1,
+                command: recorded.command,
+                recorded: Printable(&was).to_string(),
+                replayed: Printable(&is).to_string(),
+            });
+        }
+        if last_records[&record.session] == index {
+            sessions.remove(&record.session);
+        }
+    }
+    Ok(differences)
+}
+
+type Replayed = std::result::Result<Response, srm_client::Error>;
+
+fn resend(record: &Record, transport: &mut dyn Transport, channel: &mut Option<Channel>) -> Replayed {
+    // Sent whole, a good command fits any card and reader, whatever pieces it was recorded in.
+    let was_taken = |response: &Option<Response>| {
+        response.as_ref().is_some_and(|response| response.status == StatusWord::OK)
+    };
+    let is_finished = record.exchanges.last().is_some_and(|last| {
+        last.command.first() == Some(&CLA_SRM)
+            || record.exchanges.len() > 1 && last.command.get(1) == Some(&0xC0)
+    });
+    match record.message() {
+        Some((command, _)) if record.is_deciphered() => {
+            return link::exchange(transport, channel, &command, false);
+        }
+        Some((command, response))
+            if command.header[0] == CLA_SRM
+                && is_finished
+                && (was_taken(&response) || command.data.len() > 255) =>
+        {
+            return link::exchange(transport, &mut None, &command, false);
+        }
+        _ => {}
+    }
+    let mut whole = Response::ok(Vec::new());
+    for exchange in &record.exchanges {
+        let piece = Response::from_bytes(transport.transmit(&exchange.command)?)
+            .unwrap_or_else(|| StatusWord(0).into());
+        whole.data.extend(piece.data);
+        whole.status = piece.status;
+    }
+    Ok(whole)
+}
+
+/// The first thing that differs: as it was, and as it is.
+fn compare(record: &Record, recorded: &Decoded, replayed: Replayed) -> Option<(String, String)> {
+    let outcome = |decoded: &Decoded| {
+        decoded
+            .status
+            .as_ref()
+            .map_or_else(|| decoded.meaning.clone(), |status| format!("{status} ({})", decoded.meaning))
+    };
+    let command =
+        record.message().map_or(Command { header: [0xFF; 4], data: Vec::new() }, |(command, _)| command);
+    let replayed = match replayed {
+        Ok(response) => Decoder::default().message("", &command, Some(&response)),
+        Err(error) => {
+            return (recorded.ok || recorded.status.is_some()).then(|| (outcome(recorded), error.to_string()));
+        }
+    };
+    if recorded.status != replayed.status {
+        return Some((outcome(recorded), outcome(&replayed)));
+    }
+    let fields = |decoded: &Decoded| -> Vec<String> {
+        let shown = |(name, value): &(String, String)| {
+            if command.header[1] == INS_GET_CHALLENGE {
+                format!("{} bytes", value.len() / 2)
+            } else {
+                format!("{name} = {value}")
+            }
+        };
+        decoded
+            .reply
+            .iter()
+            .filter(|(name, _)| !NAMES.contains(&name.as_str()))
+            .map(shown)
+            .chain(["no more fields".into()])
+            .collect()
+    };
+    fields(recorded).into_iter().zip(fields(&replayed)).find(|(was, is)| was != is)
+}
