@@ -1,0 +1,161 @@
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use srm_core::pki::Certificate;
+use srm_core::reply::Info;
+use srm_core::{Protocol, RoId};
+use srm_daemon::{CardConfig, Control, Report};
+use srm_lab::Home;
+
+use crate::context::Context;
+use crate::credentials::{self, OwnPki};
+use crate::failure::{Failure, Failures, Outcome, usage};
+use crate::{output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Make a card
+    Create(Box<Create>),
+    /// List the home's cards
+    List,
+    /// Ask the card about itself, wherever it is
+    Info,
+    /// Delete a card with all its rights
+    Delete { name: String },
+    /// Free locks whose device will not come back
+    Unlock {
+        /// Only the locks on these rights
+        #[arg(value_name = "RO-ID")]
+        id: Option<String>,
+    },
+    /// Revoke a card's certificate; with --device, make the cards refuse that device
+    Revoke {
+        name: Option<String>,
+        /// Instead, give the card this revocation list from your own PKI
+        #[arg(long, value_name = "FILE")]
+        crl: Option<PathBuf>,
+    },
+    /// Print a card's certificate as PEM
+    Cert { name: Option<String> },
+}
+
+#[derive(clap::Args)]
+struct Create {
+    /// [default: --card]
+    name: Option<String>,
+    /// Take every command in the clear and from anyone, so that fixed hex scripts can drive it
+    #[arg(long, conflicts_with = "key")]
+    open: bool,
+    /// The bytes of ESF that it can hold
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::size)]
+    capacity: u64,
+    /// t1, or the strict t0: short APDUs only, with 61xx and 6Cxx
+    #[arg(long, default_value = "t1")]
+    profile: Protocol,
+    /// An ATR of your own; it must be well-formed and true to the profile
+    #[arg(long, value_name = "HEX", value_parser = values::bytes)]
+    atr: Option<std::vec::Vec<u8>>,
+    #[command(flatten)]
+    pki: OwnPki,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (home, named) = (cx.home()?, |name: Option<String>| name.unwrap_or(cx.card_name().into()));
+    match args.command {
+        Command::Create(create) => {
+            let name = named(create.name);
+            let config = match create.pki.load(&home)? {
+                Some((identity, trust)) => CardConfig::secure(identity, trust),
+                None if create.open => CardConfig::open(),
+                None => home.secure_card(&name)?,
+            };
+            let card = home.create_card(
+                &name,
+                config.capacity(create.capacity).profile(create.profile).atr(&create.atr.unwrap_or_default()),
+            )?;
+            let created = show(&name, &card.status()?.info);
+            output::answer(|| created);
+        }
+        Command::List => {
+            let mut failures = Failures::default();
+            let describe = |name: String| {
+                Ok(show(&name, &super::lab::status(home.control(&name, Control::Status)?)?.info))
+            };
+            let cards: Vec<_> =
+                home.card_names()?.into_iter().filter_map(|name| failures.report(describe(name))).collect();
+            output::answer(|| json!({ "cards": cards, "errors": failures }));
+            failures.outcome()?;
+        }
+        Command::Info => {
+            let info = show(cx.reader.as_deref().unwrap_or(cx.card_name()), &cx.agent()?.card_info()?);
+            output::answer(|| info);
+        }
+        Command::Delete { name } => {
+            home.delete_card(&name)?;
+            say!("Deleted the card {name}");
+            output::answer(|| json!({ "deleted": name }));
+        }
+        Command::Unlock { id } => {
+            let freed = if let Report::Unlocked(freed) =
+                super::lab::control(cx, Control::Unlock(id.map(RoId::from)))?
+            {
+                freed
+            } else {
+                0
+            };
+            say!("Freed {}", output::counted(freed, "lock"));
+            output::answer(|| json!({ "unlocked": freed }));
+        }
+        Command::Revoke { name, crl: Some(path) } => {
+            home.control(&named(name), Control::AcceptCrl(credentials::crl(&path)?))?;
+            say!("The card holds this revocation list, or a newer one");
+            output::answer(|| json!({ "done": true }));
+        }
+        Command::Revoke { name: None, .. } if cx.device.is_some() => {
+            revoke(&home, cx.device()?.settings()?.identity.certificate())?
+        }
+        Command::Revoke { name, .. } => revoke(&home, &certificate(&home, &named(name))?)?,
+        Command::Cert { name } => print_pem(&certificate(&home, &named(name))?),
+    }
+    Ok(())
+}
+
+fn certificate(home: &Home, name: &str) -> Result<Certificate, Failure> {
+    home.card(name)?
+        .certificate()
+        .cloned()
+        .ok_or_else(|| usage(format_args!("the card {name} is open and has no certificate")))
+}
+
+pub(super) fn revoke(home: &Home, certificate: &Certificate) -> Outcome {
+    home.revoke(certificate)?;
+    say!("Revoked \"{}\"; every card and device of this home has the new list", certificate.subject());
+    output::answer(|| json!({ "revoked": certificate.key_id() }));
+    Ok(())
+}
+
+pub(super) fn print_pem(certificate: &Certificate) {
+    say!("{}", certificate.to_pem().trim_end());
+    output::answer(|| json!({ "id": certificate.key_id(), "pem": certificate.to_pem() }));
+}
+
+fn show(name: &str, info: &Info) -> Value {
+    let (kind, protocol) = (
+        if info.profile.secure { "secure" } else { "open" },
+        if info.profile.extended_apdus { "extended APDUs" } else { "short APDUs" },
+    );
+    say!(
+        "{name}: {kind}, {protocol}, {}, {} of {} bytes used, id {}",
+        output::counted(info.entries as usize, "ESF"),
+        info.used,
+        info.capacity,
+        info.profile.id
+    );
+    json!({ "name": name, "info": info })
+}

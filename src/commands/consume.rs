@@ -1,0 +1,86 @@
+use serde_json::json;
+use srm_client::{Options, Receipt};
+use srm_core::{Action, ContentId, Period, Time};
+
+use crate::context::Context;
+use crate::failure::{Outcome, usage};
+use crate::{output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[arg(value_name = "CONTENT-ID")]
+    content: String,
+    #[command(flatten)]
+    usage: UseFlags,
+    /// Print the content key
+    #[arg(long)]
+    show_key: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct UseFlags {
+    /// play (the default), display, execute, print, export-move, export-copy, access or save
+    #[arg(long)]
+    pub action: Option<Action>,
+    /// Rendering time, counted without waiting, such as 90s or PT5M
+    #[arg(long = "for", value_name = "DURATION", value_parser = values::duration)]
+    pub length: Option<Period>,
+    /// The target system, in place of the device's own (repeatable)
+    #[arg(long, value_name = "NAME")]
+    system: Vec<String>,
+}
+
+impl UseFlags {
+    pub(super) fn options(&self, cx: &Context) -> Options {
+        let mut options = cx.options();
+        options.systems = Some(self.system.clone()).filter(|systems| !systems.is_empty());
+        options
+    }
+
+    pub(super) fn warn_if_cut_short(&self, receipt: &Receipt) {
+        if self.length.as_ref().is_some_and(|length| receipt.rendered < length.seconds()) {
+            warn!(
+                "rendering stopped after {}, when the rights ran out",
+                Period::from_seconds(receipt.rendered).in_words()
+            );
+        }
+    }
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (content, action) = (ContentId::from(args.content), args.usage.action.unwrap_or(Action::Play));
+    let seconds = args
+        .usage
+        .length
+        .as_ref()
+        .map_or(0, Period::seconds)
+        .try_into()
+        .map_err(|_| usage("--for is longer than 136 years"))?;
+    let (key, receipt) =
+        cx.with_any_rights(args.usage.options(cx), |agent| Ok(agent.consume(&content, action, seconds)?))?;
+    say!("{}", granted(action, &receipt, cx.now()));
+    args.usage.warn_if_cut_short(&receipt);
+    let key = key.filter(|_| args.show_key).map(|key| hex::encode(key.as_bytes()));
+    if args.show_key {
+        say!("Key: {}", key.as_deref().unwrap_or("the rights carry none"));
+    }
+    output::answer(|| json!({ "granted": true, "action": action, "receipt": receipt, "key": key }));
+    Ok(())
+}
+
+pub(super) fn granted(action: Action, receipt: &Receipt, now: Time) -> String {
+    let left: Vec<_> = receipt
+        .state
+        .describe(now)
+        .into_iter()
+        .filter(|(listed, _)| *listed == action)
+        .map(|(_, left)| left)
+        .collect();
+    let left = if left.is_empty() { "the rights have ended".into() } else { left.join("; ") };
+    format!(
+        "Granted {action} by {} on the {} ({}): {left}",
+        receipt.state.id,
+        receipt.place,
+        output::trust_word(receipt.verified)
+    )
+}

@@ -1,0 +1,87 @@
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::context::Context;
+use crate::failure::{Failures, InFile, Outcome, shown, usage};
+use crate::sources::KeyFlags;
+use crate::{files, output};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// REL, protected rights objects or BCROs, in any of their forms
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// A file for all the ESFs in a row, or a folder for one file each
+    #[arg(short, long, value_name = "PATH")]
+    output: Option<PathBuf>,
+    /// Print each ESF as one line of hex
+    #[arg(long, conflicts_with = "output")]
+    hex: bool,
+    #[command(flatten)]
+    keys: KeyFlags,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    if args.output.is_none() && !args.hex && !cx.json {
+        return Err(usage("say where the ESF goes: -o PATH, --hex or --json"));
+    }
+    let (mut failures, mut converted, mut report) = (Failures::default(), Vec::new(), Vec::new());
+    for loaded in args.keys.load(&args.files, cx, &mut failures)? {
+        for rights in &loaded.rights {
+            rights.device_only_actions().iter().for_each(|action| {
+                warn!(
+                    "{}: ESF has no id for {action}, so it is withheld; it works on a device",
+                    shown(loaded.path)
+                )
+            });
+            if !rights.parents().is_empty() {
+                warn!(
+                    "{}: ESF has no field for a parent, so what {} inherits is withheld; `vsrm install` resolves it",
+                    shown(loaded.path),
+                    rights.id()
+                );
+            }
+            for esf in rights.esfs() {
+                let bytes = esf.to_bytes()?;
+                report.push(json!({ "file": loaded.path.to_string_lossy(), "verified": rights.is_verified(), "warnings": rights.warnings(), "esf": esf.clone().without_keys(), "hex": hex::encode(&bytes) }));
+                converted.push((loaded.path, bytes));
+            }
+        }
+    }
+    match &args.output {
+        None => converted.iter().for_each(|(_, bytes)| say!("{}", hex::encode(bytes))),
+        Some(_) if converted.is_empty() => {}
+        Some(folder) if folder.is_dir() || folder.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+            write_each(folder, &converted)?
+        }
+        Some(path) => {
+            files::write(path, &converted.iter().flat_map(|(_, bytes)| bytes).copied().collect::<Vec<_>>())?;
+            if converted.len() > 1 {
+                output::aside(format_args!(
+                    "{} holds {} ESFs in a row; name a folder to get one file each",
+                    shown(path),
+                    converted.len()
+                ));
+            }
+        }
+    }
+    output::answer(|| json!({ "esfs": report, "errors": failures }));
+    failures.outcome()
+}
+
+/// Names come from the input files, never from what is in them.
+fn write_each(folder: &Path, converted: &[(&Path, Vec<u8>)]) -> Outcome {
+    std::fs::create_dir_all(folder).in_file(folder)?;
+    let mut taken = HashSet::new();
+    for (input, bytes) in converted {
+        let stem = input.file_stem().unwrap_or_default().to_string_lossy();
+        let mut names = (1..)
+            .map(|number| if number == 1 { format!("{stem}.esf") } else { format!("{stem}-{number}.esf") });
+        let path = folder.join(names.find(|name| taken.insert(name.clone())).unwrap_or_default());
+        files::write(&path, bytes)?;
+        say!("{}", shown(&path));
+    }
+    Ok(())
+}

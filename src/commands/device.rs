@@ -1,0 +1,250 @@
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+use srm_client::{Device, RoId, Settings};
+use srm_core::Printable;
+use srm_formats::Domain;
+use srm_formats::roap::Trigger;
+
+use crate::context::Context;
+use crate::credentials::{self, OwnPki};
+use crate::failure::{Exit, Failure, Failures, InFile, Outcome, usage};
+use crate::{files, output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Make a device
+    Create {
+        /// [default: --device]
+        name: Option<String>,
+        #[command(flatten)]
+        traits: Traits,
+        #[command(flatten)]
+        pki: OwnPki,
+    },
+    /// List the home's devices
+    List,
+    /// Show a device's identities, systems and domains
+    Show { name: Option<String> },
+    /// Change a device's identities, systems and policy
+    Set {
+        name: Option<String>,
+        #[command(flatten)]
+        traits: Traits,
+    },
+    /// Give the device a domain's key
+    Join {
+        /// Its last three digits are the generation, as in family-001
+        domain: String,
+        /// [default: the test issuer's key for that domain]
+        #[arg(long, value_name = "HEX", value_parser = values::array::<16>)]
+        key: Option<[u8; 16]>,
+    },
+    /// Take a domain's key from the device
+    Leave {
+        #[arg(required_unless_present = "trigger")]
+        domain: Option<String>,
+        /// Leave as this signed leaveDomain trigger says
+        #[arg(long, value_name = "FILE", conflicts_with = "domain")]
+        trigger: Option<PathBuf>,
+    },
+    /// Strike rights from the replay cache, so that a test can install them again
+    Forget {
+        #[arg(value_name = "RO-ID")]
+        id: String,
+    },
+    /// Revoke a device's certificate
+    Revoke {
+        name: Option<String>,
+        /// Instead, give the device this revocation list from your own PKI
+        #[arg(long, value_name = "FILE")]
+        crl: Option<PathBuf>,
+    },
+    /// Print a device's certificate as PEM
+    Cert { name: Option<String> },
+    /// Delete a device with all its rights
+    Delete {
+        name: String,
+        /// Even with unfinished moves, whose rights then stay disabled for good
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Traits {
+    /// The user's identities, such as IMSI:001010123456789; they replace the old ones, and "" clears them
+    #[arg(long, value_name = "ID")]
+    identity: Option<Vec<String>>,
+    /// The systems that it renders and exports to; they replace the old ones, and "" clears them
+    #[arg(long, value_name = "NAME")]
+    system: Option<Vec<String>>,
+    /// Refuse rights whose protection was not verified
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    refuse_unverified: Option<bool>,
+    /// Whether it has secure time, without which it may not record
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    secure_time: Option<bool>,
+}
+
+impl Traits {
+    fn apply(self, settings: &mut Settings) {
+        for (given, held) in [(self.identity, &mut settings.identities), (self.system, &mut settings.systems)]
+        {
+            given
+                .into_iter()
+                .for_each(|given| *held = given.into_iter().filter(|text| !text.is_empty()).collect());
+        }
+        settings.refuse_unverified = self.refuse_unverified.unwrap_or(settings.refuse_unverified);
+        settings.secure_time = self.secure_time.unwrap_or(settings.secure_time);
+    }
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (home, named) = (cx.home()?, |name: Option<String>| name.unwrap_or(cx.device_name().into()));
+    let change = |name: String, change: Box<dyn FnOnce(&mut Settings) -> Outcome>| {
+        let device = home.device(&name)?;
+        device.configure(change)??;
+        let shown = show(&name, &device)?;
+        output::answer(|| shown);
+        Ok(())
+    };
+    match args.command {
+        Command::Create { name, traits, pki } => {
+            let name = named(name);
+            let mut settings = pki.load(&home)?.map_or_else(
+                || home.device_settings(&name),
+                |(identity, trust)| Ok(Settings::new(identity, trust)),
+            )?;
+            traits.apply(&mut settings);
+            show(&name, &home.create_device(&name, &settings)?).map(|shown| output::answer(|| shown))
+        }
+        Command::List => {
+            let mut failures = Failures::default();
+            let describe = |name: String| show(&name, &home.device(&name)?);
+            let devices: Vec<_> =
+                home.device_names()?.into_iter().filter_map(|name| failures.report(describe(name))).collect();
+            output::answer(|| json!({ "devices": devices, "errors": failures }));
+            failures.outcome()
+        }
+        Command::Show { name } => {
+            show(&named(name.clone()), &home.device(&named(name))?).map(|shown| output::answer(|| shown))
+        }
+        Command::Set { name, traits } => change(
+            named(name),
+            Box::new(|settings| {
+                traits.apply(settings);
+                Ok(())
+            }),
+        ),
+        Command::Join { domain, key } => {
+            let domain = key.map_or_else(|| home.domain(&domain), |key| Ok(Domain::new(&domain, key)))?;
+            change(
+                named(None),
+                Box::new(|settings| {
+                    settings.domains.retain(|held| held.id() != domain.id());
+                    settings.domains.push(domain);
+                    Ok(())
+                }),
+            )
+        }
+        Command::Leave { domain, trigger } => {
+            let domain =
+                trigger.map_or(Ok(domain), |path| verified_domain(&path, &cx.device()?))?.unwrap_or_default();
+            change(
+                named(None),
+                Box::new(move |settings| {
+                    match settings.domains.extract_if(.., |held| held.is_generation_of(&domain)).count() {
+                        0 => Err(usage(format_args!(
+                            "the device is not in the domain \"{}\"",
+                            Printable(&domain)
+                        ))),
+                        _ => Ok(()),
+                    }
+                }),
+            )
+        }
+        Command::Forget { id } => {
+            let id = RoId::from(id);
+            cx.device()?.forget(&id)?;
+            say!("The device has forgotten that it installed {id}");
+            output::answer(|| json!({ "forgotten": id }));
+            Ok(())
+        }
+        Command::Revoke { name, crl: Some(path) } => {
+            let crl = credentials::crl(&path)?;
+            change(
+                named(name),
+                Box::new(move |settings| {
+                    settings.trust.accept(crl, settings.identity.chain()).map(drop).in_file(&path)
+                }),
+            )
+        }
+        Command::Revoke { name, .. } => {
+            super::card::revoke(&home, home.device(&named(name))?.settings()?.identity.certificate())
+        }
+        Command::Cert { name } => Ok(home
+            .device(&named(name))?
+            .settings()
+            .map(|settings| super::card::print_pem(settings.identity.certificate()))?),
+        Command::Delete { name, force } => {
+            let exists = home.device_names()?.contains(&name);
+            let pending =
+                exists.then(|| home.device(&name).ok()?.pending().ok()).flatten().unwrap_or_default();
+            if let Some(step) = pending.iter().find(|step| step.card.is_some() && !force) {
+                return Err(Failure::new(
+                    Exit::Failed,
+                    format_args!(
+                        "the device has an unfinished {} of {}; run `vsrm list` with its card to settle it, or give --force",
+                        step.step, step.ro_id
+                    ),
+                ));
+            }
+            home.delete_device(&name)?;
+            say!("Deleted the device {name}");
+            output::answer(|| json!({ "deleted": name }));
+            Ok(())
+        }
+    }
+}
+
+fn verified_domain(path: &std::path::Path, device: &Device) -> Outcome<Option<String>> {
+    let trigger = Trigger::read(&files::read(path)?, None).in_file(path)?;
+    if trigger.kind != "leaveDomain" {
+        return Err(Failure::new(Exit::BadInput, "it is not a leaveDomain trigger").in_file(path));
+    }
+    trigger.verify(&device.settings()?.domains).in_file(path).map(|()| trigger.domain)
+}
+
+fn show(name: &str, device: &Device) -> Outcome<Value> {
+    let settings = device.settings()?;
+    let (id, domains) = (
+        settings.identity.id(),
+        settings.domains.iter().map(|domain| domain.id().to_owned()).collect::<Vec<_>>(),
+    );
+    say!(
+        "{name}: id {id}{}{}",
+        if settings.refuse_unverified { ", refuses unverified rights" } else { "" },
+        if settings.secure_time { "" } else { ", no secure time" }
+    );
+    for (label, list) in
+        [("identities", &settings.identities), ("systems", &settings.systems), ("domains", &domains)]
+            .into_iter()
+            .filter(|(_, list)| !list.is_empty())
+    {
+        say!("  {label}: {}", Printable(&list.join(", ")));
+    }
+    if !settings.registrations.is_empty() {
+        say!("  {}", output::counted(settings.registrations.len(), "broadcast registration"));
+    }
+    Ok(json!({
+        "name": name, "id": id, "identities": settings.identities, "systems": settings.systems, "domains": domains,
+        "registrations": settings.registrations.len(), "refuse_unverified": settings.refuse_unverified, "secure_time": settings.secure_time,
+    }))
+}

@@ -1,0 +1,35 @@
+use std::path::PathBuf;
+
+use clap::CommandFactory;
+
+use crate::context::Context;
+use crate::failure::{InFile, Outcome};
+use crate::{Cli, output};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    what: What,
+}
+
+#[derive(clap::Subcommand)]
+enum What {
+    /// Write a man page for each command into a folder
+    Man { folder: PathBuf },
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+pub(crate) fn run(args: Args, _: &Context) -> Outcome {
+    match args.what {
+        What::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .in_file(&folder),
+        What::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "vsrm", &mut script);
+            output::raw(&script);
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,276 @@
+use std::io::Cursor;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+use srm_core::pki::Certificate;
+use srm_core::{Esf, Field, Printable};
+use srm_formats::bcast::{Keyset, RecordingBlock, UnverifiedBcro};
+use srm_formats::dcf::Dcf;
+use srm_formats::roap::{Trigger, UnverifiedRo};
+use srm_formats::{ErrorKind, Format, Rights, convert_each};
+
+use crate::context::Context;
+use crate::failure::{Failure, Failures, InFile, Outcome, shown};
+use crate::sources::KeyFlags;
+use crate::{files, output};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Rights, ESF, triggers, DCF, BCAST objects, certificates, traces or card images
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Show each field with its offset; for XML, those of the ESF that it becomes
+    #[arg(long)]
+    bytes: bool,
+    /// Show content keys
+    #[arg(long)]
+    show_keys: bool,
+    #[command(flatten)]
+    keys: KeyFlags,
+}
+
+/// Explains one file in words as it goes, and gathers the same for --json.
+struct Inspection<'a> {
+    args: &'a Args,
+    cx: &'a Context,
+    path: &'a Path,
+    report: Value,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (mut failures, mut reports) = (Failures::default(), Vec::new());
+    for path in &args.files {
+        let mut inspection =
+            Inspection { args: &args, cx, path, report: json!({ "file": path.to_string_lossy() }) };
+        reports.extend(failures.report(inspection.run()).map(|()| inspection.report));
+    }
+    output::answer(|| json!({ "files": reports, "errors": failures }));
+    failures.outcome()
+}
+
+impl Inspection<'_> {
+    fn run(&mut self) -> Outcome {
+        if let Some(mut file) = files::open_if_dcf(self.path) {
+            return self.dcf(Dcf::read(&mut file)).in_file(self.path);
+        }
+        let bytes = files::read(self.path)?;
+        match Format::recognise(&bytes) {
+            Ok((format, bytes)) => self.document(format, &bytes),
+            Err(error) => self.other(&bytes).unwrap_or(Err(error.into())),
+        }
+        .in_file(self.path)
+    }
+
+    fn title(&mut self, format: impl serde::Serialize, name: &str) {
+        self.report["format"] = json!(format);
+        say!("{}: {name}", shown(self.path));
+    }
+
+    fn add(&mut self, list: &str, item: Value) {
+        match self.report[list].as_array_mut() {
+            Some(items) => items.push(item),
+            None => self.report[list] = json!([item]),
+        }
+    }
+
+    fn document(&mut self, format: Format, bytes: &[u8]) -> Outcome {
+        if format == Format::Dcf {
+            return self.dcf(Dcf::read(&mut Cursor::new(bytes)));
+        }
+        self.title(format, format.name());
+        match format {
+            Format::Trigger | Format::TriggerWbxml => {
+                self.trigger(&Trigger::read(bytes, self.args.keys.table)?)
+            }
+            Format::Keyset => self.fields(Keyset::annotate(bytes)),
+            Format::RecordingBlock => self.fields(RecordingBlock::from_bytes(bytes)?.annotate()),
+            Format::Esf => {
+                let (fields, esfs) = Esf::annotate(bytes);
+                self.fields(if self.args.bytes { fields } else { Vec::new() });
+                esfs?.iter().for_each(|esf| self.esf(esf, false, &[]));
+            }
+            _ => self.rights(format, bytes)?,
+        }
+        Ok(())
+    }
+
+    /// What cannot be opened for want of a key is still shown, as unverified.
+    fn rights(&mut self, format: Format, bytes: &[u8]) -> Outcome {
+        let mut keys = self.args.keys.keys(format, self.cx)?;
+        let is_locked = |result: &Result<Rights, srm_formats::Error>| {
+            result
+                .as_ref()
+                .is_err_and(|error| matches!(error.kind(), ErrorKind::NeedsKey | ErrorKind::NotAddressed))
+        };
+        let mut results = convert_each(bytes, &keys);
+        if format == Format::Bcro {
+            self.fields(UnverifiedBcro::annotate(bytes));
+        }
+        if let Some(Err(reason)) = results.iter().find(|result| is_locked(result)).cloned() {
+            say!("  not opened: {reason}");
+            self.report["not_opened"] = json!(reason.to_string());
+            if format == Format::ProtectedRo {
+                for object in UnverifiedRo::read(bytes)? {
+                    object.esfs.iter().for_each(|esf| self.esf(esf, false, &[]));
+                }
+                results.retain(|result| result.is_err());
+            } else {
+                keys.omit_content_keys = true;
+                results = convert_each(bytes, &keys);
+            }
+            results.retain(|result| !is_locked(result));
+        }
+        for rights in results.iter().flatten() {
+            rights.warnings().iter().for_each(|warning| warn!("{}: {warning}", shown(self.path)));
+            for esf in rights.esfs() {
+                self.esf(esf, rights.is_verified(), rights.parents());
+                if self.args.bytes && format != Format::Bcro {
+                    self.fields(Esf::annotate(&esf.to_bytes()?).0);
+                }
+            }
+        }
+        results.into_iter().try_for_each(|result| result.map(drop).map_err(Failure::from))
+    }
+
+    fn esf(&mut self, esf: &Esf, verified: bool, parents: &[(srm_core::ContentId, srm_formats::Parent)]) {
+        output::esf(
+            esf,
+            &[&format!("DRM {}", Printable(&esf.drm_version)), output::trust_word(verified)],
+            self.cx.now(),
+        );
+        for asset in &esf.assets {
+            let key = asset.key.as_ref().map(|key| {
+                if self.args.show_keys { hex::encode(key.as_bytes()) } else { format!("{} bits", key.bits()) }
+            });
+            say!(
+                "    key{}: {}",
+                if esf.assets.len() > 1 { format!(" of {}", asset.content_id) } else { String::new() },
+                key.as_deref().unwrap_or("none shown or carried")
+            );
+        }
+        for (child, parent) in parents.iter().filter(|(child, _)| esf.asset(child).is_some()) {
+            let parent: &dyn std::fmt::Display = match parent {
+                srm_formats::Parent::Asset(id) => id,
+                srm_formats::Parent::Rights(id) => id,
+            };
+            say!("    {child} inherits from {parent}");
+        }
+        self.add("rights", json!({ "verified": verified, "parents": parents, "esf": if self.args.show_keys { esf.clone() } else { esf.clone().without_keys() } }));
+    }
+
+    fn fields(&mut self, fields: Vec<Field>) {
+        for field in fields {
+            let (byte, bit) = (field.bit_offset / 8, field.bit_offset % 8);
+            let length = if field.bit_length % 8 == 0 {
+                format!("{} B", field.bit_length / 8)
+            } else {
+                format!("{} b", field.bit_length)
+            };
+            say!(
+                "  {byte:>6}{:<2} {length:>7}  {:<30} {}",
+                if bit == 0 { String::new() } else { format!(".{bit}") },
+                field.name,
+                Printable(&field.value)
+            );
+            self.add("fields", json!(field));
+        }
+    }
+
+    fn trigger(&mut self, trigger: &Trigger) {
+        let line = |label: &str, value: &str| say!("  {label}: {}", Printable(value));
+        line("kind", &trigger.kind);
+        line(
+            "issuer",
+            &format!(
+                "{}{}",
+                trigger.issuer,
+                trigger.ri_alias.as_ref().map(|alias| format!(" \"{alias}\"")).unwrap_or_default()
+            ),
+        );
+        line("URL (never contacted)", &trigger.url);
+        trigger.domain.iter().for_each(|domain| line("domain", domain));
+        trigger.rights.iter().for_each(|(id, alias)| {
+            line("rights", &alias.as_ref().map_or(id.clone(), |alias| format!("{id} \"{alias}\"")))
+        });
+        trigger.content_ids.iter().for_each(|id| line("content", id));
+        line(
+            "signature",
+            if trigger.has_signature {
+                "present and unverified; `vsrm trigger verify` checks it"
+            } else {
+                "none"
+            },
+        );
+        self.report["trigger"] = json!(trigger);
+    }
+
+    fn dcf(&mut self, dcf: Result<Dcf, srm_formats::Error>) -> Outcome {
+        let dcf = dcf?;
+        self.title(
+            Format::Dcf,
+            &format!(
+                "DCF content, version {}, with {} inside",
+                dcf.version,
+                output::counted(dcf.embedded_rights().len(), "rights object")
+            ),
+        );
+        for container in &dcf.containers {
+            let length =
+                container.plaintext_length.map(|length| format!(", {length} bytes")).unwrap_or_default();
+            say!(
+                "  \"{}\" ({}, {}{length})",
+                container.content_id,
+                Printable(&container.content_type),
+                format!("{:?}", container.method).to_uppercase()
+            );
+            container.group_id.iter().for_each(|id| say!("    group: {id}"));
+            if !container.issuer_url.is_empty() {
+                say!("    rights from: {}", Printable(&container.issuer_url));
+            }
+            container
+                .headers
+                .iter()
+                .for_each(|(name, value)| say!("    {}: {}", Printable(name), Printable(value)));
+            if let Ok(block) = RecordingBlock::from_url(&container.issuer_url) {
+                say!("    its recording information block:");
+                self.fields(block.annotate());
+            }
+        }
+        self.report["dcf"] = json!(dcf);
+        self.fields(if self.args.bytes { dcf.fields } else { Vec::new() });
+        Ok(())
+    }
+
+    /// Files that hold neither rights nor content.
+    fn other(&mut self, bytes: &[u8]) -> Option<Outcome> {
+        let start = String::from_utf8_lossy(&bytes[..bytes.len().min(2048)]);
+        if start.starts_with("{\"vsrm_trace\"") {
+            self.title("trace", "a vsrm trace; `vsrm trace` shows it");
+        } else if start.starts_with('{') && start.contains("\"vsrm_card_image\"") {
+            self.title("card-image", "a vsrm card image; `vsrm lab import` makes a card of it");
+        } else if start.contains("rib=") && !start.trim_start().starts_with('<') {
+            self.title(Format::RecordingBlock, "a recording's issuer URL");
+            return Some(
+                RecordingBlock::from_url(&start)
+                    .map(|block| self.fields(block.annotate()))
+                    .map_err(Failure::from),
+            );
+        } else {
+            let chain = Certificate::load(bytes).ok()?;
+            self.title("certificate", "an X.509 certificate");
+            for certificate in chain {
+                say!(
+                    "  {}, RSA {} bits, key id {}",
+                    certificate.subject(),
+                    certificate.public_key().size() * 8,
+                    certificate.key_id()
+                );
+                self.add(
+                    "certificates",
+                    json!({ "subject": certificate.subject(), "id": certificate.key_id() }),
+                );
+            }
+        }
+        Some(Ok(()))
+    }
+}

@@ -1,0 +1,156 @@
+use std::path::PathBuf;
+
+use serde_json::json;
+use srm_core::{Asset, ContentId, ContentKey, Esf, Random};
+use srm_formats::bcast::{Bci, RecordingBlock};
+use srm_formats::rel::Offer;
+use srm_formats::roap::{Issuer, Recipient};
+use srm_lab::Home;
+
+use crate::context::Context;
+use crate::failure::{InFile, Outcome, shown, usage};
+use crate::terms::Terms;
+use crate::{credentials, files, output, values};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example: vsrm issue cid:song@example.com --play --count 3 --until 2030-01-01 --protect -o song.ro"
+)]
+pub(crate) struct Args {
+    /// The content that the rights are for
+    #[arg(value_name = "CONTENT-ID", required_unless_present = "recording")]
+    content: Vec<String>,
+    /// For a broadcast recording, given as its DCF or its issuer URL; the key is recovered from the URL
+    #[arg(long, value_name = "FILE|URL", conflicts_with_all = ["content", "no_key"])]
+    recording: Option<String>,
+    /// The rights id [default: a new one]
+    #[arg(long)]
+    id: Option<String>,
+    /// The content key [default: the one that `dcf pack` takes for that content]; with --recording, the broadcast key
+    #[arg(long, value_name = "HEX", value_parser = values::array::<16>)]
+    key: Option<[u8; 16]>,
+    /// Carry no key, as a parent does
+    #[arg(long, conflicts_with = "key")]
+    no_key: bool,
+    /// Inherit from the parent rights for this content id
+    #[arg(long, value_name = "CONTENT-ID")]
+    parent: Option<String>,
+    /// The REL version to state
+    #[arg(long, value_name = "VERSION", default_value = "2.0", value_parser = ["1.0", "2.0", "2.1"])]
+    rel_version: String,
+    /// Where the rights go
+    #[arg(short, long, value_name = "PATH", default_value = "-")]
+    output: PathBuf,
+    #[command(flatten)]
+    terms: Terms,
+    #[command(flatten)]
+    protection: Protection,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Protection (without any, bare REL with clear keys)", group = clap::ArgGroup::new("to"))]
+struct Protection {
+    /// A protected rights object for the device named by --device
+    #[arg(long, group = "to")]
+    protect: bool,
+    /// A protected rights object for the device with this certificate
+    #[arg(long, value_name = "FILE", group = "to")]
+    recipient: Option<PathBuf>,
+    /// A protected rights object for this domain, which `device join` joins
+    #[arg(long, value_name = "ID", group = "to")]
+    domain: Option<String>,
+    /// Put the object in a signed roResponse
+    #[arg(long, requires = "to")]
+    response: bool,
+    /// Bare REL with keys wrapped under this key
+    #[arg(long, value_name = "HEX", conflicts_with = "to", value_parser = values::array::<16>)]
+    rek: Option<[u8; 16]>,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (home, random) = (cx.home()?, &mut Random::system());
+    let mut offer =
+        Offer::new(Esf::new(args.id.unwrap_or_else(|| format!("ro-{}", hex::encode(random.array::<6>())))));
+    offer.esf.permissions = args.terms.permissions(args.parent.is_some())?;
+    (offer.esf.drm_version, offer.parent) = (args.rel_version, args.parent.map(ContentId::from));
+    for id in args.content.into_iter().map(ContentId::from) {
+        let key = (!args.no_key)
+            .then(|| args.key.map_or_else(|| home.content_key(&id), |key| Ok(key.into())))
+            .transpose()?;
+        offer.esf.assets.push(Asset::new(id, key));
+    }
+    offer.esf.assets.extend(
+        args.recording
+            .map(|source| recorded_asset(&source, args.key.map(ContentKey::from), &home))
+            .transpose()?,
+    );
+    if offer.esf.id.as_str().trim().is_empty()
+        || offer.esf.assets.iter().any(|asset| asset.content_id.as_str().trim().is_empty())
+    {
+        return Err(usage("an id cannot be empty"));
+    }
+    offer.esf.check_room_for_state().map_err(usage)?;
+    let document = args.protection.write(&offer, cx, random)?;
+    let is_printed = files::is_standard(&args.output);
+    if !(is_printed && cx.json) {
+        files::write(&args.output, document.as_bytes())?;
+    }
+    if !is_printed {
+        say!("Issued {} to {}", offer.esf.id, shown(&args.output));
+    }
+    output::answer(|| json!({ "esf": offer.esf.without_keys(), "document": is_printed.then_some(document) }));
+    Ok(())
+}
+
+impl Protection {
+    fn write(&self, offer: &Offer, cx: &Context, random: &mut Random) -> Outcome<String> {
+        let device =
+            || Ok::<_, crate::failure::Failure>(cx.device()?.settings()?.identity.certificate().clone());
+        let (home, certificate) =
+            (cx.home()?, || self.recipient.as_deref().map_or_else(device, credentials::certificate));
+        let recipient = match &self.domain {
+            Some(id) => Recipient::Domain(home.domain(id)?),
+            None if self.protect || self.recipient.is_some() => {
+                Recipient::Device(certificate()?.public_key().clone())
+            }
+            None => return offer.to_rel(self.rek.as_ref()).map_err(usage),
+        };
+        let issuer = Issuer::new(home.issuer(None)?);
+        let object = issuer.protect(offer, &recipient, cx.now(), random).map_err(usage)?;
+        Ok(if self.response { issuer.respond(certificate()?.key_id(), &[object], random)? } else { object })
+    }
+}
+
+/// The issuer tries the keys of all its groups, and knows all the home's devices.
+fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> Outcome<Asset> {
+    let path = PathBuf::from(source);
+    let url = if source.contains("rib=") && !path.exists() {
+        source.into()
+    } else {
+        files::open_dcf(&path, None)?.1.issuer_url
+    };
+    let (block, issuer) = (RecordingBlock::from_url(&url)?, home.issuer(None)?);
+    let recorders = home
+        .device_names()?
+        .iter()
+        .map(|name| Ok(home.device(name)?.settings()?.identity.key().public_key()))
+        .collect::<Outcome<Vec<_>>>()?;
+    let open = |key: &dyn Fn(Bci) -> Option<ContentKey>| block.open(key, &recorders, Some(issuer.key()));
+    let groups = home
+        .group_names()?
+        .iter()
+        .filter(|_| given.is_none())
+        .map(|name| home.group(name))
+        .collect::<Result<Vec<_>, _>>()?;
+    let (mut found, failures): (Vec<_>, Vec<_>) =
+        groups.iter().map(|group| open(&|bci| Some(group.content_key(bci)))).partition(Result::is_ok);
+    found.dedup();
+    if found.len() > 1 {
+        return Err(usage(
+            "a signed block does not show which group's key it is under; give the broadcast key with --key",
+        ));
+    }
+    let recording = found.into_iter().chain(failures).next().unwrap_or_else(|| open(&|_| given.clone()));
+    let recording = if path.exists() { recording.in_file(&path)? } else { recording? };
+    Ok(Asset::new(recording.content_id()?, Some(recording.key)))
+}

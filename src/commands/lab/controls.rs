@@ -1,0 +1,198 @@
+//! The controls that `vsrm lab` and a script's `#!lab` both take.
+
+use srm_core::Printable;
+use srm_core::apdu::{INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT};
+use srm_core::message::Instruction;
+use srm_daemon::{Control, Cut, Effect, Fault};
+
+use crate::values;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Controls {
+    /// Take the card out of its reader
+    Eject,
+    /// Put the card back
+    Insert {
+        /// Into this reader slot, in place of the card there
+        #[arg(long, value_name = "N")]
+        slot: Option<u8>,
+    },
+    /// Arm one power cut; writes and APDUs count from 1, from now
+    Tear {
+        #[command(flatten)]
+        at: TearPoint,
+        /// Leave the card out until `lab insert`; else it comes straight back
+        #[arg(long)]
+        stay_out: bool,
+    },
+    /// Add a rule that spoils commands
+    Fault(FaultRule),
+    /// Disarm the cut and all faults
+    Clear,
+    /// Save the card's state under a name
+    Snapshot {
+        name: String,
+        /// Delete that snapshot instead
+        #[arg(long)]
+        delete: bool,
+    },
+    /// Go back to a snapshot; this can refill rights
+    Restore { name: String },
+    /// Make the card's randomness repeatable. For tests only: its session keys become guessable
+    Seed { seed: u64 },
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct TearPoint {
+    /// Before the Nth store write
+    #[arg(long, value_name = "N", value_parser = from_one())]
+    before_write: Option<u64>,
+    /// After the Nth store write, before its answer
+    #[arg(long, value_name = "N", value_parser = from_one())]
+    after_write: Option<u64>,
+    /// Before the Nth APDU runs
+    #[arg(long, value_name = "N", value_parser = from_one())]
+    before_apdu: Option<u64>,
+    /// After the Nth APDU has run, before its answer
+    #[arg(long, value_name = "N", value_parser = from_one())]
+    after_apdu: Option<u64>,
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("effect").required(true))]
+pub(crate) struct FaultRule {
+    /// Run the command and give no answer
+    #[arg(long, group = "effect")]
+    drop: bool,
+    /// Answer this many milliseconds late
+    #[arg(long, value_name = "MS", group = "effect")]
+    delay: Option<u64>,
+    /// Do not run the command, and answer this status word
+    #[arg(long, value_name = "HEX", group = "effect", value_parser = values::array::<2>)]
+    status: Option<[u8; 2]>,
+    /// Flip one bit of the answer
+    #[arg(long, group = "effect")]
+    corrupt: bool,
+    /// Let only N bytes of the answer through
+    #[arg(long, value_name = "N", group = "effect")]
+    truncate: Option<usize>,
+    /// Report full memory to INSTALL and MOVE IN
+    #[arg(long, group = "effect")]
+    full: bool,
+    /// Only this command: a name such as consume or move-in, or an INS in hex
+    #[arg(long, value_name = "NAME", value_parser = instruction)]
+    command: Option<u8>,
+    /// Only the Nth matching command
+    #[arg(long, value_name = "N", value_parser = from_one())]
+    occurrence: Option<u64>,
+    /// Only this share of matching commands, from 0 to 1
+    #[arg(long, value_name = "P", value_parser = share)]
+    probability: Option<f64>,
+    /// Seeds the draws for --probability
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
+
+impl Controls {
+    /// With what to say once it is done.
+    pub(crate) fn into_control(self) -> (Control, String) {
+        match self {
+            Self::Eject => (Control::Eject, "The card is out".into()),
+            Self::Insert { slot } => {
+                (slot.map_or(Control::Insert, Control::InsertInto), "The card is in".into())
+            }
+            Self::Clear => (Control::Clear, "Nothing is armed".into()),
+            Self::Seed { seed } => (
+                Control::Seed(seed),
+                "The card's randomness is now repeatable, and its sessions are NOT secret; for tests only"
+                    .into(),
+            ),
+            Self::Snapshot { name, delete: true } => {
+                (Control::DeleteSnapshot(name.clone()), format!("Deleted the snapshot {}", Printable(&name)))
+            }
+            Self::Snapshot { name, .. } => {
+                (Control::Snapshot(name.clone()), format!("Took the snapshot {}", Printable(&name)))
+            }
+            Self::Restore { name } => {
+                (Control::Restore(name.clone()), format!("Restored the snapshot {}", Printable(&name)))
+            }
+            Self::Tear { at, stay_out } => {
+                let given = at
+                    .before_write
+                    .map(Cut::BeforeWrite)
+                    .or(at.after_write.map(Cut::AfterWrite))
+                    .or(at.before_apdu.map(Cut::BeforeApdu));
+                let cut = given.unwrap_or(Cut::AfterApdu(at.after_apdu.unwrap_or(1)));
+                (Control::Tear { cut, stay_out }, format!("Armed a power cut {cut}"))
+            }
+            Self::Fault(rule) => {
+                let valued = rule
+                    .delay
+                    .map(Effect::Delay)
+                    .or(rule.status.map(|status| Effect::Status(u16::from_be_bytes(status))))
+                    .or(rule.truncate.map(Effect::Truncate));
+                let mut fault = Fault::new(
+                    valued
+                        .or(rule.corrupt.then_some(Effect::Corrupt))
+                        .or(rule.full.then_some(Effect::Full))
+                        .unwrap_or(Effect::DropReply),
+                );
+                (fault.instruction, fault.occurrence, fault.probability, fault.seed) =
+                    (rule.command, rule.occurrence, rule.probability, rule.seed);
+                let done = format!("Armed a fault: {}", describe(&fault));
+                (Control::Fault(fault), done)
+            }
+        }
+    }
+}
+
+pub(super) fn describe(fault: &Fault) -> String {
+    let effect = match fault.effect {
+        Effect::DropReply => "drop the reply".into(),
+        Effect::Delay(millis) => format!("delay by {millis} ms"),
+        Effect::Status(status) => format!("answer {status:04X}"),
+        Effect::Truncate(length) => format!("truncate to {length} bytes"),
+        Effect::Full => "report full memory".into(),
+        _ => "corrupt the reply".into(),
+    };
+    let command = fault
+        .instruction
+        .map(|ins| names().find(|(_, code)| *code == ins).map_or(format!("INS {ins:02X}"), |(name, _)| name));
+    let terms = [
+        Some(effect),
+        command.map(|name| format!("on {name}")),
+        fault.occurrence.map(|nth| format!("occurrence {nth}")),
+        fault.probability.map(|share| format!("probability {share}, seed {}", fault.seed)),
+    ];
+    terms.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+fn names() -> impl Iterator<Item = (String, u8)> {
+    let own = Instruction::ALL.iter().map(|instruction| (instruction.name(), *instruction as u8));
+    own.chain([
+        ("select", INS_SELECT),
+        ("get-challenge", INS_GET_CHALLENGE),
+        ("get-response", INS_GET_RESPONSE),
+    ])
+    .map(|(name, ins)| (name.to_lowercase().replace(' ', "-"), ins))
+}
+
+fn instruction(text: &str) -> Result<u8, String> {
+    let named =
+        names().find(|(name, _)| *name == text.to_lowercase().replace([' ', '_'], "-")).map(|(_, ins)| ins);
+    named.or_else(|| values::array(text).ok().map(|[ins]| ins)).ok_or_else(|| {
+        format!(
+            "it is not an INS in hex, or one of {}",
+            names().map(|(name, _)| name).collect::<Vec<_>>().join(", ")
+        )
+    })
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("it is not a number from 0 to 1")
+}
+
+fn from_one() -> clap::builder::RangedU64ValueParser {
+    clap::value_parser!(u64).range(1..)
+}

@@ -1,0 +1,110 @@
+mod controls;
+mod sweep;
+
+use std::path::PathBuf;
+
+pub(super) use controls::Controls;
+use serde_json::json;
+use srm_core::Printable;
+use srm_daemon::{Control, Image, Report, Status};
+
+use crate::context::Context;
+use crate::failure::{Exit, Failure, InFile, Outcome, usage};
+use crate::{files, output};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Cut the power at every point of each scenario, and check the card's promises
+    Sweep(Box<sweep::Args>),
+    /// Show what is armed, the counts of APDUs and writes, and the snapshots
+    Status,
+    #[command(flatten)]
+    Control(Controls),
+    /// Write the whole card, keys included, to one file
+    Export {
+        /// The image file
+        #[arg(short, long, value_name = "PATH")]
+        output: PathBuf,
+    },
+    /// Make a card from an exported file
+    Import {
+        file: PathBuf,
+        /// [default: --card]
+        name: Option<String>,
+    },
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    match args.command {
+        Command::Sweep(args) => return sweep::run(*args, cx),
+        Command::Status => {
+            let status = status(control(cx, Control::Status)?)?;
+            say!(
+                "card {}: {}; {} APDUs and {} writes since the last tear or clear",
+                cx.card_name(),
+                if status.inserted { "inserted" } else { "ejected" },
+                status.apdus,
+                status.writes
+            );
+            say!(
+                "tear: {}",
+                status.armed.map_or(if status.torn { "has happened" } else { "none" }.into(), |cut| format!(
+                    "armed {cut}"
+                ))
+            );
+            status.faults.iter().for_each(|fault| say!("fault: {}", controls::describe(fault)));
+            status.snapshots.iter().for_each(|name| say!("snapshot: {}", Printable(name)));
+            output::answer(|| json!(status));
+            return Ok(());
+        }
+        Command::Control(controls) => {
+            let (request, done) = controls.into_control();
+            control(cx, request)?;
+            say!("{done}");
+        }
+        Command::Export { output } => {
+            let Report::Image(image) = control(cx, Control::Export)? else {
+                return Err(Failure::new(Exit::Failed, "the daemon gave no image"));
+            };
+            files::write(&output, &image.to_bytes())?;
+            if files::is_standard(&output) {
+                return Ok(());
+            }
+        }
+        Command::Import { file, name } => {
+            let name = name.as_deref().unwrap_or(cx.card_name());
+            cx.home()?.import_card(
+                name,
+                &Image::from_bytes(&std::fs::read(&file).in_file(&file)?).in_file(&file)?,
+            )?;
+            say!(
+                "Made the card {name}. It has the id of the original, so use only one of them with a device"
+            );
+        }
+    }
+    output::answer(|| json!({ "done": true }));
+    Ok(())
+}
+
+pub(super) fn control(cx: &Context, control: Control) -> Outcome<Report> {
+    if cx.is_elsewhere() {
+        return Err(usage(
+            "controls reach a card only through its owner's home, never by --connect or --reader",
+        ));
+    }
+    Ok(cx.home()?.control(cx.card_name(), control)?)
+}
+
+pub(super) fn status(report: Report) -> Outcome<Status> {
+    if let Report::Status(status) = report {
+        Ok(*status)
+    } else {
+        Err(Failure::new(Exit::Failed, "the daemon gave no status"))
+    }
+}

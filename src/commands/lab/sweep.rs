@@ -1,0 +1,158 @@
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde_json::json;
+use srm_core::Period;
+use srm_lab::sweep::{Exec, OwnAgent, Point, Report, Run, Scenario, Side, Sweep};
+
+use crate::context::Context;
+use crate::failure::{Exit, Failure, Outcome, usage};
+use crate::{files, output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Only this scenario (repeatable)
+    #[arg(long, value_name = "NAME", conflicts_with = "exec", value_parser = clap::builder::PossibleValuesParser::new(Scenario::all().iter().map(Scenario::name)))]
+    scenario: Vec<String>,
+    /// Only this cut, such as card:after-write-1; after a comma, a second one in recovery
+    #[arg(long, value_name = "POINT", value_delimiter = ',')]
+    cut: Option<Vec<Point>>,
+    /// Leave out the second cuts, in recovery
+    #[arg(long, conflicts_with = "exec")]
+    single: bool,
+    /// Use an open card, which has no handshake to cut
+    #[arg(long, conflicts_with = "exec")]
+    open: bool,
+    /// Also write the grid of cut points as one page
+    #[arg(long, value_name = "PATH")]
+    html: Option<PathBuf>,
+    /// Sweep this shell command against the home's card, in place of vsrm's agent
+    #[arg(long, value_name = "COMMAND", help_heading = "Your own agent")]
+    exec: Option<String>,
+    /// Runs before each try, to put your agent's own state back
+    #[arg(long, value_name = "COMMAND", requires = "exec", help_heading = "Your own agent")]
+    setup: Option<String>,
+    /// Runs once the card is back; a lock or a move that it leaves is a failure
+    #[arg(long, value_name = "COMMAND", requires = "exec", help_heading = "Your own agent")]
+    recover: Option<String>,
+    /// Runs last; any exit status but 0 is a failure
+    #[arg(long, value_name = "COMMAND", requires = "exec", help_heading = "Your own agent")]
+    check: Option<String>,
+    /// Let the card come straight back after each cut
+    #[arg(long, requires = "exec", help_heading = "Your own agent")]
+    bounce: bool,
+    /// For each command
+    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = values::duration, help_heading = "Your own agent")]
+    timeout: Period,
+}
+
+pub(super) fn run(args: Args, cx: &Context) -> Outcome {
+    let bar = output::progress(0, "{pos} of {len} cut points");
+    let progress = |done: usize, all: usize| {
+        bar.set_length(all as u64);
+        bar.set_position(done as u64);
+        if !std::io::stderr().is_terminal() && done * 4 / all > (done - 1) * 4 / all {
+            output::aside(format_args!("swept {done} of {all} cut points"));
+        }
+    };
+    let report = match &args.exec {
+        Some(command) => {
+            let mut exec = Exec::new(command);
+            (exec.setup, exec.recover, exec.check) =
+                (args.setup.clone(), args.recover.clone(), args.check.clone());
+            (exec.bounce, exec.timeout) = (args.bounce, Duration::from_secs(args.timeout.seconds()));
+            exec.only = match args.cut.as_deref() {
+                None => None,
+                Some([point]) if point.side != Side::Agent => Some(*point),
+                _ => return Err(usage("with --exec, --cut takes one cut on the card's side")),
+            };
+            exec.run(&cx.home()?, cx.card_name(), progress)?
+        }
+        None => {
+            let mut sweep = Sweep::default();
+            sweep.scenarios.retain(|scenario| {
+                args.scenario.is_empty() || args.scenario.iter().any(|name| name == scenario.name())
+            });
+            (sweep.secure, sweep.double, sweep.only) = (!args.open, !args.single, args.cut.clone());
+            sweep.run(OwnAgent::new, progress)?
+        }
+    };
+    bar.finish_and_clear();
+    args.html.iter().try_for_each(|path| files::write(path, report.to_html().as_bytes()))?;
+    if args.exec.is_some() || args.cut.is_some() {
+        show_runs(&report)
+    } else {
+        show_totals(&report)
+    }
+    let failures =
+        report.failures().map(|run| Ok((run, args.reproduce(run, cx)?))).collect::<Outcome<Vec<_>>>()?;
+    for (run, command) in &failures {
+        say!(
+            "\nFAILED {} at {}: {}\n  {command}",
+            run.scenario,
+            run.cut_names(),
+            run.failure.as_deref().unwrap_or_default()
+        );
+    }
+    say!("\n{}, {} failed", output::counted(report.runs.len(), "run"), failures.len());
+    let reproduce: Vec<_> = failures.iter().map(|(_, command)| command).collect();
+    output::answer(|| json!({ "runs": report.runs, "failed": failures.len(), "reproduce": reproduce }));
+    if failures.is_empty() { Ok(()) } else { Err(Failure::new(Exit::Failed, "")) }
+}
+
+fn show_totals(report: &Report) {
+    say!("{:<22}{:>8}{:>8}{:>8}{:>10}{:>8}", "scenario", "card", "bounce", "agent", "two cuts", "failed");
+    for runs in report.scenarios() {
+        let count = |keep: &dyn Fn(&Run) -> bool| runs.iter().filter(|run| keep(run)).count();
+        let [card, bounce, agent] = [Side::Card, Side::Bounce, Side::Agent]
+            .map(|side| count(&|run| run.cuts.len() == 1 && run.cuts[0].side == side));
+        say!(
+            "{:<22}{card:>8}{bounce:>8}{agent:>8}{:>10}{:>8}",
+            runs[0].scenario,
+            count(&|run| run.cuts.len() > 1),
+            count(&|run| run.failure.is_some())
+        );
+    }
+}
+
+fn show_runs(report: &Report) {
+    for run in &report.runs {
+        let cuts = if run.cuts.is_empty() { "no cut".into() } else { run.cut_names() };
+        say!(
+            "{cuts:<24} {:<7} after the cut: {}",
+            if run.failure.is_some() { "FAILED" } else { "ok" },
+            run.after_cut
+        );
+        if run.after_recovery != run.after_cut {
+            say!("{:33}after recovery: {}", "", run.after_recovery);
+        }
+    }
+}
+
+impl Args {
+    fn reproduce(&self, run: &Run, cx: &Context) -> Outcome<String> {
+        let cut =
+            if run.cuts.is_empty() { " --single".into() } else { format!(" --cut {}", run.cut_names()) };
+        if self.exec.is_none() {
+            return Ok(format!(
+                "vsrm lab sweep --scenario {}{}{cut}",
+                run.scenario,
+                if self.open { " --open" } else { "" }
+            ));
+        }
+        let place = (Some(cx.home()?.root().to_string_lossy().into_owned()), Some(cx.card_name().to_owned()));
+        let flags = [
+            ("home", &place.0),
+            ("card", &place.1),
+            ("exec", &self.exec),
+            ("setup", &self.setup),
+            ("recover", &self.recover),
+            ("check", &self.check),
+        ];
+        let quoted = |(flag, value): &(&str, &Option<String>)| {
+            Some(format!(" --{flag} '{}'", value.as_ref()?.replace('\'', r"'\''")))
+        };
+        Ok(format!("vsrm lab sweep{}{cut}", flags.iter().filter_map(quoted).collect::<String>()))
+    }
+}

@@ -1,0 +1,75 @@
+use serde_json::json;
+use srm_client::{Agent, Holding, Place};
+use srm_core::Time;
+
+use crate::context::Context;
+use crate::failure::{Failure, Outcome};
+use crate::{output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Only the rights for this content
+    #[arg(value_name = "CONTENT-ID")]
+    content: Option<String>,
+    /// Only the rights in this place; `device` needs no card
+    #[arg(long, value_parser = values::place())]
+    on: Option<Place>,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let mut agent = Agent::new(cx.device()?, cx.options())?;
+    // The device's rights are still worth showing when the card is out of reach.
+    let connected = (args.on != Some(Place::Device))
+        .then(|| Ok::<_, Failure>(agent.connect(cx.transport()?).and_then(|_| agent.card_info())?))
+        .transpose();
+    let (mut holdings, pending) = (agent.list()?, agent.device().pending()?);
+    holdings.retain(|holding| {
+        args.on.is_none_or(|on| on == holding.place)
+            && args.content.as_deref().is_none_or(|id| holding.esf.asset(&id.into()).is_some())
+    });
+    if let Ok(Some(info)) = &connected {
+        let name = if cx.is_elsewhere() { info.profile.id.to_string() } else { cx.card_name().into() };
+        say!(
+            "Card {name} ({}; {} of {} bytes used)",
+            if info.profile.secure { "secure" } else { "open: it takes commands from anyone, in the clear" },
+            info.used,
+            info.capacity
+        );
+        show(&holdings, Place::Card, cx.now());
+    }
+    if args.on != Some(Place::Card) {
+        say!("Device {}", cx.device_name());
+        show(&holdings, Place::Device, cx.now());
+        for step in &pending {
+            say!(
+                "  unfinished: {} of {}{}",
+                step.step,
+                step.ro_id,
+                step.card.map(|card| format!(", with the card {card}")).unwrap_or_default()
+            );
+        }
+    }
+    let card = connected?;
+    output::answer(|| json!({ "card": card, "rights": holdings, "pending": pending }));
+    Ok(())
+}
+
+pub(super) fn show(holdings: &[Holding], place: Place, now: Time) {
+    let mut here = holdings.iter().filter(|holding| holding.place == place).peekable();
+    if here.peek().is_none() {
+        say!("  no rights");
+    }
+    for holding in here {
+        let notes = [
+            (true, output::trust_word(holding.verified)),
+            (holding.locked, "locked"),
+            (holding.moving, "disabled while it moves"),
+            (holding.inherits, "inherits from a parent"),
+        ];
+        output::esf(
+            &holding.esf,
+            &notes.iter().filter(|note| note.0).map(|note| note.1).collect::<Vec<_>>(),
+            now,
+        );
+    }
+}

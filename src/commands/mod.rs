@@ -1,0 +1,101 @@
+//! A module for each subcommand.
+
+use crate::context::Context;
+use crate::failure::Outcome;
+
+mod bcast;
+mod bridge;
+mod card;
+mod consume;
+mod convert;
+mod dcf;
+mod demo;
+mod device;
+mod generate;
+mod inspect;
+mod install;
+mod issue;
+mod lab;
+mod list;
+mod move_rights;
+mod play;
+mod reader;
+mod remove;
+mod script;
+mod serve;
+mod trace;
+mod trigger;
+
+#[cfg(not(feature = "pcsc"))]
+pub(crate) use reader::without_pcsc;
+
+macro_rules! commands {
+    ($($(#[$attribute:meta])* $name:ident => $module:ident,)*) => {
+        #[derive(clap::Subcommand)]
+        pub(crate) enum Command {
+            $($(#[$attribute])* $name(Box<$module::Args>),)*
+        }
+
+        impl Command {
+            pub(crate) fn run(self, cx: &Context) -> Outcome {
+                match self {
+                    $(Self::$name(args) => $module::run(*args, cx),)*
+                }
+            }
+        }
+    };
+}
+
+commands! {
+    /// Show the whole story in a scratch home
+    Demo => demo,
+    /// Turn rights into ESF
+    Convert => convert,
+    /// Recognise a file by its content and explain it
+    Inspect => inspect,
+    /// Convert rights and store them on the card or the device
+    Install => install,
+    /// Show what rights are where, and what is left of them
+    List => list,
+    /// Use rights once
+    Use => consume,
+    /// Use rights once and decrypt a DCF
+    Play => play,
+    /// Move rights, with their state, between device and card
+    Move => move_rights,
+    /// Delete rights
+    Remove => remove,
+    /// Make and manage cards
+    Card => card,
+    /// Make and manage devices
+    Device => device,
+    /// Run the daemon that plays the cards
+    Serve => serve,
+    /// Run APDU scripts, or type APDUs
+    Script => script,
+    /// Offer the card in a PC/SC reader on an APDU socket
+    Bridge => bridge,
+    /// List PC/SC readers, wait for a card, or configure vsrm's reader driver
+    Reader => reader,
+    /// Cut the power, inject faults, take snapshots
+    Lab => lab,
+    /// Show, export and replay traces that --trace recorded
+    Trace => trace,
+    /// Issue test rights, as REL or as a protected rights object
+    Issue => issue,
+    /// Pack and unpack DCF content
+    Dcf => dcf,
+    /// Decode, encode, make and verify ROAP triggers
+    Trigger => trigger,
+    /// Broadcast groups, keysets, rights and recordings
+    Bcast => bcast,
+    /// Write man pages or shell completions
+    Generate => generate,
+}
+
+impl Command {
+    /// One that runs until it is stopped, and logs what happens meanwhile.
+    pub(crate) fn is_service(&self) -> bool {
+        matches!(self, Self::Serve(_) | Self::Bridge(_))
+    }
+}

@@ -1,0 +1,27 @@
+use serde_json::json;
+use srm_client::{Place, RoId};
+
+use crate::context::Context;
+use crate::failure::Outcome;
+use crate::{output, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[arg(value_name = "RO-ID")]
+    id: String,
+    /// Where the rights go
+    #[arg(long, value_parser = values::place())]
+    to: Place,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (id, mut agent) = (RoId::from(args.id), cx.agent()?);
+    let moved = agent.move_rights(&id, args.to);
+    if moved.is_err() && agent.device().pending()?.iter().any(|step| step.ro_id == id) {
+        warn!("the move is unfinished; the next connection of this device to this card settles it");
+    }
+    moved?;
+    say!("Moved {id} to the {}", args.to);
+    output::answer(|| json!({ "moved": id, "place": args.to }));
+    Ok(())
+}

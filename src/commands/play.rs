@@ -1,0 +1,107 @@
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use srm_client::{Agent, Denial, Error, Place};
+use srm_core::Action;
+use srm_formats::dcf::{Dcf, Method};
+
+use super::consume::{UseFlags, granted};
+use crate::context::Context;
+use crate::failure::{Failure, InFile, Outcome, shown};
+use crate::files::{self, Output};
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without --action it takes the first of play, display and execute that the rights grant."
+)]
+pub(crate) struct Args {
+    /// A DCF of version 1 or 2
+    file: PathBuf,
+    /// Where the decrypted content goes; - is standard output
+    #[arg(short, long, value_name = "PATH")]
+    output: PathBuf,
+    /// Which of several containers, from 1
+    #[arg(long, value_name = "N")]
+    container: Option<usize>,
+    #[command(flatten)]
+    usage: UseFlags,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let (dcf, container, mut source) = files::open_dcf(&args.file, args.container)?;
+    let target = Output::create(&args.output, container.plaintext_length.unwrap_or(0))?;
+    let (length, paid) = if container.method == Method::Clear {
+        (target.decrypt(container.open(source, None).in_file(&args.file)?, &args.file)?, None)
+    } else {
+        let options = args.usage.options(cx);
+        let clock = options.clock.clone();
+        cx.with_any_rights(options, |agent| {
+            let mut actions = args
+                .usage
+                .action
+                .map_or(vec![Action::Execute, Action::Display, Action::Play], |action| vec![action]);
+            let (mut embedded, mut refusal) =
+                (Some(&dcf).filter(|dcf| !dcf.embedded_rights().is_empty()), None);
+            while let Some(&action) = actions.last() {
+                let error = match agent.play(&container, &mut source, action) {
+                    Ok((using, content)) => {
+                        let (started, length) = (Instant::now(), target.decrypt(content, &args.file)?);
+                        clock.advance(
+                            args.usage
+                                .length
+                                .as_ref()
+                                .map_or(started.elapsed(), |length| Duration::from_secs(length.seconds())),
+                        );
+                        return Ok((length, Some((action, using.finish()?))));
+                    }
+                    Err(error) => error,
+                };
+                match error {
+                    Error::NoRights(_) if let Some(dcf) = embedded.take() => {
+                        install_embedded(agent, dcf).in_file(&args.file)?
+                    }
+                    Error::Denied(Denial::NotGranted { .. }) => {
+                        actions.pop();
+                        refusal.get_or_insert(error);
+                    }
+                    _ => return Err(Failure::from(error).in_file(&args.file)),
+                }
+            }
+            Err(Failure::from(refusal.unwrap_or(Error::NoRights(container.content_id.clone())))
+                .in_file(&args.file))
+        })?
+    };
+    paid.iter().for_each(|(_, receipt)| args.usage.warn_if_cut_short(receipt));
+    if !files::is_standard(&args.output) {
+        say!(
+            "{}",
+            paid.as_ref()
+                .map_or("The content is not encrypted, so it needs no rights".into(), |(action, receipt)| {
+                    granted(*action, receipt, cx.now())
+                })
+        );
+        say!("Wrote {length} bytes to {}", shown(&args.output));
+        output::answer(
+            || json!({ "granted": true, "action": paid.as_ref().map(|paid| paid.0), "receipt": paid.as_ref().map(|paid| &paid.1), "bytes": length }),
+        );
+    }
+    Ok(())
+}
+
+fn install_embedded(agent: &mut Agent, dcf: &Dcf) -> Outcome {
+    for rights in dcf.convert_embedded(&agent.keys()) {
+        match rights
+            .map_err(Error::from)
+            .and_then(|rights| agent.install(&rights, Place::Device).map(|_| rights))
+        {
+            Ok(rights) => {
+                output::aside(format_args!("installed the file's own rights {} on the device", rights.id()))
+            }
+            Err(error @ Error::Store(_)) => return Err(error.into()),
+            Err(error) => warn!("rights inside the file were passed over: {error}"),
+        }
+    }
+    Ok(())
+}

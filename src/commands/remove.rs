@@ -1,0 +1,20 @@
+use serde_json::json;
+use srm_client::RoId;
+
+use crate::context::Context;
+use crate::failure::Outcome;
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[arg(value_name = "RO-ID")]
+    id: String,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let id = RoId::from(args.id);
+    let places = cx.with_any_rights(cx.options(), |agent| Ok(agent.remove(&id)?))?;
+    places.iter().for_each(|place| say!("Removed {id} from the {place}"));
+    output::answer(|| json!({ "removed": id, "places": places }));
+    Ok(())
+}

@@ -1,0 +1,70 @@
+mod bench;
+mod shell;
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use bench::Workbench;
+use serde_json::json;
+use srm_lab::script::{Runner, Script, junit};
+
+use crate::context::Context;
+use crate::failure::{Exit, Failure, Failures, Outcome, shown, usage};
+use crate::{files, output};
+
+#[derive(clap::Args)]
+#[command(after_help = "With no file it reads standard input, which on a terminal is an interactive shell.")]
+pub(crate) struct Args {
+    /// Scripts in scriptor's syntax; `#= 90 00` after a command is its expected reply
+    #[arg(value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Give each script a new card in memory, open unless the script asks otherwise
+    #[arg(long)]
+    fresh: bool,
+    /// Write a JUnit report
+    #[arg(long, value_name = "PATH")]
+    junit: Option<PathBuf>,
+    /// Show only each script's result, not its exchanges
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
+    if args.fresh && cx.is_elsewhere() {
+        return Err(usage("--fresh makes its own card, so it goes with neither --connect nor --reader"));
+    }
+    let mut bench = Workbench::new(cx, args.fresh, args.quiet);
+    if args.files.is_empty() {
+        if std::io::stdin().is_terminal() {
+            return shell::run(&mut bench, cx);
+        }
+        args.files.push("-".into());
+    }
+    let (mut failures, mut results) = (Failures::default(), Vec::new());
+    for path in &args.files {
+        let (started, outcome) = (Instant::now(), run_file(path, &mut bench));
+        results.push((
+            shown(path),
+            started.elapsed(),
+            outcome.as_ref().err().map(|failure| failure.message.clone()),
+        ));
+        match failures.report(outcome) {
+            Some(checked) => say!("{}: passed, {} met", shown(path), output::counted(checked, "expectation")),
+            None => say!("{}: FAILED", shown(path)),
+        }
+    }
+    args.junit.iter().try_for_each(|path| files::write(path, junit(&results).as_bytes()))?;
+    output::answer(
+        || json!({ "scripts": results.iter().map(|(file, _, failure)| json!({ "file": file, "failure": failure })).collect::<Vec<_>>() }),
+    );
+    failures.outcome()
+}
+
+fn run_file(path: &Path, bench: &mut Workbench) -> Outcome<usize> {
+    let placed = |exit, error| Failure::new(exit, format_args!("{}:{error}", shown(path)));
+    let script = Script::parse(&files::read(path)?).map_err(|error| placed(Exit::BadInput, error))?;
+    script.warnings().iter().for_each(|warning| warn!("{}:{warning}", shown(path)));
+    let mut runner = Runner::new(bench.connect(script.card(), path.parent().unwrap_or(path))?);
+    runner.run(&script, bench).map(|()| runner.checked()).map_err(|error| placed(Exit::Failed, error))
+}

@@ -1,0 +1,194 @@
+use std::fs::File;
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+use srm_client::transport::Transport;
+use srm_core::Printable;
+use srm_daemon::{Card, CardConfig};
+use srm_lab::trace::{self, Decoded, Decoder, Record};
+use srm_lab::{Fixture, InProcess};
+
+use crate::context::Context;
+use crate::failure::{Exit, Failure, InFile, Outcome, shown, usage};
+use crate::{files, output};
+
+#[derive(clap::Args)]
+#[command(subcommand_negates_reqs = true)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    show: Show,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Decode a trace, or export it (the default)
+    #[command(visible_alias = "export")]
+    Show(Show),
+    /// Send a trace's commands to a card, and report each answer that differs
+    Replay {
+        file: PathBuf,
+        /// To a new card in memory, secure if the recorded one was
+        #[arg(long)]
+        fresh: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Show {
+    /// A trace that --trace recorded
+    #[arg(required = true)]
+    file: Option<PathBuf>,
+    /// Write a sequence diagram as one self-contained page
+    #[arg(long, value_name = "PATH")]
+    html: Option<PathBuf>,
+    /// Write GSMTAP packets, for Wireshark
+    #[arg(long, value_name = "PATH")]
+    pcap: Option<PathBuf>,
+    /// Put ATRs into the pcap too; Wireshark 4.0 shows them as garbled APDUs
+    #[arg(long, requires = "pcap")]
+    atr: bool,
+    /// Also show the bytes of each APDU
+    #[arg(long)]
+    bytes: bool,
+    /// Show content keys; only the home that recorded the trace can
+    #[arg(long)]
+    show_keys: bool,
+}
+
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+    let show = match args.command {
+        Some(Command::Replay { file, fresh }) => return replay(&file, fresh, cx),
+        Some(Command::Show(show)) => show,
+        None => args.show,
+    };
+    let path = show.file.as_deref().unwrap_or(Path::new(""));
+    let mut records = read(path)?;
+    if show.show_keys && !unmask(&mut records, cx)? {
+        return Err(
+            usage("its keys are sealed for the home that recorded it; give that --home").in_file(path)
+        );
+    }
+    let mut decoder = Decoder::new(show.show_keys);
+    let decoded: Vec<_> = records.iter().map(|record| decoder.record(record)).collect();
+    show.html.iter().try_for_each(|page| {
+        files::write(
+            page,
+            trace::to_html(&format!("Trace {}", path.file_name().unwrap_or_default().display()), &decoded)
+                .as_bytes(),
+        )
+    })?;
+    show.pcap
+        .iter()
+        .try_for_each(|pcap| files::write(pcap, &trace::to_pcap(&records, show.atr).in_file(path)?))?;
+    if show.html.is_none() && show.pcap.is_none() {
+        print(&decoded, show.bytes);
+    }
+    output::answer(|| json!({ "exchanges": decoded }));
+    Ok(())
+}
+
+fn read(path: &Path) -> Outcome<Vec<Record>> {
+    trace::read(BufReader::new(File::open(path).in_file(path)?)).in_file(path)
+}
+
+/// Says whether every key could be put back.
+fn unmask(records: &mut [Record], cx: &Context) -> Outcome<bool> {
+    if records.iter().any(Record::is_masked) {
+        let key = cx.home()?.trace_key()?;
+        records
+            .iter_mut()
+            .for_each(|record| record.unmasked(&key).into_iter().for_each(|whole| *record = whole));
+    }
+    Ok(!records.iter().any(Record::is_masked))
+}
+
+fn print(exchanges: &[Decoded], with_bytes: bool) {
+    let (origin, mut session) = (exchanges.first().map_or(0, |first| first.start), None);
+    for (number, exchange) in (1..).zip(exchanges) {
+        if session.replace(exchange.session) != Some(exchange.session) {
+            say!("card {}, session {:08x}", Printable(&exchange.card), exchange.session);
+        }
+        let (at, status) = (
+            std::time::Duration::from_micros(exchange.start.saturating_sub(origin)),
+            exchange.status.as_ref().map(|status| format!("{status} ")).unwrap_or_default(),
+        );
+        say!(
+            "{number:>4} {:>10.6}  {}{} -> {status}{} ({} µs)",
+            at.as_secs_f64(),
+            exchange.command,
+            if exchange.secure { " (sealed)" } else { "" },
+            Printable(&exchange.meaning),
+            exchange.micros
+        );
+        for (mark, fields) in [('>', &exchange.request), ('<', &exchange.reply)]
+            .into_iter()
+            .filter(|(_, fields)| !fields.is_empty())
+        {
+            let field = |(name, value): &(String, String)| {
+                if name == "data" && value.len() > 64 {
+                    format!("{} bytes of data", value.len() / 2)
+                } else {
+                    format!("{name}={}", Printable(value))
+                }
+            };
+            say!(
+                "{:17}{mark} {}",
+                "",
+                fields
+                    .iter()
+                    .filter(|(_, value)| !value.is_empty())
+                    .map(field)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            );
+        }
+        exchange.changes.iter().for_each(|change| say!("{:17}= {change}", ""));
+        exchange
+            .apdus
+            .iter()
+            .filter(|_| with_bytes)
+            .for_each(|(command, response)| say!("{0:17}>> {command}\n{0:17}<< {response}", ""));
+    }
+}
+
+fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
+    let mut records = read(path)?;
+    if !unmask(&mut records, cx)? {
+        warn!("{}: its keys are sealed for another home, so zeros go in their place", shown(path));
+    }
+    let fixture = (fresh && records.iter().any(Record::is_secure)).then(Fixture::new).transpose()?;
+    let card = fresh
+        .then(|| Card::in_memory(fixture.as_ref().map_or_else(CardConfig::open, Fixture::secure_card)))
+        .transpose()?;
+    let refused = |failure: Failure| srm_lab::Error::Refused(failure.message);
+    let connect = || {
+        card.as_ref().map_or_else(
+            || cx.transport().map_err(refused),
+            |card| Ok(Box::new(InProcess::new(card)) as Box<dyn Transport>),
+        )
+    };
+    let settings =
+        || fixture.as_ref().map_or_else(|| Ok(cx.device()?.settings()?), |fixture| Ok(fixture.settings()));
+    let differences = trace::replay(&records, cx.now(), connect, || {
+        settings().map(|settings| (settings.identity, settings.trust)).map_err(refused)
+    })?;
+    differences.iter().for_each(|found| {
+        say!(
+            "record {}, {}:\n  recorded: {}\n  replayed: {}",
+            found.record,
+            found.command,
+            found.recorded,
+            found.replayed
+        )
+    });
+    say!(
+        "Replayed {}: {}",
+        output::counted(records.len(), "record"),
+        output::counted(differences.len(), "difference")
+    );
+    output::answer(|| json!({ "records": records.len(), "differences": differences }));
+    if differences.is_empty() { Ok(()) } else { Err(Failure::new(Exit::Failed, "")) }
+}

@@ -1,0 +1,149 @@
+//! The flags that every command takes, and the card and device that they lead to.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use srm_client::trace::Recorder;
+use srm_client::transport::{Socket, Traced, Transport};
+use srm_client::{Address, Agent, Clock, Device, Options};
+use srm_core::{Period, Time};
+use srm_lab::Home;
+
+use crate::failure::{Failure, InFile, Outcome, usage};
+use crate::values;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options", next_display_order = 100)]
+pub(crate) struct Context {
+    /// The folder with the test PKI, cards, devices and sockets [default: vsrm in the user's data folder]
+    #[arg(long, global = true, env = "VSRM_HOME", value_name = "DIR", hide_env_values = true)]
+    home: Option<PathBuf>,
+    /// The card to use [default: default]
+    #[arg(long, global = true, env = "VSRM_CARD", value_name = "NAME", hide_env_values = true)]
+    card: Option<String>,
+    /// The device to act as [default: default]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub device: Option<String>,
+    /// Reach the card at this socket path or HOST:PORT
+    #[arg(long, global = true, value_name = "ADDR", conflicts_with = "reader")]
+    pub connect: Option<Address>,
+    /// Reach the card in the PC/SC reader whose name is, or contains, NAME
+    #[arg(long, global = true, value_name = "NAME")]
+    pub reader: Option<String>,
+    /// DRM time, such as 2030-01-31T12:00:00Z [default: now]
+    #[arg(long, global = true, value_name = "TIME")]
+    at: Option<Time>,
+    /// How long to wait for locked rights
+    #[arg(long, global = true, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
+    wait: Period,
+    /// Refuse an open card, which would get keys in the clear
+    #[arg(long, global = true)]
+    require_secure: bool,
+    /// Append every exchange with the card to this trace
+    #[arg(long, global = true, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Print one JSON document, for programs
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Say more on standard error
+    #[arg(short, long, global = true)]
+    pub verbose: bool,
+}
+
+impl Context {
+    pub(crate) fn home(&self) -> Outcome<Home> {
+        let root = self.home.clone().or_else(|| Some(dirs::data_dir()?.join("vsrm")));
+        root.map(Home::new).ok_or_else(|| usage("there is no data folder for this user; give --home"))
+    }
+
+    pub(crate) fn card_name(&self) -> &str {
+        self.card.as_deref().unwrap_or(Home::DEFAULT)
+    }
+
+    pub(crate) fn device_name(&self) -> &str {
+        self.device.as_deref().unwrap_or(Home::DEFAULT)
+    }
+
+    pub(crate) fn is_elsewhere(&self) -> bool {
+        self.connect.is_some() || self.reader.is_some()
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.at.unwrap_or_else(|| std::time::SystemTime::now().into())
+    }
+
+    pub(crate) fn device(&self) -> Outcome<Device> {
+        Ok(self.home()?.device(self.device_name())?)
+    }
+
+    /// `None` where the default device has not appeared yet. Nothing can be addressed to it then.
+    pub(crate) fn existing_device(&self) -> Outcome<Option<Device>> {
+        let exists =
+            self.device.is_some() || self.home()?.device_names()?.iter().any(|name| name == Home::DEFAULT);
+        exists.then(|| self.device()).transpose()
+    }
+
+    pub(crate) fn recorder(&self) -> Outcome<Option<Recorder>> {
+        self.trace
+            .as_ref()
+            .map(|path| Recorder::append(path, self.home()?.trace_key()?).in_file(path))
+            .transpose()
+    }
+
+    pub(crate) fn traced(&self, transport: impl Transport + 'static) -> Outcome<Box<dyn Transport>> {
+        Ok(match self.recorder()? {
+            Some(recorder) => Box::new(Traced::new(
+                transport,
+                recorder.tap(self.reader.as_deref().unwrap_or(self.card_name())),
+            )),
+            None => Box::new(transport),
+        })
+    }
+
+    pub(crate) fn transport(&self) -> Outcome<Box<dyn Transport>> {
+        match (&self.connect, &self.reader) {
+            (Some(address), _) => self.traced(Socket::new(address.clone(), self.card.as_deref())),
+            #[cfg(feature = "pcsc")]
+            (_, Some(reader)) => self.traced(srm_client::transport::Pcsc::new(reader)?),
+            #[cfg(not(feature = "pcsc"))]
+            (_, Some(_)) => Err(crate::commands::without_pcsc()),
+            _ => self.traced(self.home()?.transport(self.card_name())?),
+        }
+    }
+
+    /// The clock stands still, so that a command charges only the time that it is told to.
+    pub(crate) fn options(&self) -> Options {
+        let mut options = Options::default();
+        (options.clock, options.lock_wait, options.require_secure) =
+            (Clock::fixed(self.now()), Duration::from_secs(self.wait.seconds()), self.require_secure);
+        options
+    }
+
+    /// An agent with the card connected.
+    pub(crate) fn agent(&self) -> Outcome<Agent> {
+        let (transport, mut agent) = (self.transport()?, Agent::new(self.device()?, self.options())?);
+        agent.connect(transport)?;
+        Ok(agent)
+    }
+
+    /// Runs `work` with the card, or if it is out of reach with the device's rights alone. A refusal then gives way
+    /// to the reason why the card could not be asked.
+    pub(crate) fn with_any_rights<T>(
+        &self,
+        options: Options,
+        work: impl FnOnce(&mut Agent) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let (transport, mut agent) = (self.transport()?, Agent::new(self.device()?, options)?);
+        match agent.connect(transport) {
+            Ok(_) => work(&mut agent),
+            Err(srm_client::Error::Transport(error)) => {
+                let done =
+                    work(&mut agent).inspect(|_| warn!("only the device's rights were considered: {error}"));
+                done.map_err(|failure| {
+                    if failure.exit == crate::failure::Exit::Denied { Failure::from(error) } else { failure }
+                })
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}

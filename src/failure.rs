@@ -1,0 +1,126 @@
+//! Why a command failed, and the exit code that says so.
+
+use std::fmt::Display;
+use std::path::Path;
+
+use serde::Serialize;
+use srm_core::Printable;
+use srm_formats::ErrorKind;
+
+pub(crate) type Outcome<T = ()> = Result<T, Failure>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Exit {
+    Failed = 1,
+    Usage = 2,
+    Denied = 3,
+    BadInput = 4,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Failure {
+    #[serde(rename = "kind")]
+    pub exit: Exit,
+    /// Empty if it has been reported already.
+    pub message: String,
+}
+
+impl Failure {
+    pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
+        Self { exit, message: message.to_string() }
+    }
+
+    pub(crate) fn in_file(self, path: &Path) -> Self {
+        Self::new(self.exit, format_args!("{}: {}", shown(path), self.message))
+    }
+}
+
+pub(crate) fn usage(message: impl Display) -> Failure {
+    Failure::new(Exit::Usage, message)
+}
+
+pub(crate) fn shown(path: &Path) -> String {
+    Printable(&path.to_string_lossy()).to_string()
+}
+
+pub(crate) trait InFile<T> {
+    /// Names the file that an error is about.
+    fn in_file(self, path: &Path) -> Outcome<T>;
+}
+
+impl<T, E: Into<Failure>> InFile<T> for Result<T, E> {
+    fn in_file(self, path: &Path) -> Outcome<T> {
+        self.map_err(|error| error.into().in_file(path))
+    }
+}
+
+/// The failures of a command that goes on after each.
+#[derive(Default, Serialize)]
+pub(crate) struct Failures(Vec<Failure>);
+
+impl Failures {
+    pub(crate) fn report<T>(&mut self, outcome: Outcome<T>) -> Option<T> {
+        outcome
+            .inspect_err(|failure| crate::output::aside(&failure.message))
+            .map_err(|failure| self.0.push(failure))
+            .ok()
+    }
+
+    /// The highest exit code among them.
+    pub(crate) fn outcome(&self) -> Outcome {
+        self.0.iter().map(|failure| failure.exit).max().map_or(Ok(()), |exit| Err(Failure::new(exit, "")))
+    }
+}
+
+macro_rules! exits {
+    ($($source:ty => |$error:ident| $exit:expr;)*) => {$(
+        impl From<$source> for Failure {
+            fn from($error: $source) -> Self {
+                Self::new($exit, &$error)
+            }
+        }
+    )*};
+}
+
+exits! {
+    std::io::Error => |error| Exit::Failed;
+    srm_client::transport::TransportError => |error| Exit::Failed;
+    srm_core::DecodeError => |error| Exit::BadInput;
+    srm_core::TooLarge => |error| Exit::BadInput;
+    srm_core::pki::PkiError => |error| Exit::BadInput;
+    srm_io::trace::TraceError => |error| Exit::BadInput;
+    srm_formats::Error => |error| of_format(&error);
+    srm_client::Error => |error| of_agent(&error);
+    srm_daemon::Error => |error| of_card(&error);
+    srm_lab::Error => |error| match &error {
+        srm_lab::Error::Agent(error) => of_agent(error),
+        srm_lab::Error::Card(error) => of_card(error),
+        _ => Exit::Failed,
+    };
+}
+
+fn of_format(error: &srm_formats::Error) -> Exit {
+    match error.kind() {
+        ErrorKind::Io => Exit::Failed,
+        ErrorKind::NotAddressed => Exit::Denied,
+        _ => Exit::BadInput,
+    }
+}
+
+fn of_agent(error: &srm_client::Error) -> Exit {
+    match error {
+        srm_client::Error::Format(error) => of_format(error),
+        srm_client::Error::Unverified(_) | srm_client::Error::TooLarge(_) => Exit::BadInput,
+        _ if error.is_refusal() => Exit::Denied,
+        _ => Exit::Failed,
+    }
+}
+
+fn of_card(error: &srm_daemon::Error) -> Exit {
+    match error {
+        srm_daemon::Error::Atr(_) => Exit::Usage,
+        srm_daemon::Error::Image(_) | srm_daemon::Error::Pki(_) => Exit::BadInput,
+        _ => Exit::Failed,
+    }
+}

@@ -1,0 +1,138 @@
+//! Results go to standard output, as text or as one JSON document. Everything else goes to standard error.
+
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::{Value, json};
+use srm_core::{Esf, Printable, Time};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::registry::LookupSpan;
+
+use crate::failure::{Exit, Failure, Outcome};
+
+static JSON: AtomicBool = AtomicBool::new(false);
+static ANSWERED: AtomicBool = AtomicBool::new(false);
+static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
+
+/// A line of the result for people. With --json it is left out.
+macro_rules! say {
+    ($($text:tt)*) => { $crate::output::line(format_args!($($text)*)) };
+}
+
+macro_rules! warn {
+    ($($text:tt)*) => { $crate::output::aside(format_args!("warning: {}", format_args!($($text)*))) };
+}
+
+pub(crate) fn start(json: bool, verbose: bool) {
+    JSON.store(json, Relaxed);
+    tracing_subscriber::fmt()
+        .with_max_level(if verbose { Level::INFO } else { Level::WARN })
+        .with_writer(io::stderr)
+        .event_format(Plain)
+        .init();
+}
+
+pub(crate) fn finish(outcome: Outcome) -> ExitCode {
+    // A reader that has seen enough, like `head`, is no failure.
+    let unwritten = || WRITE_ERROR.get().filter(|error| error.kind() != io::ErrorKind::BrokenPipe);
+    let Err(failure) = outcome.and_then(|()| {
+        unwritten().map_or(Ok(()), |error| {
+            Err(Failure::new(Exit::Failed, format_args!("cannot write the output: {error}")))
+        })
+    }) else {
+        return ExitCode::SUCCESS;
+    };
+    if !failure.message.is_empty() {
+        aside(&failure.message);
+    }
+    if !ANSWERED.load(Relaxed) {
+        answer(|| json!({ "error": failure }));
+    }
+    ExitCode::from(failure.exit as u8)
+}
+
+pub(crate) fn raw(bytes: &[u8]) {
+    let mut stdout = io::stdout().lock();
+    if let Err(error) = stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        drop(WRITE_ERROR.set(error));
+    }
+}
+
+pub(crate) fn line(text: fmt::Arguments) {
+    if !JSON.load(Relaxed) {
+        raw(format!("{text}\n").as_bytes());
+    }
+}
+
+/// The result for programs. Without --json it is left out.
+pub(crate) fn answer(value: impl FnOnce() -> Value) {
+    if JSON.load(Relaxed) {
+        ANSWERED.store(true, Relaxed);
+        raw(format!("{}\n", value()).as_bytes());
+    }
+}
+
+pub(crate) fn aside(text: impl Display) {
+    drop(io::stderr().write_all(format!("vsrm: {text}\n").as_bytes()));
+}
+
+/// It shows only on a terminal.
+pub(crate) fn progress(length: u64, counts: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{wide_bar}} {counts}, {{eta}} left"))
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+/// One ESF for people: its id with `notes`, its content, and what is left of each action.
+pub(crate) fn esf(esf: &Esf, notes: &[&str], now: Time) {
+    let aliases =
+        [(&esf.ro_alias, ""), (&esf.ri_alias, "from ")].into_iter().filter(|(alias, _)| !alias.is_empty());
+    let aliases: String = aliases.map(|(alias, lead)| format!(" {lead}\"{}\"", Printable(alias))).collect();
+    let notes: Vec<_> = notes.iter().copied().chain(esf.domain.then_some("domain rights")).collect();
+    say!(
+        "  {}{aliases}{}",
+        esf.id,
+        if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) }
+    );
+    esf.assets.iter().for_each(|asset| say!("    for {}", asset.content_id));
+    let terms = esf.describe(now);
+    terms.iter().for_each(|(action, left)| say!("    {action}: {left}"));
+    if terms.is_empty() {
+        say!("    grants nothing of its own");
+    }
+}
+
+pub(crate) fn trust_word(verified: bool) -> &'static str {
+    if verified { "verified" } else { "unverified" }
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+struct Plain;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static> FormatEvent<S, N>
+    for Plain
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut writer: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        writer.write_str(if *event.metadata().level() == Level::WARN {
+            "vsrm: warning: "
+        } else {
+            "vsrm: "
+        })?;
+        context.format_fields(writer.by_ref(), event)?;
+        writeln!(writer)
+    }
+}
