@@ -179,6 +179,17 @@ impl Link {
                 if is_done && Reply::decode(change.instruction(), &[]).is_ok() {
                     return Ok(Reply::Empty);
                 }
+                // The rights may have left meanwhile. That must not pass for a refusal, and a second charge elsewhere.
+                if is_done {
+                    let unrepeatable = |error: Error| {
+                        if error.status().is_some() {
+                            Error::Protocol(format!("the command took effect, but then {error}"))
+                        } else {
+                            error
+                        }
+                    };
+                    return link.send(request).map_err(unrepeatable);
+                }
             }
             link.send(request)
         })

@@ -168,7 +168,9 @@ impl Session {
                 response => response.unwrap_or_else(Response::from),
             },
             // Hosts differ on the class of GET RESPONSE; some repeat the command's.
-            (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => self.chaining.get_response(&apdu)?,
+            (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => {
+                self.chaining.get_response(&apdu).unwrap_or_else(Response::from)
+            }
             (CLA_ISO, INS_SELECT) => {
                 self.chaining.abandon();
                 let fci = self.application.select(apdu.header, apdu.data, profile)?;

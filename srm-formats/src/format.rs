@@ -85,7 +85,9 @@ impl Format {
     fn by_shape(bytes: &[u8]) -> Option<Self> {
         match bytes {
             [bcast::MESSAGE_TAG, 0x00..=0x0F, ..] => Some(Self::Bcro),
-            _ => bcast::RecordingBlock::has_length(bytes.len()).then_some(Self::RecordingBlock),
+            _ if bcast::RecordingBlock::has_length(bytes.len()) => Some(Self::RecordingBlock),
+            [bcast::MESSAGE_TAG, ..] => Some(Self::Bcro),
+            _ => None,
         }
     }
 }

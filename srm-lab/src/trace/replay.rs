@@ -128,7 +128,8 @@ fn compare(record: &Record, recorded: &Decoded, replayed: Replayed) -> Option<(S
     let replayed = match replayed {
         Ok(response) => Decoder::default().message("", &command, Some(&response)),
         Err(error) => {
-            return (recorded.ok || recorded.status.is_some()).then(|| (outcome(recorded), error.to_string()));
+            return (recorded.ok || recorded.status.is_some())
+                .then(|| (outcome(recorded), error.to_string()));
         }
     };
     if recorded.status != replayed.status {

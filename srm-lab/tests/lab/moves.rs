@@ -1,0 +1,92 @@
+use super::*;
+
+/// With rights in `place` that have 2 of 3 plays left.
+fn worn(bench: &Bench, place: Place) -> Agent {
+    let mut agent = bench.agent();
+    agent
+        .install(&rights("r", vec![Constraint::count(3)]), place)
+        .and_then(|_| agent.consume(&song(), Action::Play, 0))
+        .unwrap();
+    agent
+}
+
+#[test]
+fn rights_pass_between_two_devices_with_their_state_and_key() {
+    let first = Bench::new();
+    let second = first.neighbour();
+    worn(&first, Place::Device).move_rights(&"r".into(), Place::Card).unwrap();
+    second.agent().move_rights(&"r".into(), Place::Device).unwrap();
+    assert_eq!(second.offline().consume(&song(), Action::Play, 0).unwrap().0, Some(KEY.into()));
+    assert_eq!((first.list(), second.list()), (vec![], vec!["device: 1 of 3 plays left".into()]));
+    assert!(matches!(
+        second.agent().install(&rights("r", vec![Constraint::count(3)]), Place::Device),
+        Err(Error::WouldRefill(_))
+    ));
+}
+
+#[test]
+fn a_full_card_leaves_the_rights_usable_where_they_were() {
+    let bench = Bench::with(FIXTURE.secure_card().capacity(10));
+    let mut agent = worn(&bench, Place::Device);
+    assert!(matches!(
+        agent.move_rights(&"r".into(), Place::Card),
+        Err(Error::Card { status: StatusWord::FULL, .. })
+    ));
+    let other = rights("other", vec![Constraint::count(1)]);
+    assert!(agent.install(&other, Place::Card).is_err() && agent.install(&other, Place::Device).is_ok());
+    assert_eq!(bench.list(), ["device: 2 of 3 plays left", "device: 1 of 1 plays left"]);
+}
+
+#[test]
+fn a_card_that_meets_another_device_first_may_lose_the_rights_to_it() {
+    let first = Bench::new();
+    let (mut agent, second) = (worn(&first, Place::Device), first.neighbour());
+    first.pull_at(Cut::AfterWrite(1));
+    assert!(agent.move_rights(&"r".into(), Place::Card).is_err());
+    assert!(matches!(first.offline().consume(&song(), Action::Play, 0), Err(Error::Moving(_))));
+    second.agent().move_rights(&"r".into(), Place::Device).unwrap();
+    assert_eq!((first.list(), second.list()), (vec![], vec!["device: 2 of 3 plays left".into()]));
+}
+
+#[test]
+fn rights_on_their_way_out_are_of_no_use_to_another_device() {
+    for (cut, settled) in
+        [(Cut::AfterWrite(1), "card: 2 of 3 plays left"), (Cut::BeforeWrite(2), "device: 2 of 3 plays left")]
+    {
+        let first = Bench::new();
+        let mut agent = worn(&first, Place::Card);
+        first.pull_at(cut);
+        assert!(agent.move_rights(&"r".into(), Place::Device).is_err());
+        first.card.control(Control::Unlock(None)).unwrap();
+        let mut other = first.neighbour().agent();
+        assert!(matches!(other.consume(&song(), Action::Play, 0), Err(Error::Moving(_))));
+        assert!(matches!(other.move_rights(&"r".into(), Place::Device), Err(Error::Moving(_))));
+        assert_eq!(first.list(), [settled]);
+    }
+}
+
+#[test]
+fn a_different_card_in_the_slot_settles_nothing() {
+    let bench = Bench::new();
+    let mut agent = worn(&bench, Place::Device);
+    bench.pull_at(Cut::AfterWrite(1));
+    assert!(agent.move_rights(&"r".into(), Place::Card).is_err());
+    // An open card can even claim the id of the right one.
+    for config in [FIXTURE.secure_card(), CardConfig::open().id(bench.card.profile().id)] {
+        let elsewhere = Bench { device: bench.device.clone(), ..Bench::with(config) };
+        assert_eq!(elsewhere.list(), ["device: 2 of 3 plays left (moving)"]);
+        assert!(matches!(elsewhere.agent().move_rights(&"r".into(), Place::Card), Err(Error::Moving(_))));
+    }
+    assert_eq!(bench.list(), ["card: 2 of 3 plays left"]);
+}
+
+#[test]
+fn domain_rights_work_on_the_device_and_stay_there() {
+    let (bench, mut esf) = (Bench::new(), esf("r", Vec::new()));
+    esf.domain = true;
+    let (mut agent, rights) = (bench.agent(), Rights::from_esfs(vec![esf]).unwrap());
+    assert!(agent.install(&rights, Place::Card).unwrap_err().is_refusal());
+    agent.install(&rights, Place::Device).unwrap();
+    assert!(agent.move_rights(rights.id(), Place::Card).unwrap_err().is_refusal());
+    assert_eq!(agent.consume(&song(), Action::Play, 0).unwrap().1.place, Place::Device);
+}

@@ -1,0 +1,136 @@
+//! The agent against cards and links that misbehave.
+
+use srm_client::link;
+use srm_client::transport::{Transport, TransportError};
+use srm_daemon::{Effect, Fault};
+
+use super::*;
+
+struct Scripted<F>(F);
+
+impl<F: FnMut(&[u8]) -> Result<Vec<u8>, TransportError> + Send> Transport for Scripted<F> {
+    fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
+        self.0(apdu)
+    }
+
+    fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
+        Ok(Vec::new())
+    }
+}
+
+#[test]
+fn a_card_that_never_stops_announcing_data_is_cut_off() {
+    for answer in [&[0x61, 0x00][..], &[0xAA, 0x61, 0x01]] {
+        let error =
+            link::transmit(&mut Scripted(|_: &[u8]| Ok(answer.to_vec())), &[0, 0x84, 0, 0, 8]).unwrap_err();
+        assert!(error.to_string().contains("keeps announcing"));
+    }
+    let mut sent = 0;
+    let response = link::transmit(
+        &mut Scripted(|_: &[u8]| Ok(vec![0x6C, 9]).inspect(|_| sent += 1)),
+        &[0, 0x84, 0, 0, 8],
+    )
+    .unwrap();
+    assert_eq!((response.status.0, sent), (0x6C09, 2));
+}
+
+#[test]
+fn the_largest_esf_passes_through_both_profiles() {
+    let mut large = esf("r", vec![Constraint::Individual { identities: vec!["x".repeat(65_526)] }]);
+    (large.ro_alias, large.assets[0].asset_id) = ("a".repeat(65_519), "b".repeat(65_504));
+    assert_eq!(large.to_bytes().unwrap().len(), Esf::MAX_LENGTH);
+    for profile in [Protocol::T0, Protocol::T1] {
+        let mut agent = Bench::with(FIXTURE.secure_card().profile(profile)).agent();
+        agent
+            .install(&Rights::from_esfs(vec![large.clone()]).unwrap(), Place::Card)
+            .and_then(|_| agent.move_rights(&large.id, Place::Device))
+            .unwrap();
+        assert!(agent.list().unwrap()[0].esf == large.clone().without_keys());
+    }
+}
+
+#[test]
+fn a_long_list_comes_in_pages() {
+    let mut agent = Bench::new().agent();
+    (0..600).for_each(|number| drop(agent.install(&rights(&number.to_string(), Vec::new()), Place::Card)));
+    assert_eq!(
+        agent.list().unwrap().iter().map(|holding| holding.handle.unwrap().0).collect::<Vec<_>>(),
+        Vec::from_iter(1..=600)
+    );
+}
+
+#[test]
+fn under_a_rain_of_faults_each_grant_is_charged_and_no_use_twice() {
+    for (seed, effect) in (0..).zip([
+        Effect::DropReply,
+        Effect::Corrupt,
+        Effect::Truncate(1),
+        Effect::Truncate(30),
+        Effect::Status(0x6F00),
+    ]) {
+        let (bench, mut fault) = (Bench::new(), Fault::new(effect));
+        let mut agent = bench.agent();
+        agent.install(&rights("r", vec![Constraint::count(100)]), Place::Card).unwrap();
+        (fault.probability, fault.seed) = (Some(0.15), seed);
+        bench.card.control(Control::Fault(fault)).unwrap();
+        let left = || match bench.card.entries().unwrap()[0].esf.permissions[0].clauses[0].constraints[0] {
+            Constraint::Count { remaining, .. } => remaining,
+            _ => unreachable!(),
+        };
+        let granted = (0..60).filter(|_| {
+            let (before, result) = (left(), agent.consume(&song(), Action::Play, 0));
+            assert!(before - left() == 1 || result.is_err() && before == left(), "{effect:?}: {result:?}");
+            result.is_ok()
+        });
+        assert!(granted.count() > 40, "{effect:?}");
+    }
+}
+
+#[test]
+fn a_command_is_never_resent_to_a_card_that_was_swapped_in() {
+    let (first, second) = (Bench::with(CardConfig::open()), Bench::with(CardConfig::open()));
+    let (mut sessions, mut agent) = (vec![second.card.session(), first.card.session()], first.offline());
+    let swapping = move |apdu: &[u8]| {
+        let response = sessions.last_mut().unwrap().transmit(apdu).unwrap();
+        if apdu[1] == 0x30 && sessions.pop().is_some() { Err(TransportError::NoCard) } else { Ok(response) }
+    };
+    agent.connect(Scripted(swapping)).unwrap();
+    assert!(matches!(
+        agent.install(&rights("r", vec![Constraint::count(1)]), Place::Card),
+        Err(Error::OtherCard(_))
+    ));
+    assert_eq!((first.list().len(), second.list().len()), (1, 0));
+}
+
+#[test]
+fn a_use_whose_rights_vanish_with_its_answer_is_not_charged_to_others() {
+    let bench = Bench::with(CardConfig::open());
+    let (mut session, mut neighbour, mut agent) =
+        (bench.card.session(), Some(bench.neighbour().agent()), bench.offline());
+    let losing = move |apdu: &[u8]| {
+        let response = session.transmit(apdu).unwrap();
+        neighbour.take_if(|_| apdu[1] == 0x46).map_or(Ok(response), |mut other| {
+            other.remove(&"first".into()).map(|_| Err(TransportError::NoCard)).unwrap()
+        })
+    };
+    agent.connect(Scripted(losing)).unwrap();
+    [("first", 1), ("second", 5)].into_iter().for_each(|(id, count)| {
+        drop(agent.install(&rights(id, vec![Constraint::count(count)]), Place::Card))
+    });
+    assert!(agent.consume(&song(), Action::Play, 0).unwrap_err().to_string().contains("took effect"));
+    assert_eq!(bench.list(), ["card: 5 of 5 plays left"]);
+}
+
+#[test]
+fn an_agent_can_insist_on_a_secure_card() {
+    let (bench, mut options) = (Bench::with(CardConfig::open()), Options::default());
+    options.require_secure = true;
+    assert!(
+        Agent::new(bench.device, options)
+            .unwrap()
+            .connect(InProcess::new(&bench.card))
+            .unwrap_err()
+            .to_string()
+            .contains("requires a secure")
+    );
+}
