@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 AID = bytes.fromhex("F053524D45534601")
-HELLO, AUTHENTICATE, INFO, LIST, OUTCOME, INSTALL = 0x10, 0x12, 0x20, 0x22, 0x26, 0x30
+HELLO, AUTHENTICATE, INFO, LIST, OUTCOME, INSTALL = 0x10, 0x16, 0x20, 0x22, 0x26, 0x30
 LOCK, UPDATE, RELEASE, CONSUME, MOVE_IN, MOVE_OUT, MOVE_COMMIT = 0x40, 0x42, 0x44, 0x46, 0x50, 0x52, 0x54
 OK, PLAY = 0x9000, b"\x10"
 DEVICE_ROLE, CARD_ROLE = x509.ObjectIdentifier("2.23.43.6.1.2"), x509.ObjectIdentifier("2.23.43.6.1.3")

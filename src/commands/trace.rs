@@ -159,7 +159,7 @@ fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
     if !unmask(&mut records, cx)? {
         warn!("{}: its keys are sealed for another home, so zeros go in their place", shown(path));
     }
-    let fixture = (fresh && records.iter().any(Record::is_secure)).then(Fixture::new).transpose()?;
+    let fixture = (fresh && records.iter().any(Record::is_deciphered)).then(Fixture::new).transpose()?;
     let card = fresh
         .then(|| Card::in_memory(fixture.as_ref().map_or_else(CardConfig::open, Fixture::secure_card)))
         .transpose()?;

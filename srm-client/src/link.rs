@@ -14,8 +14,8 @@ use crate::transport::Transport;
 
 /// Enough for the longest message in short pieces. A card that never stops saying 61xx is cut off here.
 const MOST_PIECES: usize = MAX_MESSAGE / 128;
-/// The first try, and two after reconnecting.
-const TRIES: usize = 3;
+/// The first try, and three after reconnecting.
+const TRIES: usize = 4;
 
 /// Sends one APDU and follows 6Cxx and 61xx to the whole response.
 ///

@@ -35,10 +35,11 @@ macro_rules! instructions {
     };
 }
 
+// 12 and 14 are avoided: Wireshark takes them for SIM toolkit commands and marks the packet malformed.
 instructions! {
     Hello = 0x10, "HELLO", 0;
-    Authenticate = 0x12, "AUTHENTICATE", 0;
-    Identify = 0x14, "IDENTIFY", 0;
+    Authenticate = 0x16, "AUTHENTICATE", 0;
+    Identify = 0x18, "IDENTIFY", 0;
     Info = 0x20, "INFO", 0;
     List = 0x22, "LIST", 2;
     Read = 0x24, "READ", 0;

@@ -1,5 +1,6 @@
 //! A whole card as one versioned value: the form of snapshots and exported files.
 
+use std::io::Read;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -50,6 +51,20 @@ impl Image {
             read.map_err(|cause| Error::Image(format!("handle {}: {cause}", record.handle)))?;
         }
         Ok(image)
+    }
+
+    /// Like [`Image::from_bytes`]. What does not even start like an image is not read to its end.
+    ///
+    /// # Errors
+    /// Also if reading fails.
+    pub fn read_from(mut source: impl Read) -> Result<Self, Error> {
+        let (mut bytes, failed) =
+            (Vec::new(), |source| Error::Io { action: "cannot read the image".into(), source });
+        source.by_ref().take(64).read_to_end(&mut bytes).map_err(failed)?;
+        if bytes.trim_ascii_start().starts_with(b"{") {
+            source.read_to_end(&mut bytes).map_err(failed)?;
+        }
+        Self::from_bytes(&bytes)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {

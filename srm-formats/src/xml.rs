@@ -12,6 +12,7 @@ use crate::text::from_base64;
 
 pub(crate) const MAX_DEPTH: u32 = 64;
 const MAX_ATTRIBUTES: usize = 256;
+const MAX_TAGS: usize = 200_000;
 
 pub(crate) const EX: &str = "http://odrl.net/1.1/ODRL-EX";
 pub(crate) const DD: &str = "http://odrl.net/1.1/ODRL-DD";
@@ -46,7 +47,7 @@ pub(crate) fn parse<T>(text: &str, read: impl FnOnce(Node) -> Result<T>) -> Resu
         text.len() - text.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '\u{FEFF}').len(),
     );
     let mut source = Cow::Borrowed(body.trim_end_matches(['\0', '\x1A']));
-    check_attribute_counts(&source)?;
+    check_counts(&source)?;
     let mut supplied = Supplied::default();
     loop {
         let (message, line, column) =
@@ -83,8 +84,11 @@ pub(crate) fn parse<T>(text: &str, read: impl FnOnce(Node) -> Result<T>) -> Resu
     }
 }
 
-/// The parser compares each attribute of an element with every other.
-fn check_attribute_counts(text: &str) -> Result<()> {
+/// Before parsing: each node costs far more memory than its text, and attributes are compared pairwise.
+fn check_counts(text: &str) -> Result<()> {
+    if text.len() > MAX_TAGS && text.matches('<').count() > MAX_TAGS {
+        return Err(Error::malformed(format_args!("it has too many elements: the limit is {MAX_TAGS} tags")));
+    }
     let crowded = |piece: &str| {
         piece.len() > 4 * MAX_ATTRIBUTES
             && piece.split('=').filter(|after| after.trim_start().starts_with(['"', '\''])).count()

@@ -81,7 +81,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             let name = name.as_deref().unwrap_or(cx.card_name());
             cx.home()?.import_card(
                 name,
-                &Image::from_bytes(&std::fs::read(&file).in_file(&file)?).in_file(&file)?,
+                &Image::read_from(std::fs::File::open(&file).in_file(&file)?).in_file(&file)?,
             )?;
             say!(
                 "Made the card {name}. It has the id of the original, so use only one of them with a device"

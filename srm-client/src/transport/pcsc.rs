@@ -6,8 +6,11 @@ use self_cell::{MutBorrow, self_cell};
 
 use super::{Transport, TransportError};
 
-/// How long a card that was there may take to show again. vpcd's reader is polled every 400 ms.
+/// How long a card that was there may take to show again.
 const RETURN_TIME: Duration = Duration::from_secs(3);
+
+/// How often pcscd polls a reader such as vpcd's.
+const POLL: Duration = Duration::from_millis(400);
 
 self_cell! {
     struct Claimed {
@@ -29,6 +32,8 @@ pub struct Pcsc {
     contact: Contact,
     /// Whether the caller is between `begin` and `end`.
     claiming: bool,
+    /// Whether a command failed in a way that pcscd may not have noticed yet.
+    suspect: bool,
     buffer: Vec<u8>,
 }
 
@@ -62,6 +67,7 @@ impl Pcsc {
             reader,
             contact: Contact::None,
             claiming: false,
+            suspect: false,
             buffer: vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED],
         })
     }
@@ -114,14 +120,19 @@ impl Pcsc {
         let context = Context::establish(Scope::User).map_err(failure)?;
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
-            let connected = context
-                .connect(&self.reader, ShareMode::Shared, Protocols::ANY)
-                .and_then(|card| self.hold(card));
+            let connected =
+                context.connect(&self.reader, ShareMode::Shared, Protocols::ANY).and_then(|mut card| {
+                    // Until its next poll, pcscd connects to a card that has gone. A reset finds out.
+                    if self.suspect {
+                        card.reconnect(ShareMode::Shared, Protocols::ANY, Disposition::ResetCard)?;
+                    }
+                    self.hold(card).map(|()| self.suspect = false)
+                });
             let left = deadline.saturating_duration_since(Instant::now());
             if connected.is_ok() || left.is_zero() {
                 return connected.map_err(failure);
             }
-            match context.get_status_change(left, &mut watched) {
+            match context.get_status_change(left.min(POLL), &mut watched) {
                 Ok(()) | Err(pcsc::Error::Timeout) => watched[0].sync_current_state(),
                 Err(error) => return Err(failure(error)),
             }
@@ -153,11 +164,14 @@ fn failure(error: pcsc::Error) -> TransportError {
 impl Transport for Pcsc {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
         let (card, buffer) = self.card()?;
-        match card.transmit(apdu, buffer).map_err(failure)? {
-            // This is how vpcd reports a card that vanished in mid-command.
-            [] => Err(TransportError::Interrupted("the card did not answer".into())),
-            response => Ok(response.into()),
-        }
+        let response = card.transmit(apdu, buffer).map(<[u8]>::to_vec);
+        self.suspect = !response
+            .as_ref()
+            .map_or_else(|error| *error == pcsc::Error::ResetCard, |bytes| !bytes.is_empty());
+        // An empty response is how vpcd reports a card that vanished in mid-command.
+        Some(response.map_err(failure)?)
+            .filter(|bytes| !bytes.is_empty())
+            .ok_or_else(|| TransportError::Interrupted("the card did not answer".into()))
     }
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {

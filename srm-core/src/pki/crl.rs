@@ -2,8 +2,9 @@ use std::sync::Arc;
 
 use x509_cert::certificate::Raw;
 use x509_cert::crl::{CertificateList, RevokedCert};
-use x509_cert::der::Decode;
+use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::oid::AssociatedOid;
+use x509_cert::der::{self, Decode, Encode, Reader, SliceReader, Tag};
 use x509_cert::ext::pkix::CrlNumber;
 
 use super::{Certificate, PkiError, documents, malformed, serde_as_der, to_pem};
@@ -25,7 +26,11 @@ impl Crl {
     }
 
     pub(crate) fn from_der(der: &[u8]) -> Result<Self, PkiError> {
-        let list = CertificateList::from_der(der).map_err(malformed("revocation list"))?;
+        let list = CertificateList::from_der(der)
+            .or_else(|error| {
+                with_version(der).and_then(|der| CertificateList::from_der(&der)).map_err(|_| error)
+            })
+            .map_err(malformed("revocation list"))?;
         Ok(Self { der: der.into(), list: Arc::new(list) })
     }
 
@@ -73,6 +78,14 @@ impl Crl {
         };
         age(self) > age(other)
     }
+}
+
+/// A version 1 list, which openssl writes by default, has no version field, and the decoder insists on one.
+fn with_version(der: &[u8]) -> der::Result<Vec<u8>> {
+    let mut parts = SliceReader::new(AnyRef::from_der(der)?.value())?;
+    let body = [&[0x02, 0x01, 0x00], AnyRef::decode(&mut parts)?.value()].concat();
+    let rest = parts.read_slice(parts.remaining_len())?;
+    AnyRef::new(Tag::Sequence, &[&AnyRef::new(Tag::Sequence, &body)?.to_der()?, rest].concat())?.to_der()
 }
 
 serde_as_der!(Crl);

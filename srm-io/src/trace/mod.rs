@@ -7,13 +7,15 @@ mod mask;
 mod recorder;
 mod seal;
 
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 
 pub use recorder::{Recorder, Tap};
 use serde::{Deserialize, Serialize};
 use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response};
 
 const VERSION: u32 = 1;
+/// Room for the longest message in short APDUs, clear and sealed.
+const MAX_LINE: u64 = 64 << 20;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -149,7 +151,11 @@ pub fn read(mut input: impl BufRead) -> Result<Vec<Record>, TraceError> {
     for line in 1.. {
         let fault = |cause: String| TraceError { line, cause };
         text.clear();
-        let length = input.read_until(b'\n', &mut text).map_err(|error| fault(error.to_string()))?;
+        let limit = if line == 1 { 256 } else { MAX_LINE };
+        let length = (&mut input)
+            .take(limit)
+            .read_until(b'\n', &mut text)
+            .map_err(|error| fault(error.to_string()))?;
         if line == 1 {
             check_header(&text).map_err(fault)?;
         } else if length == 0 {
@@ -157,7 +163,7 @@ pub fn read(mut input: impl BufRead) -> Result<Vec<Record>, TraceError> {
         } else if !text.trim_ascii().is_empty() {
             match serde_json::from_slice(&text) {
                 Ok(record) => records.push(record),
-                Err(error) if error.is_eof() && !text.ends_with(b"\n") => {
+                Err(error) if error.is_eof() && (length as u64) < limit && !text.ends_with(b"\n") => {
                     tracing::warn!("line {line} of the trace is cut short and was left out")
                 }
                 Err(error) => return Err(fault(format!("not a trace record: {error}"))),

@@ -1,0 +1,34 @@
+//! Each figure beside its baseline, from the same run. `benches/run` starts it.
+
+mod card;
+mod crowd;
+mod files;
+mod measure;
+mod readers;
+mod socket;
+
+fn main() {
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    if let [helper, path] = &words[..]
+        && helper == "echo"
+    {
+        return socket::echo(path);
+    }
+    assert!(std::env::var_os("VSRM_BENCH_INSIDE").is_some(), "start the benchmarks with benches/run");
+    let benchmarks: [(&str, fn()); 9] = [
+        ("socket", socket::round_trip),
+        ("pcsc", readers::round_trip),
+        ("consume", card::consume),
+        ("authenticate", card::authenticate),
+        ("lookup", card::lookup),
+        ("rel", files::rel),
+        ("dcf", files::dcf),
+        ("crowd", crowd::many_cards),
+        ("growth", files::growth),
+    ];
+    println!("| Work | Measured | Baseline | Its figure | Ratio | Target |\n|---|---|---|---|---|---|");
+    benchmarks
+        .into_iter()
+        .filter(|(name, _)| words.is_empty() || words.iter().any(|word| word == name))
+        .for_each(|(_, run)| run());
+}

@@ -1,0 +1,167 @@
+use crate::sandbox::*;
+
+#[test]
+fn the_demo_uses_up_its_rights_survives_a_restart_and_decrypts_content() {
+    let sandbox = Sandbox::new();
+    let ran = sandbox
+        .ok("vsrm demo")
+        .says("2 of 3 plays left")
+        .says("Refused: count: no uses are left")
+        .says("are on the card, and nowhere else")
+        .says("never make two");
+    assert_eq!((ran.out.matches("Granted play").count(), sandbox.path("home").exists()), (3, false));
+}
+
+#[test]
+fn the_song_converts_to_its_vector_and_touches_no_home() {
+    let sandbox = Sandbox::new();
+    let expected: String = sandbox.text("song.esf.hex").split_whitespace().collect();
+    assert_eq!(sandbox.ok("vsrm convert song.rel.xml --hex").out, format!("{expected}\n"));
+    sandbox
+        .ok("vsrm convert song.rel.xml -o song.esf; vsrm inspect --bytes song.esf")
+        .says("(key hidden)")
+        .says("4 B  remainingCount");
+    assert_eq!(hex::encode(sandbox.read("song.esf")), expected);
+    assert!(
+        !sandbox.ok("vsrm convert song.rel.xml --hex --no-key").out.contains(KEY)
+            && !sandbox.path("home").exists()
+    );
+}
+
+#[test]
+fn rights_live_their_life_with_the_right_exit_codes() {
+    let sandbox = Sandbox::new();
+    let vsrm = |code, words: &str| sandbox.exits(code, &format!("vsrm --at 2030-01-01 {words}"));
+    vsrm(3, &format!("use {SONG}")).says("no rights");
+    vsrm(0, "install song.rel.xml").says("unverified");
+    assert_eq!(vsrm(0, &format!("use {SONG} --json --show-key")).json()["key"], KEY);
+    vsrm(0, "list").says("play: 2 of 3 plays left, interval until 2030-01-08, until 2040-01-01");
+    vsrm(0, &format!("use {SONG} --action display --for 9m30s")).says("30 s of 10 min left");
+    vsrm(0, &format!("use {SONG} --action display --for PT1M")).says("rendering stopped after 30 s");
+    vsrm(3, &format!("use {SONG} --action display")).says("accumulated");
+    assert_eq!(vsrm(3, &format!("use {SONG} --action print --json")).json()["error"]["kind"], "denied");
+    sandbox.exits(3, &format!("vsrm use {SONG} --at 2030-01-08")).says("interval: over");
+    vsrm(0, "move ro-0001 --to device");
+    vsrm(0, "list --on device").says("2 of 3 plays left");
+    vsrm(0, "remove ro-0001").says("from the device");
+    vsrm(3, "remove ro-0001");
+    vsrm(3, "install song.rel.xml").says("refill");
+    vsrm(2, "use");
+    vsrm(1, "install missing.xml").says("missing.xml: No such file");
+    vsrm(1, "--card other list").says("vsrm card create other");
+    vsrm(4, "install leave-domain.xml").says("holds no rights");
+}
+
+#[test]
+fn a_device_has_identities_and_systems() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm issue cid:a --play --individual IMSI:1 --export move --system tv | vsrm install -");
+    sandbox.exits(3, "vsrm use cid:a").says("individual");
+    sandbox.ok("vsrm device set --identity IMSI:1; vsrm use cid:a");
+    sandbox.exits(3, "vsrm use cid:a --action export-move --system car").says("system");
+    sandbox
+        .ok("vsrm device set --system tv; vsrm use cid:a --action export-move")
+        .says("the rights have ended");
+    sandbox.exits(3, "vsrm use cid:a");
+}
+
+#[test]
+fn forty_racing_uses_of_twenty_give_twenty_grants_and_twenty_denials() {
+    for (served, place) in [(false, "card"), (true, "card"), (false, "device")] {
+        let sandbox = Sandbox::new();
+        let _daemon = served.then(|| sandbox.serve(""));
+        sandbox.install_count(20, &format!("--to {place}"));
+        assert_eq!(sandbox.race(40, &format!("vsrm use {SONG}")), [[0; 20], [3; 20]].concat());
+        assert_eq!(sandbox.remaining(""), [(place.into(), 0)]);
+    }
+}
+
+#[test]
+fn racing_plays_wait_for_each_others_locks() {
+    let sandbox = Sandbox::new();
+    sandbox.ok(&format!("vsrm dcf pack song.rel.xml --cid {SONG} -o song.odf; vsrm issue {SONG} --play --accumulated 100s | vsrm install -"));
+    assert_eq!(
+        sandbox.race(20, "vsrm play song.odf --for 10s --wait 2m -o out$$"),
+        [[0; 10], [3; 10]].concat()
+    );
+}
+
+#[test]
+fn racing_first_uses_make_one_home_and_install_once() {
+    assert_eq!(Sandbox::new().race(8, "vsrm install song.rel.xml"), [0, 3, 3, 3, 3, 3, 3, 3]);
+}
+
+#[test]
+fn one_bad_file_is_reported_and_the_others_go_through() {
+    let sandbox = Sandbox::new();
+    sandbox.write("bad.xml", "<o-ex:rights>\n<oops></o-ex:rights>");
+    sandbox.exits(4, "vsrm install bad.xml song.rel.xml").says("bad.xml: line 2").says("Installed ro-0001");
+    sandbox.exits(4, "vsrm convert bad.xml song.rel.xml song.rel.xml -o out/");
+    sandbox.exits(4, "vsrm convert bad.xml -o none.esf");
+    assert_eq!(
+        (sandbox.ok("ls out").out, sandbox.path("none.esf").exists()),
+        ("song.rel-2.esf\nsong.rel.esf\n".into(), false)
+    );
+}
+
+#[test]
+fn users_text_stays_text() {
+    let sandbox = Sandbox::new();
+    let id = "x'; DROP TABLE rights; --\u{9B}2J\n../../etc";
+    sandbox.write("id", id);
+    sandbox.ok("vsrm issue cid:a --id \"$(cat id)\" --play -o odd.xml");
+    let shown = sandbox.ok("vsrm install odd.xml; vsrm list; vsrm inspect odd.xml; vsrm move \"$(cat id)\" --to device; vsrm convert odd.xml -o out/; ls out").out;
+    assert!(
+        !shown.contains('\u{9B}')
+            && shown.contains("DROP TABLE rights; --\\u{9b}2J\\n")
+            && shown.ends_with("odd.esf\n"),
+        "{shown}"
+    );
+    assert_eq!(sandbox.ok("vsrm list --json").json()["rights"][0]["esf"]["id"], id);
+    sandbox.exits(1, "vsrm card create ../escape --open").says("cannot name a card");
+}
+
+#[test]
+fn cards_and_devices_are_made_listed_and_deleted() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create small --open --capacity 100; vsrm device create phone; vsrm --card small --device phone list").says("open");
+    sandbox.exits(1, "vsrm --card small --device phone install song.rel.xml").says("the card is full");
+    sandbox.exits(1, "vsrm card create small --open").says("already");
+    sandbox.exits(2, "vsrm card create odd --open --profile t0 --atr 3B800181").says("do not match");
+    assert_eq!(
+        sandbox.ok("stat -c %a home home/cards/small.db home/devices/phone.db home/pki/ca.key").out,
+        "700\n600\n600\n600\n"
+    );
+    sandbox.ok("vsrm card list; vsrm device list").says("small: open").says("phone: id");
+    assert_eq!(
+        sandbox
+            .ok("vsrm card delete small >&2; vsrm device delete phone >&2; vsrm card list; vsrm device list")
+            .out,
+        ""
+    );
+}
+
+#[test]
+fn triggers_match_their_vector_and_supply_aliases() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm trigger encode leave-domain.xml --table draft -o out.wbxml");
+    assert_eq!(
+        hex::encode(sandbox.read("out.wbxml")),
+        sandbox.text("leave-domain.wbxml.hex").split_whitespace().collect::<String>()
+    );
+    for file in ["out.wbxml", "leave-domain.wbxml.hex"] {
+        assert_eq!(
+            sandbox.ok(&format!("vsrm trigger decode {file}")).out.trim_end(),
+            sandbox.text("leave-domain.xml")
+        );
+    }
+    sandbox.exits(4, &format!("vsrm trigger verify out.wbxml --key {KEY}"));
+    sandbox.ok(&format!("vsrm trigger sign out.wbxml --key {KEY} | vsrm trigger verify - --key {KEY}"));
+
+    let aliases = "<riAlias>Shop</riAlias><roID>other</roID><roAlias>No</roAlias><roID>ro-0001</roID><roAlias>A song</roAlias><nonce>";
+    sandbox.write(
+        "get.xml",
+        sandbox.text("leave-domain.xml").replace("leaveDomain", "roAcquisition").replace("<nonce>", aliases),
+    );
+    sandbox.ok("vsrm trigger encode get.xml -o get.wbxml; vsrm install song.rel.xml --trigger get.wbxml; vsrm list").says("ro-0001 \"A song\" from \"Shop\"");
+}

@@ -1,0 +1,20 @@
+//! Whole-system tests, through real processes and against programs that we did not write.
+
+mod broadcast;
+mod commands;
+mod content;
+mod crashes;
+mod daemon;
+mod hardening;
+mod lab;
+mod manual;
+mod pages;
+#[cfg(feature = "pcsc")]
+mod pcsc;
+mod pki;
+mod protected;
+mod samples;
+mod sandbox;
+mod scripts;
+mod stored;
+mod traces;
