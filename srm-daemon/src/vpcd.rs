@@ -13,6 +13,8 @@ use crate::rack::Rack;
 
 /// A frame holds 65,535 bytes, two of them the status word.
 const RESPONSE_ROOM: usize = 0xFFFF - 2;
+/// pcscd polls every 400 ms. If its poll misses a removal that a program has run into, the reader stays empty for good.
+const ABSENCE: Duration = Duration::from_millis(900);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 /// Keeps one slot's card connected to vpcd until it is dropped, after the rack has stopped.
@@ -55,7 +57,11 @@ fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<St
             stream.close();
             ended
         });
-        pause = if said.is_empty() { Duration::from_millis(10) } else { (pause * 2).min(LONGEST_PAUSE) };
+        pause = match ended {
+            Ok(()) => ABSENCE,
+            Err(_) if said.is_empty() => Duration::from_millis(10),
+            Err(_) => (pause * 2).min(LONGEST_PAUSE),
+        };
         if let Err(error) = ended
             && said != error.to_string()
             && !rack.is_stopping()

@@ -37,12 +37,11 @@ fn guarded(work: impl FnOnce() -> Result<(), Code>) -> c_long {
 /// # Safety
 /// `data` is null or points to `length` readable bytes.
 unsafe fn borrow<'a>(data: *const u8, length: Dword) -> &'a [u8] {
-    // SAFETY: the caller's promise.
     if data.is_null() {
-        &[]
-    } else {
-        unsafe { std::slice::from_raw_parts(data, usize::try_from(length).unwrap_or(0)) }
+        return &[];
     }
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(data, usize::try_from(length).unwrap_or(0)) }
 }
 
 /// Runs `work` and copies its result out. `*length` is the buffer's size going in and the result's coming out.

@@ -114,7 +114,7 @@ fn opensc_and_pcsc_scan_see_the_card_and_its_own_atr() {
             .says(atr)
             .says("SW1=0x90")
             .says("6F 1E 84 08");
-        sandbox.ok("pcsc_scan -c -n").says(&atr.replace(':', " ").to_uppercase());
+        sandbox.start("stdbuf -oL pcsc_scan -n", &atr.replace(':', " ").to_uppercase());
     });
 }
 

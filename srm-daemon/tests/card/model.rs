@@ -24,7 +24,7 @@ enum Slot {
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Move {
+enum Step {
     Install,
     MoveIn(u32),
     Consume,
@@ -38,72 +38,72 @@ enum Move {
 }
 
 /// The slot afterwards, or `None` if the card must refuse.
-fn predict(slot: Slot, step: Move, device: u8, operation: u64, next_handle: u32) -> Option<Slot> {
+fn predict(slot: Slot, step: Step, device: u8, operation: u64, next_handle: u32) -> Option<Slot> {
     let fresh = |left| Some(Slot::Held { handle: next_handle, left, claim: None });
     let Slot::Held { handle, left, claim } = slot else {
         return match (slot, step) {
-            (Slot::Never, Move::Install) => fresh(4),
-            (Slot::Never, Move::MoveIn(count)) => fresh(count),
-            (Slot::MovedOut(was), Move::MoveIn(count)) if count <= was => fresh(count),
+            (Slot::Never, Step::Install) => fresh(4),
+            (Slot::Never, Step::MoveIn(count)) => fresh(count),
+            (Slot::MovedOut(was), Step::MoveIn(count)) if count <= was => fresh(count),
             _ => None,
         };
     };
     let held = |left, claim| Some(Slot::Held { handle, left, claim });
     match (claim, step) {
-        (None, Move::Consume) if left > 0 => held(left - 1, None),
-        (None, Move::Lock) => held(left, Some(Claim::Lock(device, operation))),
-        (None, Move::MoveOut) => held(left, Some(Claim::Move(device, operation))),
-        (None, Move::Remove) => Some(Slot::Removed),
-        (Some(Claim::Lock(owner, _)), Move::Update(count, release)) if owner == device && count <= left => {
+        (None, Step::Consume) if left > 0 => held(left - 1, None),
+        (None, Step::Lock) => held(left, Some(Claim::Lock(device, operation))),
+        (None, Step::MoveOut) => held(left, Some(Claim::Move(device, operation))),
+        (None, Step::Remove) => Some(Slot::Removed),
+        (Some(Claim::Lock(owner, _)), Step::Update(count, release)) if owner == device && count <= left => {
             held(count, claim.filter(|_| !release))
         }
-        (Some(Claim::Lock(owner, _)), Move::Release) | (Some(Claim::Move(owner, _)), Move::Abort)
+        (Some(Claim::Lock(owner, _)), Step::Release) | (Some(Claim::Move(owner, _)), Step::Abort)
             if owner == device =>
         {
             held(left, None)
         }
-        (Some(Claim::Move(owner, _)), Move::Commit) if owner == device => Some(Slot::MovedOut(left)),
+        (Some(Claim::Move(owner, _)), Step::Commit) if owner == device => Some(Slot::MovedOut(left)),
         _ => None,
     }
 }
 
-fn command(slot: Slot, step: Move, id: &str) -> Change {
+fn command(slot: Slot, step: Step, id: &str) -> Change {
     let (handle, claim) =
         if let Slot::Held { handle, claim, .. } = slot { (handle, claim) } else { (999, None) };
     let claim = OperationId(claim.map_or(0, |(Claim::Lock(_, id) | Claim::Move(_, id))| id).to_be_bytes());
     match step {
-        Move::Install => Change::Install(bundle(rights(id, 4, 4))),
-        Move::MoveIn(count) => Change::MoveIn(bundle(rights(id, 4, count))),
-        Move::Consume => consume(handle),
-        Move::Lock => Change::Lock(Handle(handle)),
-        Move::Update(count, release) => {
+        Step::Install => Change::Install(bundle(rights(id, 4, 4))),
+        Step::MoveIn(count) => Change::MoveIn(bundle(rights(id, 4, count))),
+        Step::Consume => consume(handle),
+        Step::Lock => Change::Lock(Handle(handle)),
+        Step::Update(count, release) => {
             Change::Update { handle: Handle(handle), lock: claim, state: rights(id, 4, count), release }
         }
-        Move::Release => Change::Release { handle: Handle(handle), lock: claim },
-        Move::Remove => Change::Remove(id.into()),
-        Move::MoveOut => Change::MoveOut(id.into()),
-        Move::Commit => Change::MoveCommit { id: id.into(), moving: claim },
-        Move::Abort => Change::MoveAbort { id: id.into(), moving: claim },
+        Step::Release => Change::Release { handle: Handle(handle), lock: claim },
+        Step::Remove => Change::Remove(id.into()),
+        Step::MoveOut => Change::MoveOut(id.into()),
+        Step::Commit => Change::MoveCommit { id: id.into(), moving: claim },
+        Step::Abort => Change::MoveAbort { id: id.into(), moving: claim },
     }
 }
 
-fn step() -> impl Strategy<Value = Move> {
+fn step() -> impl Strategy<Value = Step> {
     let plain = prop::sample::select(
         &[
-            Move::Install,
-            Move::Consume,
-            Move::Consume,
-            Move::Lock,
-            Move::Lock,
-            Move::Release,
-            Move::Remove,
-            Move::MoveOut,
-            Move::MoveOut,
-            Move::Commit,
-            Move::Abort,
+            Step::Install,
+            Step::Consume,
+            Step::Consume,
+            Step::Lock,
+            Step::Lock,
+            Step::Release,
+            Step::Remove,
+            Step::MoveOut,
+            Step::MoveOut,
+            Step::Commit,
+            Step::Abort,
         ][..],
     );
-    prop_oneof![6 => plain, 1 => (0..5_u32).prop_map(Move::MoveIn), 2 => (0..5_u32, any::<bool>()).prop_map(|(count, release)| Move::Update(count, release))]
+    prop_oneof![6 => plain, 1 => (0..5_u32).prop_map(Step::MoveIn), 2 => (0..5_u32, any::<bool>()).prop_map(|(count, release)| Step::Update(count, release))]
 }
 
 proptest! {
@@ -127,7 +127,7 @@ proptest! {
             }
             // Whether or not the torn try took effect, the same command now leaves the same state.
             prop_assert_eq!(ask(&mut contact(device), &request).is_ok(), expected.is_some(), "{:?} on {:?}", step, slot);
-            next_handle += u32::from(expected.is_some() && matches!(step, Move::Install | Move::MoveIn(_)));
+            next_handle += u32::from(expected.is_some() && matches!(step, Step::Install | Step::MoveIn(_)));
             model.insert(id, expected.unwrap_or(slot));
 
             let number = |operation: OperationId| u64::from_be_bytes(operation.0);
