@@ -203,13 +203,14 @@ impl Card {
 
     fn reopen(&self) -> Result<Connection, StoreError> {
         let path = self.0.path.as_deref();
+        let place = self.0.pool.get().map(|pool| pool.make_room());
         let db = SCHEMA.open(path.ok_or_else(|| StoreError::new(None, "the card was deleted"))?)?;
         let id = db.query_row("SELECT settings ->> 'id' FROM card", [], |row| row.get::<_, String>(0));
         if id.map_err(|error| self.store_error(&error))? != self.0.settings.id.to_string() {
             return Err(StoreError::new(path, "the file now holds another card"));
         }
-        if let Some(pool) = self.0.pool.get() {
-            pool.admit(self);
+        if let Some(place) = place {
+            place.fill(self);
         }
         Ok(db)
     }

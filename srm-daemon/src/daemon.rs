@@ -79,13 +79,9 @@ impl Daemon {
                 socket::serve_controls(connection, rack)
             })?;
         }
-        let remote = config.listen.iter().filter(|address| matches!(address, Address::Tcp(_))).count();
+        // Each socket has its own share, so that a flood on one drops nobody on another.
         for address in &config.listen {
-            let bound = daemon.listen(
-                address,
-                connections / (remote + 1).min(config.listen.len()),
-                socket::serve_apdus,
-            )?;
+            let bound = daemon.listen(address, connections / config.listen.len(), socket::serve_apdus)?;
             daemon.addresses.push(bound);
         }
         if let Some(vpcd) = &config.vpcd {

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::card::{Card, Shared};
 
@@ -13,28 +14,34 @@ pub(crate) struct Pool {
     limit: usize,
 }
 
+/// The right to open one card file. Files open and close one at a time, so that a rush cannot pass the limit.
+pub(crate) struct Place<'a>(MutexGuard<'a, VecDeque<Weak<Shared>>>);
+
 impl Pool {
     pub(crate) fn new(limit: usize) -> Self {
         Self { open: Mutex::default(), limit }
     }
 
-    /// Counts `card` as open and closes others to make room, sparing once those used of late.
-    pub(crate) fn admit(&self, card: &Card) {
-        let mut open = self.open.lock();
-        let mut closing = Vec::new();
-        for _ in 0..2 * open.len() {
-            if open.len() < self.limit {
-                break;
-            }
+    /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited for.
+    pub(crate) fn make_room(&self) -> Place<'_> {
+        let (mut open, mut passed) = (self.open.lock(), 0);
+        while open.len() >= self.limit {
             let Some(other) = open.pop_front().and_then(|weak| weak.upgrade()) else { continue };
-            let idle = !other.recently_used.swap(false, Ordering::Relaxed);
-            match other.database.try_lock().filter(|_| idle) {
-                Some(mut database) => closing.push(database.take()),
+            let is_pressed = passed >= 2 * self.limit;
+            let is_spared = other.recently_used.swap(false, Ordering::Relaxed) && !is_pressed;
+            match other.database.try_lock_for(Duration::from_millis(is_pressed.into())).filter(|_| !is_spared)
+            {
+                Some(mut database) => *database = None,
                 None => open.push_back(Arc::downgrade(&other)),
             }
+            passed += 1;
         }
-        open.push_back(Arc::downgrade(&card.0));
-        // Closing a file writes to it; nobody should wait on the pool for that.
-        drop(open);
+        Place(open)
+    }
+}
+
+impl Place<'_> {
+    pub(crate) fn fill(mut self, card: &Card) {
+        self.0.push_back(Arc::downgrade(&card.0));
     }
 }

@@ -59,12 +59,13 @@ impl Rack {
         if let Some(card) = self.cards.lock().get(name) {
             return Ok(card.clone());
         }
-        // Loading reads a file, so it happens outside the lock; of two racing loads the first one stays.
+        // Loading reads a file, so it happens outside that lock; of two racing loads the first one stays.
+        let place = self.pool.make_room();
         let loaded = (self.load)(name).map_err(Error::Refused)?;
         let card = self.cards.lock().entry(name.into()).or_insert(loaded).clone();
         let _ = card.0.power.bell.set(self.bell.clone());
         if card.0.path.is_some() && card.0.pool.set(self.pool.clone()).is_ok() {
-            self.pool.admit(&card);
+            place.fill(&card);
         }
         Ok(card)
     }

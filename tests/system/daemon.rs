@@ -109,15 +109,20 @@ fn a_daemon_holds_more_cards_than_it_may_open_files() {
             home.create_card(&format!("c{number}"), srm_daemon::CardConfig::open()).unwrap().profile().id
         })
         .collect();
-    let (_daemon, mut connection) = (
-        sandbox.start("prlimit --nofile=128 vsrm serve --card c0", "ready"),
-        connect(&Address::Unix(home.socket())),
-    );
-    for (number, id) in ids.iter().enumerate().cycle().take(300) {
-        connection.call(request::CARD, format!("c{number}").as_bytes()).unwrap();
-        connection.call(request::APDU, &srm_core::apdu::Command::select().to_apdus(false)[0]).unwrap();
-        assert_eq!(connection.call(request::APDU, &[0x80, 0x20, 0, 0, 0]).unwrap().1[2..18], id.0);
-    }
+    let (_daemon, address) =
+        (sandbox.start("prlimit --nofile=128 vsrm serve --card c0", "ready"), Address::Unix(home.socket()));
+    let visit = |first: usize| {
+        let mut connection = connect(&address);
+        for (number, id) in ids.iter().enumerate().cycle().skip(first * 5).take(20) {
+            assert_eq!(
+                connection.call(request::CARD, format!("c{number}").as_bytes()).unwrap().0,
+                answer::OK
+            );
+            connection.call(request::APDU, &srm_core::apdu::Command::select().to_apdus(false)[0]).unwrap();
+            assert_eq!(connection.call(request::APDU, &[0x80, 0x20, 0, 0, 0]).unwrap().1[2..18], id.0);
+        }
+    };
+    std::thread::scope(|scope| (0..30).for_each(|first| drop(scope.spawn(move || visit(first)))));
 }
 
 #[test]
