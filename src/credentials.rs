@@ -28,9 +28,11 @@ pub(crate) struct OwnPki {
 impl OwnPki {
     pub(crate) fn load(&self, home: &Home) -> Outcome<Option<(Identity, Trust)>> {
         let Some(path) = &self.key else { return Ok(None) };
-        let identity =
-            Identity::new(PrivateKey::load(&files::read(path)?).in_file(path)?, certificates(&self.cert)?)
-                .in_file(path)?;
+        let identity = Identity::new(
+            PrivateKey::load(&files::read_unmarked(path)?).in_file(path)?,
+            certificates(&self.cert)?,
+        )
+        .in_file(path)?;
         let mut trust = self.anchor.as_deref().map_or_else(|| Ok(home.trust()?), anchor)?;
         for path in &self.crl {
             trust.accept(crl(path)?, identity.chain()).in_file(path)?;
@@ -40,7 +42,7 @@ impl OwnPki {
 }
 
 pub(crate) fn certificates(paths: &[impl AsRef<Path>]) -> Outcome<Vec<Certificate>> {
-    let load = |path: &Path| Certificate::load(&files::read(path)?).in_file(path);
+    let load = |path: &Path| Certificate::load(&files::read_unmarked(path)?).in_file(path);
     Ok(paths.iter().map(|path| load(path.as_ref())).collect::<Outcome<Vec<_>>>()?.concat())
 }
 
@@ -54,5 +56,5 @@ pub(crate) fn anchor(path: &Path) -> Outcome<Trust> {
 }
 
 pub(crate) fn crl(path: &Path) -> Outcome<Crl> {
-    Crl::load(&files::read(path)?).in_file(path)
+    Crl::load(&files::read_unmarked(path)?).in_file(path)
 }

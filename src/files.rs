@@ -15,12 +15,35 @@ pub(crate) fn is_standard(path: &Path) -> bool {
     path == Path::new("-")
 }
 
+fn open(path: &Path) -> Outcome<Box<dyn Read>> {
+    Ok(if is_standard(path) { Box::new(io::stdin()) } else { Box::new(File::open(path).in_file(path)?) })
+}
+
 /// Reads one byte past the limit at most; the format's reader then refuses it.
-pub(crate) fn read(path: &Path) -> Outcome<Vec<u8>> {
+fn read_limited(source: impl Read, path: &Path) -> Outcome<Vec<u8>> {
     let mut bytes = Vec::new();
-    let source: Box<dyn Read> =
-        if is_standard(path) { Box::new(io::stdin()) } else { Box::new(File::open(path).in_file(path)?) };
     source.take(MAX_DOCUMENT as u64 + 1).read_to_end(&mut bytes).in_file(path).map(|_| bytes)
+}
+
+pub(crate) fn read(path: &Path) -> Outcome<Vec<u8>> {
+    read_limited(open(path)?, path)
+}
+
+/// A file that should be UTF-8 or binary. If an editor has saved it with a byte-order mark, that is undone.
+pub(crate) fn open_unmarked(path: &Path) -> Outcome<Box<dyn BufRead>> {
+    let (mut source, mut bytes) = (io::BufReader::new(open(path)?), Vec::new());
+    if !matches!(
+        source.fill_buf().in_file(path)?,
+        [0xEF, 0xBB, 0xBF, ..] | [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]
+    ) {
+        return Ok(Box::new(source));
+    }
+    source.read_to_end(&mut bytes).in_file(path)?;
+    Ok(Box::new(io::Cursor::new(srm_formats::decode_text(&bytes).in_file(path)?.into_owned())))
+}
+
+pub(crate) fn read_unmarked(path: &Path) -> Outcome<Vec<u8>> {
+    read_limited(open_unmarked(path)?, path)
 }
 
 pub(crate) fn write(path: &Path, bytes: &[u8]) -> Outcome {
@@ -73,6 +96,9 @@ pub(crate) struct Output<'a> {
 
 impl<'a> Output<'a> {
     pub(crate) fn create(path: &'a Path, length: u64) -> Outcome<Self> {
+        if is_standard(path) && output::is_json() {
+            return Err(usage("--json needs standard output for itself; give -o a file"));
+        }
         let pending =
             if is_standard(path) { Pending::standard_output() } else { Pending::new(path) }.in_file(path)?;
         pending.reserve(length).in_file(path).map(|()| Self { path, pending })

@@ -57,6 +57,10 @@ pub(crate) fn finish(outcome: Outcome) -> ExitCode {
     ExitCode::from(failure.exit as u8)
 }
 
+pub(crate) fn is_json() -> bool {
+    JSON.load(Relaxed)
+}
+
 pub(crate) fn raw(bytes: &[u8]) {
     let mut stdout = io::stdout().lock();
     if let Err(error) = stdout.write_all(bytes).and_then(|()| stdout.flush()) {

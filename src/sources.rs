@@ -67,9 +67,16 @@ impl KeyFlags {
             (self.rek, self.no_key, self.bak, self.key);
         keys.issuers = [credentials::certificates(&self.issuer_cert)?, known].concat();
         keys.trust = self.anchor.as_deref().map(credentials::anchor).transpose()?.or(keys.trust);
+        if let (Some(trust), Format::Bcro, Some(path)) = (&keys.trust, format, &self.anchor)
+            && !self.issuer_cert.is_empty()
+        {
+            trust.verify(&keys.issuers, srm_core::pki::Role::Issuer, keys.at).in_file(path)?;
+        }
         if let Some(path) = &self.keyset {
-            keys.registrations =
-                vec![Registration::new(read_keyset(path)?, keys.issuers.first().cloned(), false)];
+            let keyset = read_keyset(path)?;
+            let signed_only =
+                keys.registrations.iter().any(|own| own.signed_only && own.keyset.riak == keyset.riak);
+            keys.registrations = vec![Registration::new(keyset, keys.issuers.first().cloned(), signed_only)];
         }
         Ok(keys)
     }

@@ -149,9 +149,11 @@ impl Inspection<'_> {
             );
         }
         for (child, parent) in parents.iter().filter(|(child, _)| esf.asset(child).is_some()) {
-            let parent: &dyn std::fmt::Display = match parent {
-                srm_formats::Parent::Asset(id) => id,
-                srm_formats::Parent::Rights(id) => id,
+            let parent = match parent {
+                srm_formats::Parent::Asset(id) => id.to_string(),
+                srm_formats::Parent::Purchase { item, period } => {
+                    format!("the purchase item {item} of period {period}")
+                }
             };
             say!("    {child} inherits from {parent}");
         }
@@ -243,6 +245,8 @@ impl Inspection<'_> {
 
     /// Files that hold neither rights nor content.
     fn other(&mut self, bytes: &[u8]) -> Option<Outcome> {
+        let text = srm_formats::decode_text(bytes);
+        let bytes = text.as_ref().map_or(bytes, |text| text.as_bytes());
         let start = String::from_utf8_lossy(&bytes[..bytes.len().min(2048)]);
         if start.starts_with("{\"vsrm_trace\"") {
             self.title("trace", "a vsrm trace; `vsrm trace` shows it");

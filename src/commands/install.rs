@@ -37,6 +37,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             }
             let Some(installed) = failures.report(result.in_file(loaded.path)) else { continue };
             say!("Installed {id} on the {} ({})", args.to, output::trust_word(rights.is_verified()));
+            if args.keys.no_key {
+                warn!("{id} has no keys, so it can be used but opens no content");
+            }
             if installed.kept_on_device {
                 warn!(
                     "{id}: ESF has no id for access and save, so they are withheld from the card and stay on the device"

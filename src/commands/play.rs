@@ -47,14 +47,16 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             while let Some(&action) = actions.last() {
                 let error = match agent.play(&container, &mut source, action) {
                     Ok((using, content)) => {
-                        let (started, length) = (Instant::now(), target.decrypt(content, &args.file)?);
+                        let (started, length) = (Instant::now(), target.decrypt(content, &args.file));
+                        // Time is charged even if the output broke off: some of the content has gone out.
                         clock.advance(
                             args.usage
                                 .length
                                 .as_ref()
                                 .map_or(started.elapsed(), |length| Duration::from_secs(length.seconds())),
                         );
-                        return Ok((length, Some((action, using.finish()?))));
+                        let receipt = using.finish();
+                        return Ok((length?, Some((action, receipt?))));
                     }
                     Err(error) => error,
                 };

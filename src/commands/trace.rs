@@ -1,5 +1,3 @@
-use std::fs::File;
-use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
@@ -91,7 +89,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
 }
 
 fn read(path: &Path) -> Outcome<Vec<Record>> {
-    trace::read(BufReader::new(File::open(path).in_file(path)?)).in_file(path)
+    trace::read(files::open_unmarked(path)?).in_file(path)
 }
 
 /// Says whether every key could be put back.

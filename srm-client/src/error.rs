@@ -31,6 +31,11 @@ pub enum Error {
     /// The rights do not allow what was asked; the text says why.
     #[error("{0}")]
     Refused(String),
+    #[error("an earlier install of {0} is unfinished; connect its card to settle it")]
+    Unfinished(RoId),
+    /// The card was asked for a use, and no answer could be had.
+    #[error("{0}; the use may have been charged, once")]
+    Unanswered(Box<Error>),
     #[error("no card is connected")]
     NoCard,
     #[error("the reader now holds another card than {0}")]

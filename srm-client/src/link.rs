@@ -10,7 +10,7 @@ use srm_core::{CardId, Handle, OperationId, Random, StatusWord, Time};
 
 use crate::Clock;
 use crate::error::{Error, Result};
-use crate::transport::Transport;
+use crate::transport::{Transport, TransportError};
 
 /// Enough for the longest message in short pieces. A card that never stops saying 61xx is cut off here.
 const MOST_PIECES: usize = MAX_MESSAGE / 128;
@@ -248,11 +248,14 @@ impl Link {
             if !lost {
                 break;
             }
-            (self.ready, self.interrupted) = (false, true);
-            // Where there never was a card, there is none to wait for.
-            if self.profile.is_none()
-                && matches!(result, Err(Error::Transport(crate::transport::TransportError::NoCard)))
-            {
+            let has_failed_to_reconnect = std::mem::replace(&mut self.interrupted, true);
+            self.ready = false;
+            // Reconnecting has waited as long as is worth it. And where there never was a card, none is awaited.
+            let is_gone = matches!(
+                result,
+                Err(Error::Transport(TransportError::NoCard | TransportError::Unreachable(_)))
+            );
+            if is_gone && (has_failed_to_reconnect || self.profile.is_none()) {
                 break;
             }
         }

@@ -155,12 +155,17 @@ impl Execution<'_> {
         if !held.is_empty() {
             let same =
                 held.iter().map(|record| &record.esf).eq(&bundle.esfs) && !bundle.esfs.iter().any(wears_out);
-            let handles = held.into_iter().map(|record| Ok(free_or_locked(record)?.handle));
-            return if same {
-                handles.collect::<Result<_>>().map(Reply::Handles)
-            } else {
-                Err(StatusWord::ALREADY_HELD.into())
+            if !same {
+                return Err(StatusWord::ALREADY_HELD.into());
+            }
+            let confirm = |record: Record| {
+                let record = free_or_locked(record)?;
+                if bundle.verified && !record.verified {
+                    self.tables.update(&Record { verified: true, ..record.clone() })?;
+                }
+                Ok(record.handle)
             };
+            return held.into_iter().map(confirm).collect::<Result<_>>().map(Reply::Handles);
         }
         if self.tables.departure(&id)?.is_some() {
             return Err(StatusWord::WOULD_REFILL.into());

@@ -206,7 +206,10 @@ impl Tables<'_> {
     pub(crate) fn update(self, record: &Record) -> Result<()> {
         let (hold, esf) = record.columns()?;
         self.0
-            .run("UPDATE rights SET hold = ?, esf = ? WHERE handle = ?", params![hold, *esf, record.handle.0])
+            .run(
+                "UPDATE rights SET verified = ?, hold = ?, esf = ? WHERE handle = ?",
+                params![record.verified, hold, *esf, record.handle.0],
+            )
             .map(drop)
     }
 

@@ -25,8 +25,15 @@ pub struct Rights {
 pub enum Parent {
     /// REL names the parent's asset.
     Asset(ContentId),
-    /// A BCRO names the parent object.
-    Rights(RoId),
+    /// A BCRO names the parent's purchase.
+    Purchase { item: u32, period: u8 },
+}
+
+impl Parent {
+    /// What the ids of a purchase's rights start with.
+    pub fn id_prefix(item: u32, period: u8) -> String {
+        format!("bcro-{item}-{period}-")
+    }
 }
 
 impl Rights {

@@ -47,6 +47,17 @@ impl Pending {
                 path: path.into(),
             });
         }
+        // A name that cannot be had must show now, not after the content has been paid for.
+        match fs::symlink_metadata(path) {
+            Err(error)
+                if error.kind() != io::ErrorKind::NotFound
+                    || path.as_os_str().is_empty()
+                    || path.as_os_str().as_encoded_bytes().ends_with(b"/") =>
+            {
+                return Err(error);
+            }
+            _ => {}
+        }
         // Write through a symbolic link instead of replacing it.
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
         let (file, temporary) = NamedTempFile::with_prefix_in(".vsrm-", folder_of(&path))

@@ -118,3 +118,45 @@ fn openssl_recovers_a_recordings_key_from_a_block_of_type_1() {
         ))
         .says("RSA of Krib");
 }
+
+#[test]
+fn a_purchase_is_taken_once_however_it_is_opened_or_addressed() {
+    let (sandbox, issue) = (with_group(""), format!("vsrm bcast issue tv {BCI} --item 1 --play --count 1"));
+    sandbox.ok(&format!("vsrm bcast register tv --domain 7 --signed; {issue} --sign -o group; {issue} --sign --domain 7 -o domain; vsrm install group; vsrm use {BCI}"));
+    for again in [
+        &format!("group --key {KEY}"),
+        &format!("group --key {KEY} --bak {}", "1".repeat(40)),
+        "domain --to device",
+    ] {
+        sandbox.ok(&format!("vsrm install {again}")).says("installed before");
+    }
+    sandbox
+        .exits(
+            4,
+            &format!("{issue} -o mac; vsrm bcast keyset tv -o keyset; vsrm install mac --keyset keyset"),
+        )
+        .says("registered for signed");
+    sandbox.exits(4, "vsrm list --home other; vsrm install group --keyset keyset --issuer-cert home/pki/issuer.crt --anchor other/pki/ca.crt").says("not trusted");
+}
+
+#[test]
+fn a_recording_is_one_use_of_what_access_and_save_share() {
+    let sandbox = with_group("");
+    sandbox.ok(&format!("vsrm bcast issue tv {BCI} --access --save --shared --count 1 --accumulated 1h -o - | vsrm install - --to device"));
+    sandbox
+        .ok(&format!("vsrm bcast record {BCI} plain --for 20m -o out; vsrm list"))
+        .says("0 of 1 shared uses left, 40 min of 1 h left");
+}
+
+#[test]
+fn access_that_stays_on_the_device_is_neither_overwritten_nor_left_by_an_export() {
+    let sandbox = Sandbox::new();
+    sandbox.ok(
+        "vsrm issue bci:a --id z --play --access --count 5 | vsrm install -; vsrm card create second --open",
+    );
+    sandbox
+        .exits(3, "vsrm issue bci:b --id z --play --access | vsrm install - --card second")
+        .says("already there");
+    sandbox.ok("vsrm issue bci:c --access --export move --system tv | vsrm install -").says("is withheld");
+    sandbox.exits(3, "vsrm use bci:c --action access");
+}

@@ -122,6 +122,20 @@ fn users_text_stays_text() {
 }
 
 #[test]
+fn certificates_traces_and_images_are_read_after_an_editor_has_marked_them() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm install song.rel.xml --trace trace; vsrm device cert > cert; vsrm lab export -o image");
+    sandbox.ok("for file in trace cert image; do iconv -t UTF-16 $file > $file.16; (printf '\\xEF\\xBB\\xBF'; cat $file) > $file.8; done");
+    for form in [8, 16] {
+        sandbox
+            .ok(&format!("vsrm trace trace.{form}; vsrm inspect cert.{form}"))
+            .says("INSTALL")
+            .says("CN=vsrm device default");
+        sandbox.ok(&format!("vsrm lab import image.{form} c{form}; vsrm issue cid:a --play --recipient cert.{form} | vsrm install - --card c{form}"));
+    }
+}
+
+#[test]
 fn cards_and_devices_are_made_listed_and_deleted() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm card create small --open --capacity 100; vsrm device create phone; vsrm --card small --device phone list").says("open");

@@ -38,7 +38,10 @@ fn play_pays_once_and_a_denied_or_damaged_play_costs_nothing_and_leaves_nothing(
     sandbox.exits(4, "vsrm play cut.odf -o out/x").says("truncated");
     sandbox.exits(4, "vsrm play end.odf -o out/x").says("does not decrypt");
     sandbox.exits(3, "vsrm play a.odf --action print -o out/x");
-    sandbox.exits(1, "vsrm play a.odf -o missing/x").says("missing/x");
+    for output in ["missing/x", "missing/", &"x".repeat(300)] {
+        sandbox.exits(1, &format!("vsrm play a.odf -o {output}")).says(output);
+    }
+    sandbox.exits(2, "vsrm play a.odf -o - --json");
     assert_eq!(
         (sandbox.ok("ls -A out").out, sandbox.remaining("")),
         (String::new(), vec![("card".into(), 1)])
@@ -76,4 +79,14 @@ fn wbxml2xml_reads_a_drc_file_as_we_do() {
         .says(KEY)
         .out;
     assert_eq!(lines, lines.split_inclusive('\n').next().unwrap().repeat(2));
+}
+
+#[test]
+fn a_play_whose_reader_leaves_early_is_charged_its_time() {
+    let sandbox = with_content(1_000_000);
+    sandbox.ok(
+        "vsrm dcf pack plain --cid cid:a -o a.odf; vsrm issue cid:a --play --accumulated 1h | vsrm install -",
+    );
+    sandbox.exits(1, "vsrm play a.odf --for 20m -o - | head -c 10");
+    sandbox.ok("vsrm list").says("40 min of 1 h left");
 }

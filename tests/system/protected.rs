@@ -187,3 +187,25 @@ fn a_parent_and_its_child_go_to_the_card_together() {
         .says("on the card (verified): until 2099-01-01");
     sandbox.exits(3, "vsrm install bare.xml parent.xml").says("inherits from a parent");
 }
+
+#[test]
+fn a_parent_that_visits_the_card_keeps_its_own_children_and_gains_no_others() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm issue club --id parent --no-key --play --count 5 --export move --system tv --protect -o parent.xml; vsrm issue cid:a --parent club --protect -o child.xml");
+    sandbox.ok("vsrm issue cid:b --parent club | vsrm install - parent.xml child.xml --to device; vsrm move parent --to card; vsrm move parent --to device");
+    sandbox.exits(3, "vsrm use cid:a --action export-move --system tv");
+    sandbox.exits(3, "vsrm use cid:b");
+    sandbox.ok("vsrm use cid:a").says("4 of 5");
+}
+
+#[test]
+fn refusing_unverified_rights_covers_those_installed_earlier_until_they_are_verified() {
+    for place in ["card", "device"] {
+        let sandbox = Sandbox::new();
+        sandbox.ok(&format!("vsrm issue cid:a --play --protect -o ro.xml; vsrm convert ro.xml --hex | vsrm install - --to {place}; vsrm device set --refuse-unverified"));
+        sandbox.exits(4, "vsrm use cid:a");
+        sandbox
+            .ok(&format!("vsrm install ro.xml --to {place}; vsrm use cid:a"))
+            .says("(verified): unlimited");
+    }
+}

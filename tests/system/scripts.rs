@@ -37,7 +37,8 @@ fn a_failed_expectation_exits_1_and_reaches_the_junit_report() {
         "2<bad>.apdu"
     );
     sandbox.exits(4, "echo '00 8' | vsrm script --fresh").says("-:1:");
-    sandbox.ok("echo '# on exit' | vsrm script --fresh").says("scriptor would stop here");
+    sandbox.exits(4, "echo '# nothing' | vsrm script --fresh").says("no command");
+    sandbox.ok("echo 'reset # on exit' | vsrm script --fresh").says("scriptor would stop here");
 }
 
 #[test]

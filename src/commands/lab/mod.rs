@@ -79,10 +79,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         }
         Command::Import { file, name } => {
             let name = name.as_deref().unwrap_or(cx.card_name());
-            cx.home()?.import_card(
-                name,
-                &Image::read_from(std::fs::File::open(&file).in_file(&file)?).in_file(&file)?,
-            )?;
+            cx.home()?.import_card(name, &Image::read_from(files::open_unmarked(&file)?).in_file(&file)?)?;
             say!(
                 "Made the card {name}. It has the id of the original, so use only one of them with a device"
             );

@@ -64,6 +64,11 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
 fn run_file(path: &Path, bench: &mut Workbench) -> Outcome<usize> {
     let placed = |exit, error| Failure::new(exit, format_args!("{}:{error}", shown(path)));
     let script = Script::parse(&files::read(path)?).map_err(|error| placed(Exit::BadInput, error))?;
+    if script.is_empty() {
+        return Err(
+            Failure::new(Exit::BadInput, "it has no command, so nothing would be checked").in_file(path)
+        );
+    }
     script.warnings().iter().for_each(|warning| warn!("{}:{warning}", shown(path)));
     let mut runner = Runner::new(bench.connect(script.card(), path.parent().unwrap_or(path))?);
     runner.run(&script, bench).map(|()| runner.checked()).map_err(|error| placed(Exit::Failed, error))

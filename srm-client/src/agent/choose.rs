@@ -6,7 +6,7 @@ use srm_core::rules::{self, Grant};
 use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 
 use super::{Agent, inherit};
-use crate::device::{Held, Tables};
+use crate::device::{Held, Settings, Tables};
 use crate::error::{Error, Result};
 
 /// One ESF that allows a use.
@@ -29,13 +29,17 @@ pub(super) enum Source {
 }
 
 /// The usable rights, and the most telling reason why others are not.
-#[derive(Default)]
 pub(super) struct Field {
     pub choices: Vec<Choice>,
     obstacle: Option<Error>,
+    refuse_unverified: bool,
 }
 
 impl Field {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self { choices: Vec::new(), obstacle: None, refuse_unverified: settings.refuse_unverified }
+    }
+
     fn consider(
         &mut self,
         source: Source,
@@ -45,6 +49,8 @@ impl Field {
         usage: Usage,
         claim: Result<()>,
     ) {
+        let claim =
+            if self.refuse_unverified && !verified { Err(Error::Unverified(esf.id.clone())) } else { claim };
         match rules::decide(&esf, &usage).map_err(Error::from).and_then(|grant| claim.map(|()| grant)) {
             Ok(grant) => self.choices.push(Choice {
                 source,
@@ -84,7 +90,10 @@ impl Field {
             let key = inherit::key(tables, &child, content)?;
             let own = (0..child.esfs.len()).filter(|index| child.esfs[*index].asset(content).is_some());
             let mut sources: Vec<_> = own.map(|index| (child.clone(), index, content.clone())).collect();
-            for (_, parent) in child.parents.iter().filter(|(heir, _)| heir == content) {
+            // A move export would end the parent for all its children, so it is not inherited.
+            for (_, parent) in
+                child.parents.iter().filter(|(heir, _)| heir == content && usage.action != Action::ExportMove)
+            {
                 for other in inherit::candidates(tables, parent)? {
                     sources.extend(
                         inherit::inherited(&child, content, parent, &other)
@@ -140,15 +149,12 @@ impl Agent {
     }
 
     pub(super) fn survey(&mut self, contents: &[ContentId], action: Action) -> Result<Field> {
-        let mut field = Field::default();
+        let mut field = Field::new(&self.settings);
         for content in contents {
             let usage = self.usage(content, action);
             self.device.read(|tables| field.add_device(tables, &usage))?;
             for entry in self.card_entries(&Filter::Content(content.clone()))? {
                 let claim = match entry.hold {
-                    _ if self.settings.refuse_unverified && !entry.verified => {
-                        Err(Error::Unverified(entry.esf.id.clone()))
-                    }
                     Hold::Free => Ok(()),
                     Hold::Locked { .. } => Err(Error::Locked(entry.esf.id.clone())),
                     _ => Err(Error::Moving(entry.esf.id.clone())),

@@ -71,9 +71,11 @@ impl Agent {
                 handle: *handle,
                 usage: choice.usage.clone(),
                 rendering: seconds,
-            })? {
-                Reply::Consumed { key, allowance, state } => Ok((key, allowance, state)),
-                _ => Err(Error::unexpected(Instruction::Consume)),
+            }) {
+                Ok(Reply::Consumed { key, allowance, state }) => Ok((key, allowance, state)),
+                Ok(_) => Err(Error::unexpected(Instruction::Consume)),
+                Err(error @ (Error::Card { .. } | Error::TooLarge(_))) => Err(error),
+                Err(error) => Err(Error::Unanswered(error.into())),
             },
         }
     }

@@ -2,11 +2,12 @@
 
 use std::io::{Read, Seek};
 
-use srm_core::{Action, ContentId, ContentKey};
+use srm_core::{Action, ContentId, ContentKey, Esf, rules};
 use srm_formats::dcf::{Container, Content};
 
-use super::choose::{Field, Source};
+use super::choose::{Choice, Field, Source};
 use super::{Agent, Use};
+use crate::device::Tables;
 use crate::error::{Error, Result};
 
 fn keyless(content: &ContentId) -> Error {
@@ -60,9 +61,8 @@ impl Agent {
         }
         self.patiently(|agent| {
             agent.device.write(|tables| {
-                let mut key = None;
-                for action in [Action::Access, Action::Save] {
-                    let mut field = Field::default();
+                let choose = |action| {
+                    let mut field = Field::new(&agent.settings);
                     field.add_device(tables, &agent.usage(content, action))?;
                     if field
                         .choices
@@ -76,14 +76,40 @@ impl Agent {
                             "the rights to {action} run out before {seconds} s are recorded"
                         )));
                     }
-                    let choice = field.take_best(content)?;
-                    choice.pay_on_device(tables, seconds)?;
-                    if let Source::Device { key: found, .. } = choice.source {
-                        key = key.or(found);
-                    }
-                }
+                    field.take_best(content)
+                };
+                let choices = [choose(Action::Access)?, choose(Action::Save)?];
+                pay_for_both(tables, &choices, seconds)?;
+                let key = choices.into_iter().find_map(|choice| {
+                    if let Source::Device { key, .. } = choice.source { key } else { None }
+                });
                 Ok(prepare(&key.ok_or_else(|| keyless(content))?)?)
             })
         })
     }
+}
+
+/// A recording is one use, so constraints that access and save share are charged once.
+fn pay_for_both(tables: Tables, [access, save]: &[Choice; 2], seconds: u64) -> Result<()> {
+    let first = access.pay_on_device(tables, seconds)?;
+    let place = |choice: &Choice| {
+        if let Source::Device { held, index, .. } = &choice.source {
+            Some((held.id().clone(), held.pinned, *index))
+        } else {
+            None
+        }
+    };
+    if place(access) != place(save) {
+        return save.pay_on_device(tables, seconds).map(drop);
+    }
+    let (mut both, clauses) = (rules::charge(&save.esf, &save.grant, seconds), |esf: &Esf| {
+        esf.permissions.iter().flat_map(|permission| permission.clauses.clone()).collect::<Vec<_>>()
+    });
+    let merged = both.permissions.iter_mut().flat_map(|permission| &mut permission.clauses);
+    for ((clause, before), charged) in merged.zip(clauses(&access.esf)).zip(clauses(&first)) {
+        if charged != before {
+            *clause = charged;
+        }
+    }
+    save.store(tables, &first, &both)
 }

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 pub(super) fn candidates(tables: Tables, parent: &Parent) -> Result<Vec<Held>> {
     match parent {
         Parent::Asset(uid) => tables.by_content(uid),
-        Parent::Rights(id) => tables.by_id(id),
+        Parent::Purchase { item, period } => tables.by_id_prefix(&Parent::id_prefix(*item, *period)),
     }
 }
 
@@ -33,9 +33,13 @@ pub(super) fn inherited(
     match parent {
         _ if other.issuer != child.issuer || other.id() == child.id() => Vec::new(),
         Parent::Asset(uid) => with(uid),
-        Parent::Rights(id) if id != other.id() => Vec::new(),
+        Parent::Purchase { item, period }
+            if !other.id().as_str().starts_with(&Parent::id_prefix(*item, *period)) =>
+        {
+            Vec::new()
+        }
         // A programme inherits from its service, whose id is another.
-        Parent::Rights(_) => Some(with(content))
+        Parent::Purchase { .. } => Some(with(content))
             .filter(|same| !same.is_empty())
             .or_else(|| Some(with(&other.esfs[0].assets.first()?.content_id)))
             .unwrap_or_default(),
@@ -78,6 +82,12 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
     let (mut pinned, mut lossy) = (Held { esfs: Vec::new(), pinned: true, ..for_card.clone() }, false);
     let stays = |clause: &Clause| clause.action.is_some_and(|action| action.esf_id().is_none());
     for esf in &mut for_card.esfs {
+        // A move export on the card could not end what stayed behind.
+        let can_end = esf
+            .permissions
+            .iter()
+            .flat_map(|permission| &permission.clauses)
+            .any(|clause| clause.action == Some(srm_core::Action::ExportMove));
         let mut part = esf.clone();
         part.permissions.clear();
         for permission in esf.permissions.iter_mut().filter(|permission| permission.clauses.iter().any(stays))
@@ -91,8 +101,9 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
                     .collect(),
             };
             permission.clauses.retain(|clause| !stays(clause));
-            if permission.top_level().any(srm_core::Constraint::is_stateful)
-                && permission.clauses.iter().any(|clause| clause.action.is_some())
+            if can_end
+                || permission.top_level().any(srm_core::Constraint::is_stateful)
+                    && permission.clauses.iter().any(|clause| clause.action.is_some())
             {
                 lossy = true;
             } else {
@@ -100,6 +111,11 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
             }
         }
         pinned.esfs.extend(Some(part).filter(|part| !part.permissions.is_empty()));
+    }
+    if !pinned.esfs.is_empty()
+        && tables.by_id(held.id())?.iter().any(|other| other.pinned && other.esfs != pinned.esfs)
+    {
+        return Err(Error::AlreadyHeld(held.id().clone()));
     }
     Ok(Parts { for_card, pinned: Some(pinned).filter(|pinned| !pinned.esfs.is_empty()), lossy })
 }

@@ -30,7 +30,10 @@ impl Agent {
     /// # Errors
     /// As [`Agent::install`].
     pub fn install_among(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
-        self.recover()?;
+        self.patiently(|agent| agent.try_install(rights, to, relatives))
+    }
+
+    fn try_install(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
         let (held, id) = (Held::from(rights), rights.id());
         self.require_acceptable(&held)?;
         if to == Place::Device {
@@ -51,6 +54,7 @@ impl Agent {
                     "the device already holds the rights {id}; move them to the card"
                 )));
             }
+            tables.keep_issuer(&held)?;
             let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
             Ok((Step::Install { pinned, remembered }, (for_card, installed)))
         })?;
@@ -72,6 +76,13 @@ impl Agent {
 
 /// Passes rights through the replay cache, and says whether it now holds them.
 fn admit(tables: Tables, held: &Held) -> Result<bool> {
+    if tables
+        .notes()?
+        .iter()
+        .any(|note| note.ro_id == *held.id() && matches!(note.step, Step::Install { remembered: true, .. }))
+    {
+        return Err(Error::Unfinished(held.id().clone()));
+    }
     if held.wears_out() && !tables.remember(held.id())? {
         Err(Error::WouldRefill(held.id().clone()))
     } else {
@@ -84,6 +95,9 @@ fn install_on_device(tables: Tables, held: &Held) -> Result<()> {
     match tables.movable(held.id())? {
         Some(old) if old.esfs != held.esfs || old.parents != held.parents => {
             Err(Error::AlreadyHeld(held.id().clone()))
+        }
+        Some(old) if held.verified && !old.verified => {
+            tables.require_free(&old).and_then(|()| tables.put(held))
         }
         Some(old) => tables.require_free(&old),
         None => tables.put(held),

@@ -101,10 +101,6 @@ impl Agent {
         self.recover().inspect_err(|_| self.card = None).map(|()| profile)
     }
 
-    pub fn disconnect(&mut self) {
-        self.card = None;
-    }
-
     pub fn device(&self) -> &Device {
         &self.device
     }
@@ -189,15 +185,25 @@ impl Agent {
         self.link()?.change(operation, change)
     }
 
-    /// Repeats `attempt` while it finds rights locked, for a bounded time. The holder may die meanwhile, so
+    /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder may die meanwhile, so
     /// recovery runs before each try.
     fn patiently<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
-        let (started, mut pause) = (Instant::now(), Duration::from_millis(1));
+        let (started, mut pause, mut may_have_ended) = (Instant::now(), Duration::from_millis(1), true);
         loop {
             self.recover()?;
-            match attempt(self) {
-                Err(Error::Locked(_)) if started.elapsed() < self.options.lock_wait => {}
-                result => return result,
+            let result = attempt(self);
+            let is_passing = match &result {
+                Err(Error::Locked(_)) => true,
+                // Recovery has just run, so a step with this card that is still noted has a live owner.
+                Err(Error::Moving(id) | Error::Unfinished(id)) => {
+                    let notes = self.device.read(|tables| tables.notes())?;
+                    notes.iter().any(|note| note.ro_id == *id && note.card == self.card_name())
+                        || std::mem::take(&mut may_have_ended)
+                }
+                _ => false,
+            };
+            if !is_passing || started.elapsed() >= self.options.lock_wait {
+                return result;
             }
             // The card cannot call back. Jitter keeps waiters from asking in step.
             std::thread::sleep(pause.mul_f64(0.5 + f64::from(self.random.array::<1>()[0]) / 256.0));

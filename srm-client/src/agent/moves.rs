@@ -1,8 +1,8 @@
 //! Moves: the source disables, the target installs, the source deletes.
 
-use srm_core::RoId;
 use srm_core::message::{Bundle, Change, Filter, Instruction};
 use srm_core::reply::Reply;
+use srm_core::{OperationId, RoId};
 
 use super::inherit::split_for_card;
 use super::recovery::Task;
@@ -38,7 +38,8 @@ impl Agent {
             if parts.lossy {
                 return Err(Error::Refused(format!("{id} grants access or save, which a card cannot hold, with state shared by its other actions; it must stay on the device")));
             }
-            Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
+            tables.keep_issuer(&held)?;
+Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
         })?;
         let result = self.link()?.change(
             task.note.operation,
@@ -53,7 +54,7 @@ impl Agent {
             vacant(tables.movable(id)?).map(|()| (Step::FromCard { installed: false }, ()))
         })?;
         let operation = task.note.operation;
-        let held = match self.link()?.change(operation, Change::MoveOut(id.clone())) {
+        let held = match self.move_out(operation, id) {
             Ok(Reply::MovedOut(Bundle { verified, esfs }))
                 if esfs.first().is_some_and(|esf| esf.id == *id) =>
             {
@@ -70,7 +71,9 @@ impl Agent {
                 if held.wears_out() {
                     tables.remember(id)?;
                 }
-                tables.put(&held).and_then(|()| tables.note(&installed))
+                tables
+                    .put(&Held { issuer: tables.issuer(id)?, ..held })
+                    .and_then(|()| tables.note(&installed))
             })
         });
         match stored {
@@ -80,6 +83,18 @@ impl Agent {
             Err(error) => return self.finish_step::<()>(task, Err(error)),
         }
         self.commit(task, id)
+    }
+
+    /// Nothing guards an open card's answer, and the card's copy is about to go, so it is asked for twice.
+    fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<Reply> {
+        let is_open = self.card.as_ref().is_some_and(|(_, profile)| !profile.secure);
+        let mut ask = || self.link()?.change(operation, Change::MoveOut(id.clone()));
+        let reply = ask()?;
+        if is_open && ask()? != reply {
+            Err(Error::Protocol("the rights came differently twice".into()))
+        } else {
+            Ok(reply)
+        }
     }
 
     fn commit(&mut self, task: Task, id: &RoId) -> Result<()> {

@@ -40,7 +40,7 @@ impl Agent {
         Ok(())
     }
 
-    fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
+    pub(super) fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
         self.card.as_ref().map(|(_, profile)| (profile.id, profile.secure))
     }
 

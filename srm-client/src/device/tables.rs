@@ -22,6 +22,7 @@ pub(super) const SCHEMA: Schema = Schema {
         CREATE TABLE rights (ro_id TEXT, pinned INTEGER, held TEXT NOT NULL, UNIQUE (ro_id, pinned));
         CREATE TABLE contents (content_id TEXT, ro_id TEXT, pinned INTEGER, PRIMARY KEY (content_id, ro_id, pinned)) WITHOUT ROWID;
         CREATE TABLE history (ro_id TEXT PRIMARY KEY) WITHOUT ROWID;
+        CREATE TABLE issuers (ro_id TEXT PRIMARY KEY, issuer TEXT NOT NULL) WITHOUT ROWID;
         CREATE TABLE journal (operation BLOB PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
     ",
 };
@@ -153,6 +154,20 @@ impl Tables<'_> {
     /// The movable part first.
     pub(crate) fn by_id(self, id: &RoId) -> Result<Vec<Held>> {
         self.held("SELECT held FROM rights WHERE ro_id = ? ORDER BY pinned", [id.as_str()])
+    }
+
+    pub(crate) fn by_id_prefix(self, prefix: &str) -> Result<Vec<Held>> {
+        self.held("SELECT held FROM rights WHERE ro_id >= ?1 AND ro_id < ?1 || '~'", [prefix])
+    }
+
+    /// ESF has no field for the issuer, so it waits here for rights that may come back from a card.
+    pub(crate) fn keep_issuer(self, held: &Held) -> Result<()> {
+        self.run("INSERT OR REPLACE INTO issuers VALUES (?, ?)", (held.id().as_str(), Json(held.issuer)))
+            .map(drop)
+    }
+
+    pub(crate) fn issuer(self, id: &RoId) -> Result<Option<KeyId>> {
+        Ok(self.values("SELECT issuer FROM issuers WHERE ro_id = ?", [id.as_str()])?.pop().flatten())
     }
 
     pub(crate) fn movable(self, id: &RoId) -> Result<Option<Held>> {

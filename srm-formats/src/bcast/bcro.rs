@@ -108,7 +108,7 @@ impl UnverifiedBcro {
         self.seal.layout
     }
 
-    pub fn is_signed(&self) -> bool {
+    pub(super) fn is_signed(&self) -> bool {
         self.seal.is_signature
     }
 

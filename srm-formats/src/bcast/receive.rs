@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
-use sha1::{Digest, Sha1};
+
 use srm_core::pki::Certificate;
 use srm_core::{Action, ContentId, Esf, RoId};
 use zeroize::Zeroizing;
@@ -56,14 +56,14 @@ impl UnverifiedBcro {
     fn open(&self, keys: &Keys) -> Result<Rights> {
         if keys.bak.is_some() || keys.bcro_key.is_some() {
             let issuer = keys.issuers.iter().find(|issuer| self.seal.is_signed_by(issuer.public_key()));
-            self.verify(keys.bak, issuer.or(keys.issuers.first()))?;
+            self.verify(keys, keys.bak, issuer.or(keys.issuers.first()))?;
             let needs_key = || {
                 Error::of(
                     ErrorKind::NeedsKey,
                     "the BCRO's keys are encrypted; give the key (--key), or leave keys out (--no-key)",
                 )
             };
-            return self.bcro.to_rights(keys, keys.bak, issuer, || keys.bcro_key.ok_or_else(needs_key));
+            return self.bcro.to_rights(keys, issuer, || keys.bcro_key.ok_or_else(needs_key));
         }
         let mut failure = Error::of(
             ErrorKind::NeedsKey,
@@ -84,28 +84,30 @@ impl UnverifiedBcro {
     }
 
     fn open_with(&self, registration: &Registration, keys: &Keys) -> Result<Rights> {
-        let Registration { keyset, issuer, signed_only } = registration;
+        let Registration { keyset, issuer, .. } = registration;
         if self.bcro.issuer.zip(issuer.as_ref()).is_some_and(|(named, own)| named != own.key_id()) {
             return Err(elsewhere("it is from another issuer"));
         }
         keyset.check_address(&self.bcro)?;
-        if *signed_only && !self.is_signed() {
+        self.verify(keys, keyset.bak().ok(), issuer.as_ref())?;
+        self.bcro.to_rights(keys, issuer.as_ref(), || keyset.recover_key(&self.bcro))
+    }
+
+    /// The device's policy holds whichever way the keys were given.
+    fn verify(&self, keys: &Keys, bak: Option<[u8; 20]>, issuer: Option<&Certificate>) -> Result<()> {
+        if !self.is_signed()
+            && keys.registrations.iter().any(|own| own.signed_only && own.keyset.bak().ok() == bak)
+        {
             return Err(unverified(
                 "the BCRO has only a MAC, and this device is registered for signed objects",
             ));
         }
-        if let Some(issuer) = issuer
-            .as_ref()
-            .filter(|issuer| keys.trust.iter().flat_map(|trust| trust.crls()).any(|crl| crl.revokes(issuer)))
-        {
+        let is_revoked = |issuer: &&Certificate| {
+            keys.trust.iter().flat_map(|trust| trust.crls()).any(|crl| crl.revokes(issuer))
+        };
+        if let Some(issuer) = issuer.filter(is_revoked) {
             return Err(unverified(format_args!("the certificate of \"{}\" is revoked", issuer.subject())));
         }
-        let bak = keyset.bak().ok();
-        self.verify(bak, issuer.as_ref())?;
-        self.bcro.to_rights(keys, bak, issuer.as_ref(), || keyset.recover_key(&self.bcro))
-    }
-
-    fn verify(&self, bak: Option<[u8; 20]>, issuer: Option<&Certificate>) -> Result<()> {
         match (self.is_signed(), bak, issuer) {
             (false, Some(bak), _) if self.seal.has_mac_of(&bak) => Ok(()),
             (true, _, Some(issuer)) if self.seal.is_signed_by(issuer.public_key()) => Ok(()),
@@ -263,17 +265,15 @@ impl Asset {
 }
 
 impl Bcro {
-    /// The same for every repeat of a purchase, however it is addressed or stamped.
-    fn rights_id(&self, issuer_mark: &[u8], (item, period): (u32, u8)) -> RoId {
-        let domain =
-            if let Address::Domain(id) = self.address { format!("d{}-", id >> 10) } else { String::new() };
-        format!("bcro-{}-{domain}{item}-{period}", hex::encode(&Sha1::digest(issuer_mark)[..4])).into()
+    /// Made only of what the object says, so that it is the same however a repeat is addressed, stamped or opened.
+    fn rights_id(&self) -> RoId {
+        let content = self.assets.iter().map(|asset| asset.bci.0).min().unwrap_or_default();
+        (Parent::id_prefix(self.purchase_item, self.rekeying_period) + &hex::encode(content)).into()
     }
 
     fn to_rights(
         &self,
         keys: &Keys,
-        bak: Option<[u8; 20]>,
         issuer: Option<&Certificate>,
         key: impl FnOnce() -> Result<Key>,
     ) -> Result<Rights> {
@@ -281,7 +281,7 @@ impl Bcro {
             return Err(Error::malformed("the BCRO has no assets"));
         }
         let issuer = issuer.map(Certificate::key_id);
-        let mark = bak.or(issuer.map(|id| id.0)).unwrap_or_default();
+
         let key = (!keys.omit_content_keys && self.assets.iter().any(|asset| asset.encrypted_key.is_some()))
             .then(key)
             .transpose()?;
@@ -304,9 +304,9 @@ impl Bcro {
                     .filter(|material| material.len() == 32)
                     .map(|material| (id.clone(), head::<16>(&material[16..]).into())),
             );
-            draft.parents.extend(
-                asset.parent.map(|parent| (id.clone(), Parent::Rights(self.rights_id(&mark, parent)))),
-            );
+            draft
+                .parents
+                .extend(asset.parent.map(|(item, period)| (id.clone(), Parent::Purchase { item, period })));
             draft
                 .assets
                 .push(srm_core::Asset::new(id, material.map(|material| head::<16>(&material).into())));
@@ -325,7 +325,7 @@ impl Bcro {
             }
             draft.permissions.push((covered, permission));
         }
-        let mut header = Esf::new(self.rights_id(&mark, (self.purchase_item, self.rekeying_period)));
+        let mut header = Esf::new(self.rights_id());
         header.domain = matches!(self.address, Address::Domain(_));
         Ok(Rights { verified: true, issuer: issuer.or(self.issuer), ..draft.finish(&header)? })
     }

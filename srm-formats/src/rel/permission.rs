@@ -6,19 +6,34 @@ use crate::error::Result;
 use crate::rights::Draft;
 use crate::xml::{DD, EX, Node, OMA};
 
+/// Names that narrow a permission, and so must not be skipped there as unknown actions.
+const MISPLACED: [&str; 8] =
+    ["asset", "count", "timed-count", "datetime", "interval", "accumulated", "individual", "system"];
+
+fn is_restriction(node: Node) -> bool {
+    matches!(node.name(), "constraint" | "requirement" | "condition")
+}
+
+/// For a part of the document where restrictions are not looked for.
+pub(super) fn refuse_restrictions(node: Node) -> Result<()> {
+    if is_restriction(node) {
+        return Err(node.fault("is out of place, and ignoring it could grant too much"));
+    }
+    node.children().try_for_each(refuse_restrictions)
+}
+
 /// A permission with the indices of its assets; `None` if it is withheld.
 pub(super) fn read(node: Node, draft: &mut Draft) -> Result<Option<(Vec<usize>, Permission)>> {
     let (mut covered, mut clauses) = (Vec::new(), Vec::<Clause>::new());
     for child in node.children() {
         if child.is(EX, "asset") {
+            refuse_restrictions(child)?;
             let id = child.attribute("idref").ok_or_else(|| child.fault("in a permission needs an idref"))?;
             let index = draft.assets.iter().position(|asset| asset.asset_id == id);
             covered.push(index.ok_or_else(|| {
                 child.fault(format_args!("refers to \"{id}\", which no asset has as its id"))
             })?);
-        } else if child.namespace() == EX
-            || matches!(child.name(), "constraint" | "requirement" | "condition")
-        {
+        } else if child.namespace() == EX || is_restriction(child) || MISPLACED.contains(&child.name()) {
             let Some(mut constraints) = terms(child, "its whole permission", draft)? else { return Ok(None) };
             match clauses.iter_mut().find(|clause| clause.action.is_none()) {
                 Some(top_level) => top_level.constraints.append(&mut constraints),
@@ -72,7 +87,7 @@ fn terms(holder: Node, governed: &str, draft: &mut Draft) -> Result<Option<Vec<C
     };
     if !holder.is(EX, "constraint") {
         return match holder.children().next() {
-            _ if holder.is(EX, "context") => Ok(Some(Vec::new())),
+            _ if holder.is(EX, "context") => refuse_restrictions(holder).map(|()| Some(Vec::new())),
             None if holder.is(EX, "requirement") => Ok(Some(Vec::new())),
             inner => withhold(inner.filter(|_| holder.namespace() == EX).unwrap_or(holder), draft),
         };
@@ -86,9 +101,12 @@ fn terms(holder: Node, governed: &str, draft: &mut Draft) -> Result<Option<Vec<C
                 Constraint::timed_count(number(node, &node.text()?, "count")?, number(node, timer, "timer")?)
             }
             "datetime" if node.children().all(|child| matches!(term(child), "start" | "end")) => {
-                let bound = |name| {
-                    node.optional(DD, name)?.or(node.optional(OMA, name)?).map(Node::parsed).transpose()
-                };
+                let bound =
+                    |name| match node.children().filter(|child| child.name() == name).collect::<Vec<_>>()[..]
+                    {
+                        [_, second, ..] => Err(second.fault("appears twice in <datetime>")),
+                        ref found => found.first().map(|bound| bound.parsed()).transpose(),
+                    };
                 let (start, end) = (bound("start")?, bound("end")?);
                 if start.is_none() && end.is_none() && !node.text()?.is_empty() {
                     return Err(node.fault("holds text, where <start> or <end> belongs"));
@@ -139,6 +157,7 @@ fn period(node: Node, draft: &mut Draft) -> Result<Period> {
 
 /// Each uid in the contexts of `node`, with its context's version.
 fn named(node: Node) -> Result<Vec<System>> {
+    refuse_restrictions(node)?;
     let mut names = Vec::new();
     for context in node.all(EX, "context") {
         let version = context.optional(DD, "version")?.map(Node::text).transpose()?.unwrap_or_default();

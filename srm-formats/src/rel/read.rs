@@ -45,6 +45,11 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
     {
         return Err(other.fault("is not part of OMA REL, and ignoring it could grant too much"));
     }
+    let mut outside_permissions = rights
+        .children()
+        .filter(|child| !child.is(EX, "agreement"))
+        .chain(agreement.children().filter(|child| !child.is(EX, "permission")));
+    outside_permissions.try_for_each(permission::refuse_restrictions)?;
     for (name, least) in [("asset", 1), ("permission", 0)] {
         let count = agreement.all(EX, name).count();
         if !(least..=MAX_ITEMS).contains(&count) {

@@ -131,10 +131,7 @@ fn every_action_and_constraint_reaches_the_model() {
     let (content, parent) = &rights.parents()[0];
     assert_eq!(
         (content.as_str(), parent),
-        (
-            &*format!("bci:{BCI};category=2"),
-            &Parent::Rights(rights.id().as_str().replace("-7-5", "-6-4").into())
-        )
+        (&*format!("bci:{BCI};category=2"), &Parent::Purchase { item: 6, period: 4 })
     );
     assert!(rights.is_verified() && rights.authentication_seed(content).is_some());
 

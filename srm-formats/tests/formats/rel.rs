@@ -97,6 +97,8 @@ fn what_is_not_understood_grants_nothing() {
             "<oma-dd:tracked> cannot be enforced",
         ),
         ("<o-dd:lend/><o-dd:print/>".into(), &["print: unlimited"], "unknown action"),
+        ("<o-dd:count>1</o-dd:count><o-dd:print/>".into(), &[], "its whole permission is withheld"),
+        ("<asset idref=\"é\"/><o-dd:print/>".into(), &[], "its whole permission is withheld"),
         ("<oma-dd:export/>".into(), &[], "needs the mode"),
         ("<o-dd:save/>".into(), &[], "not broadcast"),
         (
@@ -123,6 +125,19 @@ fn bad_documents_are_refused_with_place_and_cause() {
             "line 4, column 46: <o-dd:count> has the count 4294967296, which is too large",
         ),
         (clean.replace(">12<", ">-1<"), "negative"),
+        (clean.replace("</o-ex:asset>", "<o-ex:constraint/></o-ex:asset>"), "out of place"),
+        (clean.replace("</o-ex:agreement>", "<constraint/></o-ex:agreement>"), "out of place"),
+        (clean.replace("</o-ex:rights>", "<o-ex:requirement/></o-ex:rights>"), "out of place"),
+        (
+            rel("<o-ex:constraint><o-dd:individual><o-ex:constraint/></o-dd:individual></o-ex:constraint>"),
+            "out of place",
+        ),
+        (
+            rel(
+                "<o-ex:constraint><o-dd:datetime><o-dd:end>2099-01-01</o-dd:end><oma-dd:end>2001-01-01</oma-dd:end></o-dd:datetime></o-ex:constraint>",
+            ),
+            "appears twice",
+        ),
         (clean.replace(">12<", ">1,2<"), "not a whole number"),
         (clean.replace("ODw==", "O=="), "<ds:KeyValue> is not valid base64"),
         (

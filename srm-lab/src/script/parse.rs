@@ -74,6 +74,11 @@ impl Script {
         Ok(script)
     }
 
+    /// Whether it has nothing but comments.
+    pub fn is_empty(&self) -> bool {
+        self.statements.is_empty()
+    }
+
     pub fn card(&self) -> FreshCard {
         self.card
     }

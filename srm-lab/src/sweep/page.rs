@@ -46,7 +46,7 @@ impl Report {
             }
             grid += "</section>\n";
         }
-        let legend = "<p class=\"note\"><span class=\"cell done\"></span> the work was done &nbsp; <span class=\"cell\"></span> it was undone, or stopped partway &nbsp; <span class=\"cell failed\">!</span> a promise broke</p>";
+        let legend = "<p class=\"note\">Each row: before and after each APDU, then each write.<br><span class=\"cell done\"></span> done &nbsp; <span class=\"cell\"></span> undone, or stopped partway &nbsp; <span class=\"cell failed\">!</span> a promise broke</p>";
         let summary = format!("{} runs, {} failed.", self.runs.len(), self.failures().count());
         page(
             "Power-cut sweep",

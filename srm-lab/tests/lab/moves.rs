@@ -90,3 +90,25 @@ fn domain_rights_work_on_the_device_and_stay_there() {
     assert!(agent.move_rights(rights.id(), Place::Card).unwrap_err().is_refusal());
     assert_eq!(agent.consume(&song(), Action::Play, 0).unwrap().1.place, Place::Device);
 }
+
+#[test]
+fn a_key_that_an_open_card_sent_garbled_is_not_kept() {
+    let (bench, mut fault) =
+        (Bench::with(CardConfig::open()), srm_daemon::Fault::new(srm_daemon::Effect::Corrupt));
+    let mut agent = worn(&bench, Place::Card);
+    (fault.instruction, fault.occurrence) = (Some(message::Instruction::MoveOut as u8), Some(1));
+    bench.card.control(Control::Fault(fault)).unwrap();
+    assert!(agent.move_rights(&"r".into(), Place::Device).unwrap_err().to_string().contains("differently"));
+    agent.move_rights(&"r".into(), Place::Device).unwrap();
+    assert_eq!(agent.consume(&song(), Action::Play, 0).unwrap().0, Some(KEY.into()));
+}
+
+#[test]
+fn an_install_that_was_cut_is_not_taken_for_done() {
+    let (bench, rights) = (Bench::new(), rights("r", vec![Constraint::count(1)]));
+    let mut agent = bench.agent();
+    bench.pull_at(Cut::BeforeWrite(1));
+    assert!(agent.install(&rights, Place::Card).is_err());
+    assert!(matches!(bench.offline().install(&rights, Place::Device), Err(Error::Unfinished(_))));
+    bench.agent().install(&rights, Place::Device).unwrap();
+}
