@@ -83,6 +83,15 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_slot_opens_empty_without_a_daemon_and_closing_ends_its_thread() {
+        open(7, "unix:/nonexistent/vsrm.sock").unwrap();
+        let opened = slot(7).unwrap();
+        assert!(!opened.is_present() && matches!(opened.transmit(&[0; 4]), Err(Code::NotPresent)));
+        close(7).unwrap();
+        assert_eq!(Arc::strong_count(&opened), 1);
+    }
+
+    #[test]
     fn a_device_name_gives_the_socket_and_its_options() {
         let config = parse("unix:/run/a:b/vsrm.sock:slots=16:timeout=2").unwrap();
         assert_eq!(

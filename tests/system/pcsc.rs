@@ -9,7 +9,8 @@ const VPCD: &str = "Virtual PCD 00 00";
 const PYTHON: &str = "/usr/bin/python3";
 const SELECT: &str = "00A4040008F053524D4553460100";
 
-/// pcscd with our driver's reader, and vpcd as `device_name` says.
+/// pcscd with our driver's reader, and vpcd as `device_name` says. It is killed at the end: it can miss a
+/// SIGINT, and sleep on.
 fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process {
     let driver = std::env::current_exe().unwrap().with_file_name("libsrm_ifd.so");
     sandbox.ok(&format!("mkdir -p conf; cp '{}' driver.so; vsrm reader conf --library driver.so --slots {slots} --timeout 2 -o conf/vsrm", driver.display()));
@@ -35,7 +36,6 @@ fn in_each_reader(cards: &[&str], body: impl Fn(&Sandbox, &str, &mut Option<Proc
                 (sandbox.serve("--vpcd"), Some(pcscd(&sandbox, 1, "/dev/null:0x8C7B")));
             wait(&sandbox, reader, "");
             body(&sandbox, reader, &mut service);
-            service.map(|service| service.stop(Signal::INT));
         }
     });
 }
@@ -154,7 +154,7 @@ fn the_agent_gets_over_a_tear_a_reset_and_a_restarted_pcscd_and_pays_once() {
         }
         sandbox.ok(&format!("echo reset | scriptor -r '{reader}'"));
         play().unwrap();
-        service.take().unwrap().stop(Signal::INT);
+        *service = None;
         assert!(play().is_err());
         *service = Some(pcscd(sandbox, 1, "/dev/null:0x8C7B"));
         wait(sandbox, reader, "");
@@ -215,7 +215,7 @@ fn the_daemon_says_why_it_waits_for_vpcd_and_can_be_dialled_too() {
                 wait(&sandbox, reader, "");
                 sandbox.ok(&format!("vsrm list --reader '{reader}'"));
             }
-            service.stop(Signal::INT);
+            drop(service);
         }
     });
 }
