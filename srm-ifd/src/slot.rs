@@ -11,6 +11,8 @@ use srm_io::frame::{Connection, answer, request};
 use srm_io::socket::Stream;
 
 const REDIAL: Duration = Duration::from_millis(100);
+/// A program's reset that found the card gone must be over before it is back, or pcscd keeps the reader empty.
+const ABSENCE: Duration = Duration::from_millis(50);
 /// The daemon answers WATCH every two seconds at the least.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -51,6 +53,7 @@ struct Presence {
     actual: u64,
     /// The token that pcscd has been told of.
     reported: u64,
+    has_just_left: bool,
     woken: bool,
     closed: bool,
     watching: Option<Stream>,
@@ -122,6 +125,9 @@ impl Slot {
     /// back after a tear is still seen to leave.
     pub(crate) fn wait_for_change(&self, timeout: Duration) {
         let mut presence = self.presence.lock();
+        if std::mem::take(&mut presence.has_just_left) {
+            self.changed.wait_while_for(&mut presence, |presence| !presence.closed, ABSENCE);
+        }
         self.changed.wait_while_for(
             &mut presence,
             |presence| presence.actual == presence.reported && !presence.woken && !presence.closed,
@@ -129,7 +135,8 @@ impl Slot {
         );
         presence.woken = false;
         if presence.actual != presence.reported {
-            presence.reported = if presence.reported == 0 { presence.actual } else { 0 };
+            presence.has_just_left = presence.reported != 0;
+            presence.reported = if presence.has_just_left { 0 } else { presence.actual };
         }
     }
 

@@ -34,6 +34,8 @@ pub struct Pcsc {
     claiming: bool,
     /// Whether a command failed in a way that pcscd may not have noticed yet.
     suspect: bool,
+    /// pcscd's count of insertions and removals, at the last connection.
+    events: u32,
     buffer: Vec<u8>,
 }
 
@@ -68,6 +70,7 @@ impl Pcsc {
             contact: Contact::None,
             claiming: false,
             suspect: false,
+            events: 0,
             buffer: vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED],
         })
     }
@@ -105,36 +108,42 @@ impl Pcsc {
     }
 
     fn hold(&mut self, card: Card) -> Result<(), pcsc::Error> {
-        self.contact = if self.claiming {
-            Contact::Claimed(Claimed::try_new(MutBorrow::new(card), |card| card.borrow_mut().transaction())?)
-        } else {
-            Contact::Shared(card)
-        };
+        if !self.claiming {
+            self.contact = Contact::Shared(card);
+            return Ok(());
+        }
+        match Claimed::try_new_or_recover(MutBorrow::new(card), |card| card.borrow_mut().transaction()) {
+            Ok(claimed) => self.contact = Contact::Claimed(claimed),
+            Err((card, error)) => {
+                self.contact = Contact::Shared(card.into_inner());
+                self.disconnect();
+                return Err(error);
+            }
+        }
         Ok(())
     }
 
     /// Always on a new context: one from before pcscd restarted fails for good.
     fn connect(&mut self, patience: Duration) -> Result<(), TransportError> {
         self.disconnect();
-        let deadline = Instant::now() + patience;
-        let context = Context::establish(Scope::User).map_err(failure)?;
+        let (started, context) = (Instant::now(), Context::establish(Scope::User).map_err(failure)?);
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
-            let connected =
-                context.connect(&self.reader, ShareMode::Shared, Protocols::ANY).and_then(|mut card| {
-                    // Until its next poll, pcscd connects to a card that has gone. A reset finds out.
-                    if self.suspect {
-                        card.reconnect(ShareMode::Shared, Protocols::ANY, Disposition::ResetCard)?;
-                    }
-                    self.hold(card).map(|()| self.suspect = false)
-                });
-            let left = deadline.saturating_duration_since(Instant::now());
-            if connected.is_ok() || left.is_zero() {
-                return connected.map_err(failure);
-            }
-            match context.get_status_change(left.min(POLL), &mut watched) {
+            match context.get_status_change(POLL, &mut watched) {
                 Ok(()) | Err(pcsc::Error::Timeout) => watched[0].sync_current_state(),
                 Err(error) => return Err(failure(error)),
+            }
+            // Until its next poll, pcscd connects to a card that has gone. A reset would find out sooner, but if it
+            // races with the poll, pcscd takes the reader for empty from then on.
+            if self.suspect && watched[0].event_count() == self.events && started.elapsed() < 2 * POLL {
+                continue;
+            }
+            (self.suspect, self.events) = (false, watched[0].event_count());
+            let connected = context
+                .connect(&self.reader, ShareMode::Shared, Protocols::ANY)
+                .and_then(|card| self.hold(card));
+            if connected.is_ok() || started.elapsed() >= patience {
+                return connected.map_err(failure);
             }
         }
     }
