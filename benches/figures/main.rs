@@ -16,8 +16,8 @@ fn main() {
     }
     assert!(std::env::var_os("VSRM_BENCH_INSIDE").is_some(), "start the benchmarks with benches/run");
     let benchmarks: [(&str, fn()); 9] = [
-        ("socket", socket::round_trip),
-        ("pcsc", readers::round_trip),
+        ("socket", || measure::on_one_core(socket::round_trip)),
+        ("pcsc", || measure::on_one_core(readers::round_trip)),
         ("consume", card::consume),
         ("authenticate", card::authenticate),
         ("lookup", card::lookup),

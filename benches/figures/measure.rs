@@ -79,6 +79,17 @@ pub(crate) fn run(folder: &Path, line: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// Waking another core costs many times a round trip, and varies from run to run. It would hide what is measured.
+pub(crate) fn on_one_core(work: fn()) {
+    let taskset =
+        |cores: &str| run(&std::env::temp_dir(), &format!("taskset -pc {cores} {}", std::process::id()));
+    let listed = taskset("");
+    let all = listed.split_whitespace().next_back().unwrap();
+    taskset(all.split([',', '-']).next().unwrap());
+    work();
+    taskset(all);
+}
+
 /// It is killed when dropped.
 pub(crate) struct Service(pub Child);
 

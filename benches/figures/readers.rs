@@ -43,6 +43,8 @@ pub(crate) fn round_trip() {
     );
     let _daemon = Service::start(folder, "$V serve --vpcd", "ready on");
     let _pcscd = Service::start(folder, "pcscd --foreground --info --config $PWD/conf", "daemon ready");
+    // It says that it is ready just before it listens.
+    run(folder, "timeout 60 sh -c 'until $V reader list; do :; done'");
     let stream = TcpStream::connect("127.0.0.1:35964").unwrap();
     let served = stream.try_clone().unwrap();
     std::thread::spawn(move || do_nothing(served));

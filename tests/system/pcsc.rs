@@ -19,7 +19,14 @@ fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process {
             "sed 's|^DEVICENAME.*|DEVICENAME {device_name}|' /etc/reader.conf.d/vpcd > conf/vpcd"
         ));
     }
-    sandbox.start("pcscd --foreground --info --config \"$PWD/conf\"", "daemon ready").0
+    let (service, _) = sandbox.start("pcscd --foreground --info --config \"$PWD/conf\"", "daemon ready");
+    // It says that it is ready just before it listens.
+    let started = std::time::Instant::now();
+    while let Err(error) = std::os::unix::net::UnixStream::connect("/run/pcscd/pcscd.comm") {
+        assert!(started.elapsed().as_secs() < 60, "pcscd does not listen: {error}");
+        std::thread::yield_now();
+    }
+    service
 }
 
 fn wait(sandbox: &Sandbox, reader: &str, flags: &str) {
