@@ -34,7 +34,13 @@ pub(crate) struct Context {
     #[arg(long, global = true, value_name = "TIME")]
     at: Option<Time>,
     /// How long to wait for locked rights
-    #[arg(long, global = true, value_name = "DURATION", default_value = "10s", value_parser = values::duration)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "DURATION",
+        default_value = "10s",
+        value_parser = values::duration
+    )]
     wait: Period,
     /// Refuse an open card, which would get keys in the clear
     #[arg(long, global = true)]
@@ -126,8 +132,8 @@ impl Context {
         Ok(agent)
     }
 
-    /// Runs `work` with the card, or if it is out of reach with the device's rights alone. A refusal then gives way
-    /// to the reason why the card could not be asked.
+    /// Runs `work` with the card, or if it is out of reach with the device's rights alone. A refusal then
+    /// gives way to the reason why the card could not be asked.
     pub(crate) fn with_any_rights<T>(
         &self,
         options: Options,

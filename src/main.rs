@@ -19,9 +19,9 @@ use clap::Parser;
 /// A virtual OMA Secure Removable Media card, its DRM agent, and a lab to test them with.
 #[derive(Parser)]
 #[command(name = "vsrm", version, max_term_width = 110)]
-#[command(
-    after_help = "Start with `vsrm demo`.\n\nExit codes: 0 done; 1 failed; 2 wrong usage; 3 the rights do not allow it, or there are none; 4 an input file is malformed or fails verification."
-)]
+#[command(after_help = "Start with `vsrm demo`.\n\nExit codes: 0 done; 1 failed; 2 wrong usage; 3 the \
+                        rights do not allow it, or there are none; 4 an input file is malformed or fails \
+                        verification.")]
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,

@@ -105,7 +105,8 @@ impl KeyFlags {
                 } else {
                     String::new()
                 };
-                // A broadcast is for many devices; a protected object that this one cannot open has failed verification.
+                // A broadcast is for many devices; a protected object that this one cannot open has failed
+                // verification.
                 let skip = Failure::new(
                     if format == Format::Bcro { Exit::Denied } else { Exit::BadInput },
                     format_args!("{first}{others}"),

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use srm_client::Place;
 use srm_core::Period;
-use srm_formats::bcast::Layout;
+use srm_formats::bcast::{KeyKind, Layout, Scheme};
+use srm_formats::dcf::Method;
 use srm_formats::wbxml::Table;
 
 pub(crate) fn bytes(text: &str) -> Result<Vec<u8>, String> {
@@ -81,9 +82,13 @@ named! {
     table -> Table { "draft" => Table::Draft, "final" => Table::Final }
     layout -> Layout { "2005" => Layout::Of2005, "2006" => Layout::Of2006 }
     key_bits -> usize { "1024" => 1024, "2048" => 2048, "4096" => 4096 }
-    method -> srm_formats::dcf::Method { "cbc" => srm_formats::dcf::Method::Cbc, "ctr" => srm_formats::dcf::Method::Ctr, "clear" => srm_formats::dcf::Method::Clear }
-    scheme -> srm_formats::bcast::Scheme { "plain" => srm_formats::bcast::Scheme::Plain, "zero-message" => srm_formats::bcast::Scheme::ZeroMessage, "one-way-tree" => srm_formats::bcast::Scheme::OneWayTree }
-    key_kind -> srm_formats::bcast::KeyKind { "service" => srm_formats::bcast::KeyKind::Service, "programme" => srm_formats::bcast::KeyKind::Programme, "content" => srm_formats::bcast::KeyKind::Content }
+    method -> Method { "cbc" => Method::Cbc, "ctr" => Method::Ctr, "clear" => Method::Clear }
+    scheme -> Scheme {
+        "plain" => Scheme::Plain, "zero-message" => Scheme::ZeroMessage, "one-way-tree" => Scheme::OneWayTree
+    }
+    key_kind -> KeyKind {
+        "service" => KeyKind::Service, "programme" => KeyKind::Programme, "content" => KeyKind::Content
+    }
 }
 
 #[cfg(test)]

@@ -10,7 +10,8 @@ pub(crate) fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The median of `rounds` for each sampler. They take turns, so that a change in the machine's pace hits all alike.
+/// The median of `rounds` for each sampler. They take turns, so that a change in the machine's pace hits all
+/// alike.
 pub(crate) fn in_turns<const N: usize>(
     rounds: usize,
     mut samplers: [&mut dyn FnMut() -> f64; N],
@@ -79,7 +80,8 @@ pub(crate) fn run(folder: &Path, line: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Waking another core costs many times a round trip, and varies from run to run. It would hide what is measured.
+/// Waking another core costs many times a round trip, and varies from run to run. It would hide what is
+/// measured.
 pub(crate) fn on_one_core(work: fn()) {
     let taskset =
         |cores: &str| run(&std::env::temp_dir(), &format!("taskset -pc {cores} {}", std::process::id()));

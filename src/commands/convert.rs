@@ -38,14 +38,21 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             });
             if !rights.parents().is_empty() {
                 warn!(
-                    "{}: ESF has no field for a parent, so what {} inherits is withheld; `vsrm install` resolves it",
+                    "{}: ESF has no field for a parent, so what {} inherits is withheld; `vsrm install` \
+                     resolves it",
                     shown(loaded.path),
                     rights.id()
                 );
             }
             for esf in rights.esfs() {
                 let bytes = esf.to_bytes()?;
-                report.push(json!({ "file": loaded.path.to_string_lossy(), "verified": rights.is_verified(), "warnings": rights.warnings(), "esf": esf.clone().without_keys(), "hex": hex::encode(&bytes) }));
+                report.push(json!({
+                    "file": loaded.path.to_string_lossy(),
+                    "verified": rights.is_verified(),
+                    "warnings": rights.warnings(),
+                    "esf": esf.clone().without_keys(),
+                    "hex": hex::encode(&bytes),
+                }));
                 converted.push((loaded.path, bytes));
             }
         }

@@ -201,7 +201,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 return Err(Failure::new(
                     Exit::Failed,
                     format_args!(
-                        "the device has an unfinished {} of {}; run `vsrm list` with its card to settle it, or give --force",
+                        "the device has an unfinished {} of {}; run `vsrm list` with its card to settle it, \
+                         or give --force",
                         step.step, step.ro_id
                     ),
                 ));
@@ -244,7 +245,13 @@ fn show(name: &str, device: &Device) -> Outcome<Value> {
         say!("  {}", output::counted(settings.registrations.len(), "broadcast registration"));
     }
     Ok(json!({
-        "name": name, "id": id, "identities": settings.identities, "systems": settings.systems, "domains": domains,
-        "registrations": settings.registrations.len(), "refuse_unverified": settings.refuse_unverified, "secure_time": settings.secure_time,
+        "name": name,
+        "id": id,
+        "identities": settings.identities,
+        "systems": settings.systems,
+        "domains": domains,
+        "registrations": settings.registrations.len(),
+        "refuse_unverified": settings.refuse_unverified,
+        "secure_time": settings.secure_time,
     }))
 }

@@ -157,7 +157,8 @@ impl Inspection<'_> {
             };
             say!("    {child} inherits from {parent}");
         }
-        self.add("rights", json!({ "verified": verified, "parents": parents, "esf": if self.args.show_keys { esf.clone() } else { esf.clone().without_keys() } }));
+        let esf = if self.args.show_keys { esf.clone() } else { esf.clone().without_keys() };
+        self.add("rights", json!({ "verified": verified, "parents": parents, "esf": esf }));
     }
 
     fn fields(&mut self, fields: Vec<Field>) {

@@ -42,15 +42,23 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             }
             if installed.kept_on_device {
                 warn!(
-                    "{id}: ESF has no id for access and save, so they are withheld from the card and stay on the device"
+                    "{id}: ESF has no id for access and save, so they are withheld from the card and stay \
+                     on the device"
                 );
             }
             if installed.withheld {
                 warn!(
-                    "{id}: access or save is withheld: it shares its state with an action that went to the card"
+                    "{id}: access or save is withheld: it shares its state with an action that went to the \
+                     card"
                 );
             }
-            report.push(json!({ "file": loaded.path.to_string_lossy(), "id": id, "place": args.to, "verified": rights.is_verified(), "warnings": rights.warnings() }));
+            report.push(json!({
+                "file": loaded.path.to_string_lossy(),
+                "id": id,
+                "place": args.to,
+                "verified": rights.is_verified(),
+                "warnings": rights.warnings(),
+            }));
         }
     }
     output::answer(|| json!({ "installed": report, "errors": failures }));

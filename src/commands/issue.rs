@@ -13,9 +13,8 @@ use crate::terms::Terms;
 use crate::{credentials, files, output, values};
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example: vsrm issue cid:song@example.com --play --count 3 --until 2030-01-01 --protect -o song.ro"
-)]
+#[command(after_help = "Example: vsrm issue cid:song@example.com --play --count 3 --until 2030-01-01 \
+                        --protect -o song.ro")]
 pub(crate) struct Args {
     /// The content that the rights are for
     #[arg(value_name = "CONTENT-ID", required_unless_present = "recording")]
@@ -26,7 +25,8 @@ pub(crate) struct Args {
     /// The rights id [default: a new one]
     #[arg(long)]
     id: Option<String>,
-    /// The content key [default: the one that `dcf pack` takes for that content]; with --recording, the broadcast key
+    /// The content key [default: the one that `dcf pack` takes for that content]; with --recording, the
+    /// broadcast key
     #[arg(long, value_name = "HEX", value_parser = values::array::<16>)]
     key: Option<[u8; 16]>,
     /// Carry no key, as a parent does
@@ -48,7 +48,10 @@ pub(crate) struct Args {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Protection (without any, bare REL with clear keys)", group = clap::ArgGroup::new("to"))]
+#[command(
+    next_help_heading = "Protection (without any, bare REL with clear keys)",
+    group = clap::ArgGroup::new("to")
+)]
 struct Protection {
     /// A protected rights object for the device named by --device
     #[arg(long, group = "to")]

@@ -85,9 +85,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 })
         );
         say!("Wrote {length} bytes to {}", shown(&args.output));
-        output::answer(
-            || json!({ "granted": true, "action": paid.as_ref().map(|paid| paid.0), "receipt": paid.as_ref().map(|paid| &paid.1), "bytes": length }),
-        );
+        output::answer(|| {
+            json!({
+                "granted": true,
+                "action": paid.as_ref().map(|paid| paid.0),
+                "receipt": paid.as_ref().map(|paid| &paid.1),
+                "bytes": length,
+            })
+        });
     }
     Ok(())
 }

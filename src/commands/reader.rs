@@ -32,10 +32,20 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         library: Option<PathBuf>,
         /// How many slots the reader has
-        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=16))]
+        #[arg(
+            long,
+            value_name = "N",
+            default_value_t = 1,
+            value_parser = clap::value_parser!(u8).range(1..=16)
+        )]
         slots: u8,
         /// Give up on a command after this many seconds
-        #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..))]
+        #[arg(
+            long,
+            value_name = "SECONDS",
+            default_value_t = 30,
+            value_parser = clap::value_parser!(u32).range(1..)
+        )]
         timeout: u32,
         /// Where the entry goes, such as /etc/reader.conf.d/vsrm
         #[arg(short, long, value_name = "PATH", default_value = "-")]
@@ -51,7 +61,11 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 std::path::absolute,
             )?;
             if !library.is_file() {
-                return Err(usage("the driver is not there; build it with `cargo build --release -p srm-ifd`, or give --library").in_file(&library));
+                return Err(usage(
+                    "the driver is not there; build it with `cargo build --release -p srm-ifd`, or give \
+                     --library",
+                )
+                .in_file(&library));
             }
             // pcscd takes an entry as whole once it has a library, so that line comes last.
             let entry = format!(
@@ -105,6 +119,7 @@ fn plain(path: &Path) -> Outcome<&str> {
 #[cfg(not(feature = "pcsc"))]
 pub(crate) fn without_pcsc() -> crate::failure::Failure {
     usage(
-        "this vsrm was built without PC/SC; install libpcsclite-dev and pkg-config, and build it with `--features pcsc`",
+        "this vsrm was built without PC/SC; install libpcsclite-dev and pkg-config, and build it with \
+         `--features pcsc`",
     )
 }

@@ -20,7 +20,13 @@ pub(crate) struct Args {
     #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = VPCD)]
     vpcd: Option<Address>,
     /// The same, for a vpcd that is set to dial the card
-    #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = VPCD, conflicts_with = "vpcd")]
+    #[arg(
+        long,
+        value_name = "HOST:PORT",
+        num_args = 0..=1,
+        default_missing_value = VPCD,
+        conflicts_with = "vpcd"
+    )]
     vpcd_listen: Option<Address>,
     /// The cards in the reader slots, from slot 0 (repeatable, up to 16) [default: --card]
     #[arg(long, value_name = "CARD", value_delimiter = ',')]

@@ -179,7 +179,8 @@ impl Link {
                 if is_done && Reply::decode(change.instruction(), &[]).is_ok() {
                     return Ok(Reply::Empty);
                 }
-                // The rights may have left meanwhile. That must not pass for a refusal, and a second charge elsewhere.
+                // The rights may have left meanwhile. That must not pass for a refusal, and a second charge
+                // elsewhere.
                 if is_done {
                     let unrepeatable = |error: Error| {
                         if error.status().is_some() {
@@ -250,7 +251,8 @@ impl Link {
             }
             let has_failed_to_reconnect = std::mem::replace(&mut self.interrupted, true);
             self.ready = false;
-            // Reconnecting has waited as long as is worth it. And where there never was a card, none is awaited.
+            // Reconnecting has waited as long as is worth it. And where there never was a card, none is
+            // awaited.
             let is_gone = matches!(
                 result,
                 Err(Error::Transport(TransportError::NoCard | TransportError::Unreachable(_)))
@@ -264,7 +266,8 @@ impl Link {
     }
 
     fn prepare(&mut self, attempt: usize) -> Result<Profile> {
-        // On a secure card a disturbed session shows by itself. On an open one another device may have spoken.
+        // On a secure card a disturbed session shows by itself. On an open one another device may have
+        // spoken.
         if attempt == 0 && self.transport.begin()? && self.channel.is_none() {
             self.ready = false;
         }

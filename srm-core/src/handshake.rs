@@ -209,7 +209,8 @@ impl<'a> Credentials<'a> {
     ) -> Result<Certificate, PkiError> {
         let mut chain = self.chain.into_iter().map(Certificate::from_der).collect::<Result<Vec<_>, _>>()?;
         for der in self.crls {
-            // A list that does not verify is somebody else's business: it is neither kept nor held against the peer.
+            // A list that does not verify is somebody else's business: it is neither kept nor held against
+            // the peer.
             if !trust.crls().iter().any(|known| known.der() == der)
                 && let Ok(crl) = Crl::from_der(der)
             {

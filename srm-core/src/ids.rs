@@ -73,7 +73,9 @@ macro_rules! binary_id {
             type Err = ParseError;
 
             fn from_str(text: &str) -> Result<Self, ParseError> {
-                hex::FromHex::from_hex(text).map(Self).map_err(|_| ParseError::new(text, concat!($length, " bytes in hex")))
+                hex::FromHex::from_hex(text)
+                    .map(Self)
+                    .map_err(|_| ParseError::new(text, concat!($length, " bytes in hex")))
             }
         }
 

@@ -179,7 +179,9 @@ fn esf() -> impl Strategy<Value = Esf> {
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config {
+        cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default()
+    })]
 
     #[test]
     fn any_esf_survives_bytes_and_json(esf in esf()) {
@@ -195,7 +197,10 @@ proptest! {
     }
 
     #[test]
-    fn whatever_a_message_decodes_to_encodes_back(instruction in prop::sample::select(Instruction::ALL), data in prop::collection::vec(0..3_u8, 0..21)) {
+    fn whatever_a_message_decodes_to_encodes_back(
+        instruction in prop::sample::select(Instruction::ALL),
+        data in prop::collection::vec(0..3_u8, 0..21),
+    ) {
         if let Ok(request) = Request::decode(instruction, 0, &data) {
             prop_assert_eq!(&request.to_command().unwrap().data, &data);
         }
@@ -205,11 +210,17 @@ proptest! {
     }
 
     #[test]
-    fn a_charge_only_narrows_and_cannot_be_undone(esf in esf(), action in prop::sample::select(&Action::ALL[..6]), at in 0..4_000_000_000_i64, seconds in 0..200_u64) {
+    fn a_charge_only_narrows_and_cannot_be_undone(
+        esf in esf(),
+        action in prop::sample::select(&Action::ALL[..6]),
+        at in 0..4_000_000_000_i64,
+        seconds in 0..200_u64,
+    ) {
         let mut usage = Usage::new("cid:a", action, Time::from_unix(at).unwrap());
         (usage.identities, usage.systems) = (vec!["me".into()], vec!["tv".into()]);
         if let Ok(grant) = rules::decide(&esf, &usage) {
-            let (after, later) = (rules::charge(&esf, &grant, seconds), rules::charge(&esf, &grant, seconds + 50));
+            let after = rules::charge(&esf, &grant, seconds);
+            let later = rules::charge(&esf, &grant, seconds + 50);
             prop_assert_eq!(&rules::narrow(&esf, after.clone().without_keys()).unwrap(), &after);
             prop_assert!(rules::narrow(&after, later).is_ok());
             prop_assert_eq!(rules::narrow(&after, esf.clone()).is_ok(), after == esf);

@@ -118,7 +118,8 @@ impl Daemon {
             (listener.address().map_err(failed)?, listener.is_local(), self.rack.clone());
         if let Some((name, _)) = self.rack.in_slot(0).filter(|(_, card)| !local && !card.profile().secure) {
             return Err(Error::Refused(format!(
-                "the card \"{name}\" is open, and an open card is never offered off loopback; use a secure card or 127.0.0.1"
+                "the card \"{name}\" is open, and an open card is never offered off loopback; use a secure \
+                 card or 127.0.0.1"
             )));
         }
         self.servers.push(

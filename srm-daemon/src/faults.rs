@@ -46,7 +46,12 @@ impl std::str::FromStr for Cut {
         let cut = number.and_then(|number| {
             kinds.into_iter().map(|kind| kind(number)).find(|cut| cut.to_string() == text)
         });
-        cut.ok_or_else(|| format!("{text:?} is not a cut: before-write-N, after-write-N, before-apdu-N or after-apdu-N, with N from 1"))
+        cut.ok_or_else(|| {
+            format!(
+                "{text:?} is not a cut: before-write-N, after-write-N, before-apdu-N or after-apdu-N, with \
+                 N from 1"
+            )
+        })
     }
 }
 

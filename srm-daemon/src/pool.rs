@@ -22,7 +22,8 @@ impl Pool {
         Self { open: Mutex::default(), limit }
     }
 
-    /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited for.
+    /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited
+    /// for.
     pub(crate) fn make_room(&self) -> Place<'_> {
         let (mut open, mut passed) = (self.open.lock(), 0);
         while open.len() >= self.limit {

@@ -23,7 +23,9 @@ pub(crate) const SCHEMA: Schema = Schema {
             handle INTEGER PRIMARY KEY, ro_id TEXT NOT NULL, size INTEGER NOT NULL,
             verified INTEGER NOT NULL, hold TEXT, esf BLOB NOT NULL);
         CREATE INDEX rights_by_id ON rights (ro_id);
-        CREATE TABLE contents (content_id TEXT, handle INTEGER, PRIMARY KEY (content_id, handle)) WITHOUT ROWID;
+        CREATE TABLE contents (
+            content_id TEXT, handle INTEGER, PRIMARY KEY (content_id, handle)
+        ) WITHOUT ROWID;
         CREATE TABLE history (ro_id TEXT PRIMARY KEY, moved_out TEXT NOT NULL) WITHOUT ROWID;
         CREATE TABLE operations (
             device BLOB, id BLOB, instruction INTEGER, digest BLOB NOT NULL, result BLOB NOT NULL,
@@ -159,7 +161,8 @@ impl Tables<'_> {
     ) -> Result<()> {
         let (sql, name) = match filter {
             Filter::Content(id) => (
-                "SELECT rights.* FROM contents JOIN rights USING (handle) WHERE content_id = ?2 AND contents.handle > ?1 ORDER BY contents.handle",
+                "SELECT rights.* FROM contents JOIN rights USING (handle)
+                 WHERE content_id = ?2 AND contents.handle > ?1 ORDER BY contents.handle",
                 id.as_str(),
             ),
             Filter::Rights(id) => {

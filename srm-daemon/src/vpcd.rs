@@ -1,4 +1,5 @@
-//! The card's side of vsmartcard's vpcd protocol: frames behind a 16-bit length, and vpcd always speaks first.
+//! The card's side of vsmartcard's vpcd protocol: frames behind a 16-bit length, and vpcd always speaks
+//! first.
 
 use std::io::{self, BufReader, Read};
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use crate::rack::Rack;
 
 /// A frame holds 65,535 bytes, two of them the status word.
 const RESPONSE_ROOM: usize = 0xFFFF - 2;
-/// pcscd polls every 400 ms. If its poll misses a removal that a program has run into, the reader stays empty for good.
+/// pcscd polls every 400 ms. If its poll misses a removal that a program has run into, the reader stays empty
+/// for good.
 const ABSENCE: Duration = Duration::from_millis(900);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
@@ -131,7 +133,8 @@ fn read_frame(reader: &mut BufReader<Stream>, frame: &mut Vec<u8>) -> io::Result
     let mut length = [0; 2];
     reader.read_exact(&mut length).map_err(closed)?;
     frame.resize(u16::from_be_bytes(length).into(), 0);
-    // vpcd 3.3 writes the length and the body apart, and Nagle holds the body until the length is acknowledged.
+    // vpcd 3.3 writes the length and the body apart, and Nagle holds the body until the length is
+    // acknowledged.
     #[cfg(target_os = "linux")]
     if reader.buffer().len() < frame.len() {
         let _ = rustix::net::sockopt::set_tcp_quickack(reader.get_ref(), true);

@@ -19,7 +19,8 @@ pub struct Keys {
     pub domains: Vec<Domain>,
     /// What issuers' certificates must lead to.
     pub trust: Option<Trust>,
-    /// Issuers' certificates, for objects that do not carry them. With `bak` or `bcro_key` they are trusted as given.
+    /// Issuers' certificates, for objects that do not carry them. With `bak` or `bcro_key` they are trusted
+    /// as given.
     pub issuers: Vec<Certificate>,
     pub registrations: Vec<Registration>,
     /// Checks a BCRO's MAC, in place of a registration.

@@ -44,7 +44,8 @@ unsafe fn borrow<'a>(data: *const u8, length: Dword) -> &'a [u8] {
     unsafe { std::slice::from_raw_parts(data, usize::try_from(length).unwrap_or(0)) }
 }
 
-/// Runs `work` and copies its result out. `*length` is the buffer's size going in and the result's coming out.
+/// Runs `work` and copies its result out. `*length` is the buffer's size going in and the result's coming
+/// out.
 ///
 /// # Safety
 /// `length` is null or valid, and `buffer` is null or points to `*length` writable bytes.

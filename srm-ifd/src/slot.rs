@@ -11,7 +11,8 @@ use srm_io::frame::{Connection, answer, request};
 use srm_io::socket::Stream;
 
 const REDIAL: Duration = Duration::from_millis(100);
-/// A program's reset that found the card gone must be over before it is back, or pcscd keeps the reader empty.
+/// A program's reset that found the card gone must be over before it is back, or pcscd keeps the reader
+/// empty.
 const ABSENCE: Duration = Duration::from_millis(50);
 /// The daemon answers WATCH every two seconds at the least.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -121,8 +122,8 @@ impl Slot {
         self.presence.lock().reported != 0
     }
 
-    /// Only this, pcscd's event thread, moves what is reported, one step a call. So a card that comes straight
-    /// back after a tear is still seen to leave.
+    /// Only this, pcscd's event thread, moves what is reported, one step a call. So a card that comes
+    /// straight back after a tear is still seen to leave.
     pub(crate) fn wait_for_change(&self, timeout: Duration) {
         let mut presence = self.presence.lock();
         if std::mem::take(&mut presence.has_just_left) {
@@ -180,7 +181,8 @@ impl Slot {
             Ok(_) => Err(refused),
             Err(error) if error.kind() == ErrorKind::InvalidInput => Err(refused),
             Err(error) => {
-                // A late answer must not be taken for the next command's. pcscd is shown a removal, and powers up anew.
+                // A late answer must not be taken for the next command's. pcscd is shown a removal, and
+                // powers up anew.
                 *contact = None;
                 self.update(|presence| presence.reported = if presence.reported == 0 { 0 } else { u64::MAX });
                 Err(if error.kind() == ErrorKind::TimedOut { Code::Timeout } else { Code::NotPresent })

@@ -90,7 +90,10 @@ impl Schema {
             )?;
             db.busy_timeout(Duration::from_secs(30))?;
             db.set_prepared_statement_cache_capacity(32);
-            db.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA cache_size = -512")?;
+            db.execute_batch(
+                "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA \
+                 cache_size = -512",
+            )?;
             let number = |pragma| db.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
             Ok((number("application_id")?, number("user_version")?, db))
         };

@@ -137,7 +137,8 @@ impl Connection {
         }
     }
 
-    /// Answers requests until the peer leaves or breaks the framing. An error is an answer kind and a message.
+    /// Answers requests until the peer leaves or breaks the framing. An error is an answer kind and a
+    /// message.
     pub fn serve(mut self, mut handle: impl FnMut(u8, &[u8]) -> Result<Vec<u8>, (u8, String)>) {
         let mut body = Vec::new();
         loop {

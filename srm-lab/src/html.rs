@@ -12,9 +12,12 @@ pub(crate) fn escape(text: &str) -> String {
 /// `body` is markup; `title` and `summary` are text.
 pub(crate) fn page(title: &str, summary: &str, body: &str) -> String {
     format!(
-        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\
-         <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
-         <title>{title}</title><style>{}</style></head>\n<body><header><h1>{title}</h1><p>{}</p></header>\n{body}</body></html>\n",
+        "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
+         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\
+         <meta http-equiv=\"Content-Security-Policy\" \
+         content=\"default-src 'none'; style-src 'unsafe-inline'\">\
+         <title>{title}</title><style>{}</style></head>\n<body><header><h1>{title}</h1>\
+         <p>{}</p></header>\n{body}</body></html>\n",
         include_str!("page.css"),
         escape(summary),
         title = escape(title),

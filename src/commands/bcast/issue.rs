@@ -17,7 +17,13 @@ pub(crate) struct Args {
     /// The broadcast content: bci: and 24 hex digits
     bci: Bci,
     /// Leave out these positions, such as 3,17,100-120
-    #[arg(long, value_name = "POSITIONS", value_delimiter = ',', value_parser = values::positions, group = "audience")]
+    #[arg(
+        long,
+        value_name = "POSITIONS",
+        value_delimiter = ',',
+        value_parser = values::positions,
+        group = "audience"
+    )]
     exclude: Vec<Range<u32>>,
     /// Only for the member at this position
     #[arg(long, value_name = "N", group = "audience")]
@@ -111,9 +117,13 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
             output::counted(objects.len(), "BCRO"),
             shown(&args.output)
         );
-        output::answer(
-            || json!({ "item": purchase.item, "objects": objects.len(), "content_id": args.bci.content_id() }),
-        );
+        output::answer(|| {
+            json!({
+                "item": purchase.item,
+                "objects": objects.len(),
+                "content_id": args.bci.content_id(),
+            })
+        });
     }
     Ok(())
 }

@@ -22,7 +22,8 @@ pub(crate) struct Args {
     /// The issuer's URL, which the information block is added to; it is never contacted
     #[arg(long, default_value = "http://ri.example.com/recordings")]
     url: String,
-    /// A MAC, the device's signature, or type 1 under the issuer's key [default: signed if the device is registered so, else mac]
+    /// A MAC, the device's signature, or type 1 under the issuer's key [default: signed if the device is
+    /// registered so, else mac]
     #[arg(long, value_name = "KIND", value_parser = ["mac", "signed", "issuer"])]
     block: Option<String>,
     /// Which draft's layout the block has

@@ -62,7 +62,8 @@ pub(crate) fn run(_: Args, _: &Context) -> Outcome {
 
     let text = protected_content(&home, &mut agent, now)?;
     say!(
-        "\nDone; the scratch home is deleted. Next: `vsrm --help`, or `vsrm lab sweep` to cut the power everywhere."
+        "\nDone; the scratch home is deleted. Next: `vsrm --help`, or `vsrm lab sweep` to cut the power \
+         everywhere."
     );
     output::answer(|| json!({ "plays": plays, "decrypted": text }));
     Ok(())

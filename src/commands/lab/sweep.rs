@@ -13,7 +13,12 @@ use crate::{files, output, values};
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// Only this scenario (repeatable)
-    #[arg(long, value_name = "NAME", conflicts_with = "exec", value_parser = clap::builder::PossibleValuesParser::new(Scenario::all().iter().map(Scenario::name)))]
+    #[arg(
+        long,
+        value_name = "NAME",
+        conflicts_with = "exec",
+        value_parser = clap::builder::PossibleValuesParser::new(Scenario::all().iter().map(Scenario::name))
+    )]
     scenario: Vec<String>,
     /// Only this cut, such as card:after-write-1; after a comma, a second one in recovery
     #[arg(long, value_name = "POINT", value_delimiter = ',')]
@@ -43,7 +48,13 @@ pub(crate) struct Args {
     #[arg(long, requires = "exec", help_heading = "Your own agent")]
     bounce: bool,
     /// For each command
-    #[arg(long, value_name = "DURATION", default_value = "60s", value_parser = values::duration, help_heading = "Your own agent")]
+    #[arg(
+        long,
+        value_name = "DURATION",
+        default_value = "60s",
+        value_parser = values::duration,
+        help_heading = "Your own agent"
+    )]
     timeout: Period,
 }
 

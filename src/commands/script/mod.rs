@@ -55,9 +55,8 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
         }
     }
     args.junit.iter().try_for_each(|path| files::write(path, junit(&results).as_bytes()))?;
-    output::answer(
-        || json!({ "scripts": results.iter().map(|(file, _, failure)| json!({ "file": file, "failure": failure })).collect::<Vec<_>>() }),
-    );
+    let scripts = results.iter().map(|(file, _, failure)| json!({ "file": file, "failure": failure }));
+    output::answer(|| json!({ "scripts": scripts.collect::<Vec<_>>() }));
     failures.outcome()
 }
 

@@ -17,7 +17,8 @@ fn keyless(content: &ContentId) -> Error {
 impl Agent {
     /// Begins a use of DCF content, under rights to its own id or its group's, and opens it for reading.
     ///
-    /// `source` is the file that `container` was read from. Rights whose key evidently does not fit cost nothing.
+    /// `source` is the file that `container` was read from. Rights whose key evidently does not fit cost
+    /// nothing.
     ///
     /// # Errors
     /// As [`Agent::begin`], or if the content does not decrypt.

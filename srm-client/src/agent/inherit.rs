@@ -75,7 +75,8 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
     let mut for_card = fold(tables, held, relatives)?;
     if for_card.esfs.iter().any(|esf| esf.domain) {
         return Err(Error::Refused(format!(
-            "{} are domain rights, which work on the device and which a card refuses; install them with --to device",
+            "{} are domain rights, which work on the device and which a card refuses; install them with \
+             --to device",
             held.id()
         )));
     }
@@ -139,7 +140,8 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
                 let source: &Esf = &other.esfs[index];
                 if source.is_stateful() {
                     return Err(Error::Refused(format!(
-                        "{} inherits from the stateful rights {}, whose state a card would copy; keep both on the device (--to device)",
+                        "{} inherits from the stateful rights {}, whose state a card would copy; keep both \
+                         on the device (--to device)",
                         held.id(),
                         other.id()
                     )));
@@ -153,7 +155,8 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
         }
         if folded.esfs.len() == before {
             return Err(Error::Refused(format!(
-                "{} inherits from a parent that the device does not hold; install the parent with it, or first with --to device",
+                "{} inherits from a parent that the device does not hold; install the parent with it, or \
+                 first with --to device",
                 held.id()
             )));
         }

@@ -228,7 +228,8 @@ impl Use<'_> {
                 self.agent.device.write(|tables| tables.note(&task.note))?;
                 let update =
                     Change::Update { handle, lock: task.note.operation, state: due.clone(), release };
-                // On release the journal stands for the charge, so the receipt shows it even if recovery pays.
+                // On release the journal stands for the charge, so the receipt shows it even if recovery
+                // pays.
                 if release {
                     *state = due.clone();
                 }

@@ -185,8 +185,8 @@ impl Agent {
         self.link()?.change(operation, change)
     }
 
-    /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder may die meanwhile, so
-    /// recovery runs before each try.
+    /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder
+    /// may die meanwhile, so recovery runs before each try.
     fn patiently<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let (started, mut pause, mut may_have_ended) = (Instant::now(), Duration::from_millis(1), true);
         loop {

@@ -36,10 +36,13 @@ impl Agent {
             tables.require_free(&held)?;
             let parts = split_for_card(tables, &held, &[])?;
             if parts.lossy {
-                return Err(Error::Refused(format!("{id} grants access or save, which a card cannot hold, with state shared by its other actions; it must stay on the device")));
+                return Err(Error::Refused(format!(
+                    "{id} grants access or save, which a card cannot hold, with state shared by its other \
+                     actions; it must stay on the device"
+                )));
             }
             tables.keep_issuer(&held)?;
-Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
+            Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
         })?;
         let result = self.link()?.change(
             task.note.operation,

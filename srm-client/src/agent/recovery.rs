@@ -139,7 +139,8 @@ impl Agent {
         self.conclude(task, happened).map(|()| happened)
     }
 
-    /// Ends a step of one command. If that failed, the card is asked what came of it before anything is undone.
+    /// Ends a step of one command. If that failed, the card is asked what came of it before anything is
+    /// undone.
     pub(super) fn finish_step<T>(&mut self, task: Task, result: Result<T>) -> Result<()> {
         let id = task.note.ro_id.clone();
         match result {

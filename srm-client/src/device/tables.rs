@@ -20,7 +20,9 @@ pub(super) const SCHEMA: Schema = Schema {
     sql: "
         CREATE TABLE device (settings TEXT NOT NULL);
         CREATE TABLE rights (ro_id TEXT, pinned INTEGER, held TEXT NOT NULL, UNIQUE (ro_id, pinned));
-        CREATE TABLE contents (content_id TEXT, ro_id TEXT, pinned INTEGER, PRIMARY KEY (content_id, ro_id, pinned)) WITHOUT ROWID;
+        CREATE TABLE contents (
+            content_id TEXT, ro_id TEXT, pinned INTEGER, PRIMARY KEY (content_id, ro_id, pinned)
+        ) WITHOUT ROWID;
         CREATE TABLE history (ro_id TEXT PRIMARY KEY) WITHOUT ROWID;
         CREATE TABLE issuers (ro_id TEXT PRIMARY KEY, issuer TEXT NOT NULL) WITHOUT ROWID;
         CREATE TABLE journal (operation BLOB PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
@@ -175,7 +177,11 @@ impl Tables<'_> {
     }
 
     pub(crate) fn by_content(self, id: &ContentId) -> Result<Vec<Held>> {
-        self.held("SELECT held FROM contents JOIN rights USING (ro_id, pinned) WHERE content_id = ? ORDER BY rights.rowid", [id.as_str()])
+        self.held(
+            "SELECT held FROM contents JOIN rights USING (ro_id, pinned)
+             WHERE content_id = ? ORDER BY rights.rowid",
+            [id.as_str()],
+        )
     }
 
     /// Adds the rights, or replaces their state.

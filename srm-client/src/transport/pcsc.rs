@@ -133,8 +133,8 @@ impl Pcsc {
                 Ok(()) | Err(pcsc::Error::Timeout) => watched[0].sync_current_state(),
                 Err(error) => return Err(failure(error)),
             }
-            // Until its next poll, pcscd connects to a card that has gone. A reset would find out sooner, but if it
-            // races with the poll, pcscd takes the reader for empty from then on.
+            // Until its next poll, pcscd connects to a card that has gone. A reset would find out sooner, but
+            // if it races with the poll, pcscd takes the reader for empty from then on.
             if self.suspect && watched[0].event_count() == self.events && started.elapsed() < 2 * POLL {
                 continue;
             }

@@ -24,7 +24,8 @@ use crate::Random;
 
 type Failure = Box<dyn std::error::Error>;
 
-/// A certificate authority for tests. What it issues is valid from 1970 to 9999, so that no DRM time trips it.
+/// A certificate authority for tests. What it issues is valid from 1970 to 9999, so that no DRM time trips
+/// it.
 #[derive(Debug, Clone)]
 pub struct Authority(Identity);
 

@@ -103,15 +103,25 @@ fn step() -> impl Strategy<Value = Step> {
             Step::Abort,
         ][..],
     );
-    prop_oneof![6 => plain, 1 => (0..5_u32).prop_map(Step::MoveIn), 2 => (0..5_u32, any::<bool>()).prop_map(|(count, release)| Step::Update(count, release))]
+    prop_oneof![
+        6 => plain,
+        1 => (0..5_u32).prop_map(Step::MoveIn),
+        2 => (0..5_u32, any::<bool>()).prop_map(|(count, release)| Step::Update(count, release))
+    ]
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 200, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config {
+        cases: 200, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default()
+    })]
 
     #[test]
-    fn the_card_agrees_with_the_model(steps in prop::collection::vec((prop::sample::select(&["a", "b", "c"][..]), step(), 0..2_u8, 0..6_u8), 1..80)) {
-        let (card, mut model, mut next_handle) = (Card::in_memory(CardConfig::open()).unwrap(), HashMap::new(), 1);
+    fn the_card_agrees_with_the_model(
+        steps in prop::collection::vec((prop::sample::select(&["a", "b", "c"][..]), step(), 0..2_u8, 0..6_u8), 1..80),
+    ) {
+        let card = Card::in_memory(CardConfig::open()).unwrap();
+        let mut model = HashMap::new();
+        let mut next_handle = 1;
         let contact = |device| {
             let mut session = selected(&card);
             ask(&mut session, &Request::Identify(KeyId([device; 20]))).unwrap();
@@ -119,14 +129,24 @@ proptest! {
         };
         for (operation, (id, step, device, mishap)) in (1..).zip(steps) {
             let slot = *model.entry(id).or_insert(Slot::Never);
-            let (request, expected) = (change(operation, command(slot, step, id)), predict(slot, step, device, operation, next_handle));
+            let request = change(operation, command(slot, step, id));
+            let expected = predict(slot, step, device, operation, next_handle);
             if let Some(cut) = [Cut::BeforeWrite(1), Cut::AfterWrite(1)].get(usize::from(mishap)) {
                 card.control(Control::Tear { cut: *cut, stay_out: false }).unwrap();
-                prop_assert_eq!(send(&mut contact(device), &request.to_command().unwrap()).is_err(), expected.is_some());
+                prop_assert_eq!(
+                    send(&mut contact(device), &request.to_command().unwrap()).is_err(),
+                    expected.is_some()
+                );
                 card.control(Control::Clear).unwrap();
             }
             // Whether or not the torn try took effect, the same command now leaves the same state.
-            prop_assert_eq!(ask(&mut contact(device), &request).is_ok(), expected.is_some(), "{:?} on {:?}", step, slot);
+            prop_assert_eq!(
+                ask(&mut contact(device), &request).is_ok(),
+                expected.is_some(),
+                "{:?} on {:?}",
+                step,
+                slot
+            );
             next_handle += u32::from(expected.is_some() && matches!(step, Step::Install | Step::MoveIn(_)));
             model.insert(id, expected.unwrap_or(slot));
 
@@ -137,9 +157,15 @@ proptest! {
                 _ => None,
             };
             let entries = card.entries().unwrap();
-            prop_assert_eq!(entries.len(), model.values().filter(|slot| matches!(slot, Slot::Held { .. })).count());
+            prop_assert_eq!(
+                entries.len(),
+                model.values().filter(|slot| matches!(slot, Slot::Held { .. })).count()
+            );
             for entry in entries {
-                prop_assert_eq!(model[entry.esf.id.as_str()], Slot::Held { handle: entry.handle.0, left: left(&entry.esf), claim: claim(entry.hold) });
+                prop_assert_eq!(
+                    model[entry.esf.id.as_str()],
+                    Slot::Held { handle: entry.handle.0, left: left(&entry.esf), claim: claim(entry.hold) }
+                );
             }
         }
     }

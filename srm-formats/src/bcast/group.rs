@@ -97,7 +97,8 @@ impl TryFrom<Stored> for Group {
             || !if kind == GroupKind::Fixed { 256..=512 } else { 2..=Mask::MAX_DEVICES }.contains(&size)
         {
             return Err(Error::malformed(format_args!(
-                "a group of {size} cannot be: a fixed one has 256 or 512 devices, a flexible one a power of two from 2 to {}",
+                "a group of {size} cannot be: a fixed one has 256 or 512 devices, a flexible one a power of \
+                 two from 2 to {}",
                 Mask::MAX_DEVICES
             )));
         }
@@ -195,7 +196,8 @@ impl Group {
         Ok(keyset)
     }
 
-    /// The objects that carry `purchase` to `audience`: one, or in a one-way function tree one for each subtree.
+    /// The objects that carry `purchase` to `audience`: one, or in a one-way function tree one for each
+    /// subtree.
     ///
     /// # Errors
     /// If the audience does not fit the group, or a BCRO cannot express a permission.

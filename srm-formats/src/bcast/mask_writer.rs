@@ -1,8 +1,8 @@
 //! Chooses a mask's subblocks and their codings in one pass over its runs.
 //!
-//! A subblock's cost is a small header plus a sum over its runs. So for each coding it is enough to remember the
-//! one start that is cheapest so far. The very first run is always tried as a start too, which makes the result
-//! no longer than any single coding.
+//! A subblock's cost is a small header plus a sum over its runs. So for each coding it is enough to remember
+//! the one start that is cheapest so far. The very first run is always tried as a start too, which makes the
+//! result no longer than any single coding.
 
 use super::Mask;
 use super::bits::Writer;

@@ -255,7 +255,8 @@ impl Keyset {
 }
 
 impl Asset {
-    /// Assets of one BCI in different categories must not share permissions, so the category is part of the id.
+    /// Assets of one BCI in different categories must not share permissions, so the category is part of the
+    /// id.
     fn content_id(&self) -> ContentId {
         match self.category {
             Some(category @ 1..) => format!("{};category={category}", self.bci.content_id()).into(),
@@ -265,7 +266,8 @@ impl Asset {
 }
 
 impl Bcro {
-    /// Made only of what the object says, so that it is the same however a repeat is addressed, stamped or opened.
+    /// Made only of what the object says, so that it is the same however a repeat is addressed, stamped or
+    /// opened.
     fn rights_id(&self) -> RoId {
         let content = self.assets.iter().map(|asset| asset.bci.0).min().unwrap_or_default();
         (Parent::id_prefix(self.purchase_item, self.rekeying_period) + &hex::encode(content)).into()

@@ -198,7 +198,8 @@ impl RecordingBlock {
 
     /// The issuer's side: verifies the block and recovers the recording's key.
     ///
-    /// Type 1 needs `issuer`. The others need `broadcast_key`, and a signed one its recorder among `recorders`.
+    /// Type 1 needs `issuer`. The others need `broadcast_key`, and a signed one its recorder among
+    /// `recorders`.
     ///
     /// # Errors
     /// If a key that it needs is missing, or the block does not verify.

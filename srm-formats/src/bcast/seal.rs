@@ -51,7 +51,13 @@ impl Signer<'_> {
             let kind = (0_u8..)
                 .zip(SIGNATURE_BYTES)
                 .find(|(kind, bytes)| *bytes == size && (layout == Layout::Of2006 || *kind == 0));
-            let (kind, _) = kind.ok_or_else(|| Error::malformed(format_args!("a key of {} bits cannot sign this: the 2006 layout takes 1024, 2048 or 4096, and the 2005 layout 1024", size * 8)))?;
+            let (kind, _) = kind.ok_or_else(|| {
+                Error::malformed(format_args!(
+                    "a key of {} bits cannot sign this: the 2006 layout takes 1024, 2048 or 4096, and the \
+                     2005 layout 1024",
+                    size * 8
+                ))
+            })?;
             bytes.extend((layout == Layout::Of2006).then_some(kind << 6));
         }
         let covered = &bytes[if layout == Layout::Of2005 { exempt } else { 0 }..];

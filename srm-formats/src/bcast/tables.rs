@@ -1,9 +1,11 @@
-//! The efficient coding tables: an indicator picks a range, and the value follows as its offset in that range.
+//! The efficient coding tables: an indicator picks a range, and the value follows as its offset in that
+//! range.
 
 use super::bits::{Reader, Writer};
 use crate::error::{Error, Result};
 
-/// Each row is an indicator, its length, and the length of the offset. The ranges follow each other from zero.
+/// Each row is an indicator, its length, and the length of the offset. The ranges follow each other from
+/// zero.
 pub(super) struct Table(&'static [(u64, u32, u32)]);
 
 pub(super) const GROUP_ADDRESS: Table =

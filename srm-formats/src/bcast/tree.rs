@@ -33,7 +33,8 @@ impl Tree {
         (1..=self.height).map(move |depth| ((self.size() + position) >> (self.height - depth)) - 1)
     }
 
-    /// What a device holds in the zero-message scheme: the siblings of its path, and so every leaf but its own.
+    /// What a device holds in the zero-message scheme: the siblings of its path, and so every leaf but its
+    /// own.
     pub(super) fn sibling_keys(self, root: &Key, position: u32) -> Vec<(u32, Key)> {
         let mut key = *root;
         let step = |node| {

@@ -131,7 +131,11 @@ impl<R: Read + Seek> Reader<R> {
             };
             (self.mark, self.boxes) = (start, self.boxes + 1);
             if size > outer - start {
-                return Err(self.fault(format_args!("the {name} box claims {size} bytes, but only {} are left: the file is truncated or damaged", outer - start)));
+                return Err(self.fault(format_args!(
+                    "the {name} box claims {size} bytes, but only {} are left: the file is truncated or \
+                     damaged",
+                    outer - start
+                )));
             }
             if size < self.position - start || self.boxes > MAX_BOXES {
                 return Err(self.fault(format_args!(

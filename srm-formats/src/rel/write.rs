@@ -57,7 +57,8 @@ impl Offer {
             .concat();
         let context = tag("o-dd:version", &self.esf.drm_version) + &tag("o-dd:uid", self.esf.id.as_str());
         Ok(format!(
-            "<{name}{namespaces}{}>\n  <o-ex:context>{context}</o-ex:context>\n  <o-ex:agreement>{assets}{permissions}\n  </o-ex:agreement>\n</{name}>",
+            "<{name}{namespaces}{}>\n  <o-ex:context>{context}</o-ex:context>\n  <o-ex:agreement>\
+             {assets}{permissions}\n  </o-ex:agreement>\n</{name}>",
             id_attribute(id.unwrap_or_default())
         ))
     }
@@ -78,7 +79,9 @@ impl Offer {
                     let wrapped = wrap(rek, key.as_bytes())
                         .ok_or_else(|| Error::malformed("only a key of 128 or 192 bits can be wrapped"))?;
                     format!(
-                        "<xenc:EncryptedKey><xenc:EncryptionMethod Algorithm=\"{KEY_WRAP}\"/><ds:KeyInfo><ds:RetrievalMethod URI=\"#K_MAC_and_K_REK\"/></ds:KeyInfo><xenc:CipherData>{}</xenc:CipherData></xenc:EncryptedKey>",
+                        "<xenc:EncryptedKey><xenc:EncryptionMethod Algorithm=\"{KEY_WRAP}\"/><ds:KeyInfo>\
+                         <ds:RetrievalMethod URI=\"#K_MAC_and_K_REK\"/></ds:KeyInfo>\
+                         <xenc:CipherData>{}</xenc:CipherData></xenc:EncryptedKey>",
                         tag("xenc:CipherValue", &to_base64(wrapped))
                     )
                 }

@@ -59,7 +59,8 @@ impl Issuer {
             |signed| self.0.key().pss_sign(signed, random),
         );
         let ro = format!(
-            "<roap:ro xmlns:roap=\"{ROAP}\" id=\"{}\" version=\"1.0\" stateful=\"{}\" domainRO=\"{}\">\n{}\n{rights}\n<signature>{}</signature>\n<timeStamp>{at}</timeStamp>\n{}\n</roap:ro>",
+            "<roap:ro xmlns:roap=\"{ROAP}\" id=\"{}\" version=\"1.0\" stateful=\"{}\" domainRO=\"{}\">\n\
+             {}\n{rights}\n<signature>{}</signature>\n<timeStamp>{at}</timeStamp>\n{}\n</roap:ro>",
             escape(id),
             offer.esf.is_stateful(),
             matches!(recipient, Recipient::Domain(_)),
@@ -85,7 +86,8 @@ impl Issuer {
             .collect();
         let ids = identifier("deviceID", device) + &identifier("riID", self.0.id());
         let head = format!(
-            "<roap:roResponse xmlns:roap=\"{ROAP}\" status=\"Success\">\n{ids}\n{}<certificateChain>{chain}</certificateChain>\n",
+            "<roap:roResponse xmlns:roap=\"{ROAP}\" status=\"Success\">\n{ids}\n{}\
+             <certificateChain>{chain}</certificateChain>\n",
             objects.concat()
         );
         let signed = xml::parse(&format!("{head}</roap:roResponse>"), |root| root.canonical(&[], None))?;
@@ -101,7 +103,9 @@ impl Issuer {
     /// If a text has a character that XML cannot hold.
     pub fn leave_domain(&self, domain: &Domain, url: &str, random: &mut Random) -> Result<Trigger> {
         let xml = format!(
-            "<roap:roapTrigger xmlns:roap=\"{ROAP}\" version=\"1.0\"><leaveDomain id=\"leave\">{}<nonce>{}</nonce><roapURL>{}</roapURL><domainID>{}</domainID></leaveDomain></roap:roapTrigger>",
+            "<roap:roapTrigger xmlns:roap=\"{ROAP}\" version=\"1.0\"><leaveDomain id=\"leave\">{}\
+             <nonce>{}</nonce><roapURL>{}</roapURL>\
+             <domainID>{}</domainID></leaveDomain></roap:roapTrigger>",
             identifier("riID", self.0.id()),
             to_base64(random.array::<15>()),
             escape(url),
@@ -113,7 +117,8 @@ impl Issuer {
 
 fn identifier(name: &str, id: KeyId) -> String {
     format!(
-        "<{name}><keyIdentifier xmlns:xsi=\"{XSI}\" xsi:type=\"roap:X509SPKIHash\"><hash>{}</hash></keyIdentifier></{name}>",
+        "<{name}><keyIdentifier xmlns:xsi=\"{XSI}\" xsi:type=\"roap:X509SPKIHash\">\
+         <hash>{}</hash></keyIdentifier></{name}>",
         to_base64(id.0)
     )
 }
@@ -138,7 +143,9 @@ pub(super) fn enc_key(
     };
     let value = to_base64(value.ok_or_else(|| Error::malformed("the keys cannot be wrapped"))?);
     Ok(format!(
-        "<encKey Id=\"{id}\"><xenc:EncryptionMethod xmlns:xenc=\"{XENC}\" Algorithm=\"{algorithm}\"/><ds:KeyInfo xmlns:ds=\"{DS}\">{name}</ds:KeyInfo>\
-         <xenc:CipherData xmlns:xenc=\"{XENC}\"><xenc:CipherValue>{value}</xenc:CipherValue></xenc:CipherData></encKey>"
+        "<encKey Id=\"{id}\"><xenc:EncryptionMethod xmlns:xenc=\"{XENC}\" Algorithm=\"{algorithm}\"/>\
+         <ds:KeyInfo xmlns:ds=\"{DS}\">{name}</ds:KeyInfo>\
+         <xenc:CipherData xmlns:xenc=\"{XENC}\">\
+         <xenc:CipherValue>{value}</xenc:CipherValue></xenc:CipherData></encKey>"
     ))
 }

@@ -87,15 +87,18 @@ pub(super) fn make(
 ) -> Result<String> {
     let canonical = |text: &str| xml::parse(text, |root| root.canonical(&[], None));
     let info = canonical(&format!(
-        "<ds:SignedInfo xmlns:ds=\"{DS}\"><ds:CanonicalizationMethod Algorithm=\"{CANONICAL}\"/><ds:SignatureMethod Algorithm=\"{algorithm}\"/>\
-         <ds:Reference URI=\"#{}\"><ds:Transforms><ds:Transform Algorithm=\"{CANONICAL}\"/></ds:Transforms><ds:DigestMethod Algorithm=\"{SHA1}\"/>\
+        "<ds:SignedInfo xmlns:ds=\"{DS}\"><ds:CanonicalizationMethod Algorithm=\"{CANONICAL}\"/>\
+         <ds:SignatureMethod Algorithm=\"{algorithm}\"/>\
+         <ds:Reference URI=\"#{}\"><ds:Transforms><ds:Transform Algorithm=\"{CANONICAL}\"/></ds:Transforms>\
+         <ds:DigestMethod Algorithm=\"{SHA1}\"/>\
          <ds:DigestValue>{}</ds:DigestValue></ds:Reference></ds:SignedInfo>",
         escape(id),
         to_base64(Sha1::digest(canonical(target)?))
     ))?;
     let value = to_base64(sign(info.as_bytes()));
     Ok(format!(
-        "{info}<ds:SignatureValue xmlns:ds=\"{DS}\">{value}</ds:SignatureValue><ds:KeyInfo xmlns:ds=\"{DS}\">{key_info}</ds:KeyInfo>"
+        "{info}<ds:SignatureValue xmlns:ds=\"{DS}\">{value}</ds:SignatureValue>\
+         <ds:KeyInfo xmlns:ds=\"{DS}\">{key_info}</ds:KeyInfo>"
     ))
 }
 

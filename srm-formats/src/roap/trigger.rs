@@ -60,7 +60,8 @@ impl Trigger {
         match (decode(Table::Final), decode(Table::Draft)) {
             (Ok(last), Ok(draft)) if last != draft && last.has_true_xsi() == draft.has_true_xsi() => {
                 Err(Error::malformed(
-                    "the draft and the final code table both yield a valid trigger, and they differ; choose with --table draft or --table final",
+                    "the draft and the final code table both yield a valid trigger, and they differ; choose \
+                     with --table draft or --table final",
                 ))
             }
             (Ok(last), Ok(draft)) => Ok(if last.has_true_xsi() { last } else { draft }),
@@ -170,7 +171,8 @@ impl Trigger {
                 enc_key("K_MAC", &key, &Recipient::Domain(domain.clone()), random)?,
             );
             Ok(format!(
-                "<roap:roapTrigger xmlns:roap=\"{ROAP}\"{attributes}>{element}<signature>{mac}</signature>{enc_key}</roap:roapTrigger>"
+                "<roap:roapTrigger xmlns:roap=\"{ROAP}\"{attributes}>\
+                 {element}<signature>{mac}</signature>{enc_key}</roap:roapTrigger>"
             ))
         });
         xml::parse(&xml.map_err(Error::without_line)?, Self::from_root)

@@ -87,12 +87,17 @@ proptest! {
     #![proptest_config(seeded(40))]
 
     #[test]
-    fn any_part_of_the_content_can_be_sought_and_read(method in prop::sample::select(&[Method::Clear, Method::Cbc, Method::Ctr][..]), length in prop_oneof![0..50_usize, 131_056..131_090_usize, 262_140..262_150_usize], start in any::<prop::sample::Index>()) {
+    fn any_part_of_the_content_can_be_sought_and_read(
+        method in prop::sample::select(&[Method::Clear, Method::Cbc, Method::Ctr][..]),
+        length in prop_oneof![0..50_usize, 131_056..131_090_usize, 262_140..262_150_usize],
+        start in any::<prop::sample::Index>(),
+    ) {
         let (mut plain, mut rest) = (vec![0; length], Vec::new());
         Random::insecure_seeded(2).fill(&mut plain);
         let (file, start) = (pack(method, &plain, |_| ()), start.index(length + 1));
         prop_assert!(unpack(&file, 0, [7; 16]).unwrap() == plain);
-        let mut content = Dcf::read(&mut Cursor::new(&file)).unwrap().containers[0].open(Cursor::new(&file), Some(&[7; 16].into())).unwrap();
+        let dcf = Dcf::read(&mut Cursor::new(&file)).unwrap();
+        let mut content = dcf.containers[0].open(Cursor::new(&file), Some(&[7; 16].into())).unwrap();
         prop_assert_eq!(content.seek(SeekFrom::End(0)).unwrap(), length as u64);
         content.seek(SeekFrom::Start(start as u64)).and_then(|_| content.read_to_end(&mut rest)).unwrap();
         prop_assert!(rest == plain[start..]);

@@ -76,7 +76,10 @@ proptest! {
     #![proptest_config(seeded(500))]
 
     #[test]
-    fn the_writer_is_never_longer_than_the_best_single_coding(first: bool, runs in prop::collection::vec(prop_oneof![4 => 1..3_u32, 2 => 1..40_u32, 1 => 1..400_u32], 1..300)) {
+    fn the_writer_is_never_longer_than_the_best_single_coding(
+        first: bool,
+        runs in prop::collection::vec(prop_oneof![4 => 1..3_u32, 2 => 1..40_u32, 1 => 1..400_u32], 1..300),
+    ) {
         let mask = mask(first, &runs);
         let block = |value| cost(&[(1, 2), (3, 3), (5, 4), (9, 6), (17, 8), (33, 10), (161, 14), (4_194_465, 29)], value);
         let nole = |value| cost(&[(15, 6), (271, 10), (65_807, 18)], value);

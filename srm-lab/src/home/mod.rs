@@ -146,7 +146,8 @@ impl Home {
         let is_safe = |c: char| c.is_alphanumeric() || matches!(c, '.' | '_' | '-');
         if name.len() > 48 || !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_safe) {
             return Err(Error::Refused(format!(
-                "\"{}\" cannot name a {word}: use up to 48 letters, digits, dots, dashes and underscores, a letter or digit first",
+                "\"{}\" cannot name a {word}: use up to 48 letters, digits, dots, dashes and underscores, a \
+                 letter or digit first",
                 Printable(name)
             )));
         }

@@ -121,7 +121,8 @@ impl Home {
         Ok(std::array::from_fn::<_, 16, _>(|index| mac[index]).into())
     }
 
-    /// Puts a certificate on the home's revocation list, and gives the list to every card and device under it.
+    /// Puts a certificate on the home's revocation list, and gives the list to every card and device under
+    /// it.
     ///
     /// # Errors
     /// If the home's authority did not issue the certificate, or a store fails.

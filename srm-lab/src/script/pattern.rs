@@ -185,5 +185,11 @@ fn braced(inner: &str) -> Result<Piece, String> {
     } else {
         is_name(inner).then(|| Piece::Variable(inner.into()))
     };
-    piece.ok_or_else(|| format!("{{{}}} is none of {{name}}, {{name:LENGTH}}, {{new}}, {{\"text\"}}, {{@time}} or {{COUNT*BYTE}} (up to {MAX_BYTES})", Printable(inner)))
+    piece.ok_or_else(|| {
+        format!(
+            "{{{}}} is none of {{name}}, {{name:LENGTH}}, {{new}}, {{\"text\"}}, {{@time}} or \
+             {{COUNT*BYTE}} (up to {MAX_BYTES})",
+            Printable(inner)
+        )
+    })
 }

@@ -75,8 +75,8 @@ impl<T: Transport> Runner<T> {
         self.checked
     }
 
-    /// Runs inside one PC/SC transaction, and stops at the first failure. A missing reply fails unless the script
-    /// expects it; a status word fails only against an expectation.
+    /// Runs inside one PC/SC transaction, and stops at the first failure. A missing reply fails unless the
+    /// script expects it; a status word fails only against an expectation.
     ///
     /// # Errors
     /// The line that failed.
@@ -160,9 +160,20 @@ impl<T: Transport> Runner<T> {
         self.channel = None;
         let authenticated = link::select(&mut self.transport).and_then(|profile| {
             if !profile.secure {
-                return Err(Error::Protocol("it is an open card, which has no secure channel; with --fresh, `#!card secure` asks for one".into()));
+                return Err(Error::Protocol(
+                    "it is an open card, which has no secure channel; with --fresh, `#!card secure` asks \
+                     for one"
+                        .into(),
+                ));
             }
-            link::authenticate(&mut self.transport, &identity, &mut trust, bench.now(), false, &mut Random::system())
+            link::authenticate(
+                &mut self.transport,
+                &identity,
+                &mut trust,
+                bench.now(),
+                false,
+                &mut Random::system(),
+            )
         });
         match authenticated.map(|(channel, _)| self.channel = Some(channel)) {
             Ok(()) => Ok(StatusWord::OK.to_bytes().into()),

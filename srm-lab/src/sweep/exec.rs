@@ -59,7 +59,8 @@ impl Exec {
         }
     }
 
-    /// Starts a daemon unless one serves the home. Every run starts from the card as it is now, and so it is left.
+    /// Starts a daemon unless one serves the home. Every run starts from the card as it is now, and so it is
+    /// left.
     ///
     /// # Errors
     /// If the card cannot be controlled, or the command fails with no cut or never reaches the card.
@@ -149,7 +150,11 @@ impl Session<'_> {
         let is_held = self.exec.recover.is_some() && entries.iter().any(|entry| entry.hold != Hold::Free);
         run.failure = ended
             .filter(|failure| point.is_none() || failure.ends_with("did not end in time"))
-            .or((point.is_some() && !status.torn).then(|| "the cut was never reached: the command does not repeat itself; reset its own state with --setup".into()))
+            .or((point.is_some() && !status.torn).then(|| {
+                "the cut was never reached: the command does not repeat itself; reset its own state with \
+                 --setup"
+                    .into()
+            }))
             .or(recovered)
             .or(is_held.then(|| "after recovery the card still has rights locked or moving".into()))
             .or(optional("check", &self.exec.check)?);

@@ -85,8 +85,8 @@ impl Default for Sweep {
 }
 
 impl Sweep {
-    /// `make` gives the agent under test, with nothing on its device. `progress` hears how many first cuts are done
-    /// and how many there are.
+    /// `make` gives the agent under test, with nothing on its device. `progress` hears how many first cuts
+    /// are done and how many there are.
     ///
     /// # Errors
     /// If the rig cannot be set up. A broken promise is not an error but a failure in the report.

@@ -1,4 +1,5 @@
-//! The scenarios, each with the states that it may pass through. They are written out, not computed by the rules.
+//! The scenarios, each with the states that it may pass through. They are written out, not computed by the
+//! rules.
 
 use std::fmt;
 
@@ -22,7 +23,8 @@ pub enum Step {
     Remove(RoId),
 }
 
-/// The rights in one place, with what is left of each constraint: uses, seconds, or 1 for an unstarted interval.
+/// The rights in one place, with what is left of each constraint: uses, seconds, or 1 for an unstarted
+/// interval.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Holding(pub Place, pub Vec<u64>);
 

@@ -37,7 +37,8 @@ impl Report {
                         (if run.completed { "done" } else { "undone" }, "")
                     };
                     grid += &format!(
-                        "<a class=\"cell {class}\" href=\"#run-{number}\" title=\"{0}\" aria-label=\"{0}: {class}\">{mark}</a>",
+                        "<a class=\"cell {class}\" href=\"#run-{number}\" title=\"{0}\" \
+                         aria-label=\"{0}: {class}\">{mark}</a>",
                         run.cut_names()
                     );
                     panels += &panel(number, run, runs);
@@ -46,13 +47,17 @@ impl Report {
             }
             grid += "</section>\n";
         }
-        let legend = "<p class=\"note\">Each row: before and after each APDU, then each write.<br><span class=\"cell done\"></span> done &nbsp; <span class=\"cell\"></span> undone, or stopped partway &nbsp; <span class=\"cell failed\">!</span> a promise broke</p>";
+        let legend = "<p class=\"note\">Each row: before and after each APDU, then each write.<br>\
+            <span class=\"cell done\"></span> done &nbsp; \
+            <span class=\"cell\"></span> undone, or stopped partway &nbsp; \
+            <span class=\"cell failed\">!</span> a promise broke</p>";
         let summary = format!("{} runs, {} failed.", self.runs.len(), self.failures().count());
         page(
             "Power-cut sweep",
             &summary,
             &format!(
-                "<div class=\"sweep\"><main>{legend}{grid}</main><aside><p class=\"note\">Choose a cut point to see its exchange.</p>{panels}</aside></div>"
+                "<div class=\"sweep\"><main>{legend}{grid}</main><aside>\
+                 <p class=\"note\">Choose a cut point to see its exchange.</p>{panels}</aside></div>"
             ),
         )
     }
@@ -66,7 +71,8 @@ fn panel(number: usize, run: &Run, siblings: &[Run]) -> String {
     let phases: Vec<_> =
         run.phases.iter().map(|(heading, exchanges)| (heading.clone(), &exchanges[..])).collect();
     format!(
-        "<section class=\"run\" id=\"run-{number}\"><h2>{} <code>{}</code></h2><p>{}After the cut: {}.<br>After recovery: {}.{}</p>{}</section>\n",
+        "<section class=\"run\" id=\"run-{number}\"><h2>{} <code>{}</code></h2>\
+         <p>{}After the cut: {}.<br>After recovery: {}.{}</p>{}</section>\n",
         escape(&run.scenario),
         run.cut_names(),
         run.failure

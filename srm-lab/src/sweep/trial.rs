@@ -167,7 +167,8 @@ impl Trial<'_> {
         Ok((result, Counts { apdus: status.apdus, card_writes: status.writes, agent_writes: rig.writes() }))
     }
 
-    /// Where the rights are usable now. This must hold at every moment: one place at most, in a state of the model.
+    /// Where the rights are usable now. This must hold at every moment: one place at most, in a state of the
+    /// model.
     fn observe(&mut self) -> Checked<Option<Holding>> {
         let entries = self.card.entries()?;
         let on_card = entries

@@ -70,7 +70,9 @@ fn exchange(decoded: &Decoded, with_bytes: bool) -> String {
         }
     };
     format!(
-        "<details><summary><span class=\"arrow\"><b>{}</b> <small>{}{} &micro;s</small></span>{changes}<span class=\"arrow back{class}\">{} {}</span></summary><div class=\"fields\">{}{}{}</div></details>\n",
+        "<details><summary><span class=\"arrow\"><b>{}</b> <small>{}{} &micro;s</small></span>{changes}\
+         <span class=\"arrow back{class}\">{} {}</span></summary>\
+         <div class=\"fields\">{}{}{}</div></details>\n",
         escape(&decoded.command),
         if decoded.secure { "sealed, " } else { "" },
         decoded.micros,

@@ -37,7 +37,8 @@ pub fn to_pcap(records: &[Record], resets: bool) -> std::io::Result<Vec<u8>> {
     Ok(writer.into_inner())
 }
 
-/// The dissector knows only a one-byte length, so a longer exchange is shown as the chain that T=0 would need.
+/// The dissector knows only a one-byte length, so a longer exchange is shown as the chain that T=0 would
+/// need.
 fn in_t0_shape(command: &[u8], response: &[u8]) -> Vec<Vec<u8>> {
     let (Some(apdu), Some((data, status))) = (Apdu::parse(command), response.split_last_chunk::<2>()) else {
         return Vec::new();
