@@ -13,6 +13,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         if let Ok(bytes) =
             object.claims().to_bytes(Layout::Of2006, Signer::Mac(&[0; 20]), &mut Random::insecure_seeded(0))
         {
+            assert!(UnverifiedBcro::read_stream(&bytes).all(|again| again.is_ok()));
             drop(convert_each(&bytes, &keys));
         }
     }

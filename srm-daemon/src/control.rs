@@ -117,7 +117,7 @@ impl Card {
                 self.operate(true, |tables| {
                     tables.0.run(
                         "INSERT OR REPLACE INTO snapshots VALUES (?, ?)",
-                        (name, Json(Image::read(tables)?)),
+                        (name, Json(&Image::read(tables)?)),
                     )
                 })?;
             }

@@ -58,7 +58,7 @@ impl Record {
 
     fn columns(&self) -> Result<(impl rusqlite::ToSql, Zeroizing<Vec<u8>>)> {
         Ok((
-            (self.hold != Hold::Free).then_some(Json(self.hold)),
+            (self.hold != Hold::Free).then_some(Json(&self.hold)),
             Zeroizing::new(self.esf.to_bytes().map_err(damaged)?),
         ))
     }
@@ -115,7 +115,7 @@ pub(crate) struct Tables<'a>(pub &'a Connection);
 
 impl Tables<'_> {
     pub(crate) fn initialise(self, settings: &Settings, trust: Option<&Trust>) -> Result<()> {
-        self.0.run("INSERT INTO card VALUES (?, ?)", (Json(settings), Json(trust))).map(drop)
+        self.0.run("INSERT INTO card VALUES (?, ?)", (Json(settings), Json(&trust.cloned()))).map(drop)
     }
 
     pub(crate) fn settings(self) -> Result<Settings> {
@@ -127,7 +127,7 @@ impl Tables<'_> {
     }
 
     pub(crate) fn set_trust(self, trust: Option<&Trust>) -> Result<()> {
-        self.0.run("UPDATE card SET trust = ?", [Json(trust)]).map(drop)
+        self.0.run("UPDATE card SET trust = ?", [Json(&trust.cloned())]).map(drop)
     }
 
     /// Another session may have brought a newer revocation list since `newer` was read.

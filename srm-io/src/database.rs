@@ -191,13 +191,21 @@ impl Queries for Connection {
     }
 }
 
-/// A column that holds JSON.
+/// A column that holds JSON. A value that would not read back is refused, as it would spoil the store.
 #[derive(Debug)]
-pub struct Json<T>(pub T);
+pub struct Json<'a, T>(pub &'a T);
 
-impl<T: serde::Serialize> rusqlite::ToSql for Json<T> {
+impl<T: serde::Serialize + serde::de::DeserializeOwned> rusqlite::ToSql for Json<'_, T> {
     fn to_sql(&self, target: rusqlite::types::Assign) -> rusqlite::Result<()> {
-        serde_json::to_string(&self.0).map_err(damaged)?.into_sql(target)
+        let unfit = |cause: &dyn std::fmt::Display| {
+            rusqlite::Error::SqliteFailure(
+                rusqlite::ffi::Error::new(rusqlite::ffi::SQLITE_CONSTRAINT),
+                Some(format!("a record cannot be stored: {cause}")),
+            )
+        };
+        let text = serde_json::to_string(self.0).map_err(|error| unfit(&error))?;
+        serde_json::from_str::<T>(&text).map_err(|_| unfit(&"it would not read back"))?;
+        text.into_sql(target)
     }
 }
 
@@ -206,4 +214,23 @@ pub fn json<T: serde::de::DeserializeOwned>(row: &rusqlite::Row, column: usize) 
     // serde's own message may quote the value, which could be a key.
     serde_json::from_str(row.get_ref(column)?.as_str()?)
         .map_err(|error| damaged(format!("a record is unreadable at column {}", error.column())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_that_would_not_read_back_is_not_stored() {
+        let db = Connection::open_in_memory().unwrap();
+        db.execute_batch("CREATE TABLE t (value TEXT)").unwrap();
+        db.run("INSERT INTO t VALUES (?)", [Json(&1.5)]).unwrap();
+        // JSON has no NaN: it is written as null, which is no number.
+        let error = db.run("UPDATE t SET value = ?", [Json(&f64::NAN)]).unwrap_err();
+        assert_eq!(
+            StoreError::sqlite(None, &error).to_string(),
+            "the store in memory: a record cannot be stored: it would not read back"
+        );
+        assert_eq!(db.all("SELECT value FROM t", [], |row| json::<f64>(row, 0)).unwrap(), [1.5]);
+    }
 }

@@ -160,3 +160,12 @@ fn access_that_stays_on_the_device_is_neither_overwritten_nor_left_by_an_export(
     sandbox.ok("vsrm issue bci:c --access --export move --system tv | vsrm install -").says("is withheld");
     sandbox.exits(3, "vsrm use bci:c --action access");
 }
+
+#[test]
+fn an_empty_keyset_is_refused_and_the_device_keeps_its_rights() {
+    let sandbox = Sandbox::new();
+    sandbox.install_count(3, "--to device");
+    sandbox.write("empty", [0xA0, 0, 0, 0]);
+    sandbox.exits(4, "vsrm bcast register --keyset empty").says("leaves the keyset empty");
+    assert_eq!(sandbox.remaining(""), [("device".to_owned(), 3)]);
+}

@@ -164,7 +164,7 @@ impl Tables<'_> {
 
     /// ESF has no field for the issuer, so it waits here for rights that may come back from a card.
     pub(crate) fn keep_issuer(self, held: &Held) -> Result<()> {
-        self.run("INSERT OR REPLACE INTO issuers VALUES (?, ?)", (held.id().as_str(), Json(held.issuer)))
+        self.run("INSERT OR REPLACE INTO issuers VALUES (?, ?)", (held.id().as_str(), Json(&held.issuer)))
             .map(drop)
     }
 

@@ -335,7 +335,7 @@ impl Bcro {
         if !self.permissions.is_empty() {
             w.number("number_of_permissions", 8, self.permissions.len())?;
         }
-        self.permissions.iter().try_for_each(|permission| write_permission(w, permission))
+        self.permissions.iter().try_for_each(|permission| write_permission(w, permission, self.assets.len()))
     }
 
     fn write_address(&self, w: &mut Writer) -> Result<()> {
@@ -394,7 +394,12 @@ fn write_asset(w: &mut Writer, asset: &Asset) -> Result<()> {
     w.bytes(asset.encrypted_key.as_deref().unwrap_or_default())
 }
 
-fn write_permission(w: &mut Writer, permission: &Permission) -> Result<()> {
+fn write_permission(w: &mut Writer, permission: &Permission, asset_count: usize) -> Result<()> {
+    if let Some(index) = permission.assets.iter().find(|index| usize::from(**index) >= asset_count) {
+        return Err(Error::malformed(format_args!(
+            "asset_index is {index}, but there are {asset_count} assets"
+        )));
+    }
     let constraints = |w: &mut Writer, list: &[Descriptor]| {
         if list.is_empty() { Ok(()) } else { Descriptor::write_list(w, list) }
     };

@@ -107,7 +107,11 @@ impl Keyset {
             keyset.read_item(r, tag)?;
             previous = Some(tag);
         }
-        if previous == Some(4) { Err(r.fault("has no SLDF after it")) } else { Ok(keyset) }
+        match previous {
+            Some(4) => Err(r.fault("has no SLDF after it")),
+            _ if keyset == Self::default() => Err(r.fault("leaves the keyset empty")),
+            _ => Ok(keyset),
+        }
     }
 
     fn read_item(&mut self, r: &mut Reader, tag: usize) -> Result<()> {
@@ -143,8 +147,16 @@ impl Keyset {
     }
 
     /// # Errors
-    /// If a key or a number does not fit its field.
+    /// If it is empty, or a key or a number does not fit its field.
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        if *self == Self::default() {
+            return Err(Error::malformed("the keyset is empty"));
+        }
+        if let Some(Flexible { position, height, .. }) = self.flexible
+            && position.unbounded_shr(height) > 0
+        {
+            return Err(Error::malformed(format_args!("a group of 2^{height} has no position {position}")));
+        }
         Writer::collect(|w| {
             let keys = |w: &mut Writer, tag, key: &Option<Vec<u8>>| {
                 key.iter().try_for_each(|key| write_item(w, tag, None, Some(key.len()), key))

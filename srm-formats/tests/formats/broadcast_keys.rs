@@ -56,6 +56,21 @@ fn a_keyset_is_coded_as_in_the_examples() {
 }
 
 #[test]
+fn what_would_not_read_back_is_neither_taken_nor_written() {
+    refused(Keyset::from_bytes(&[0xA0, 0, 0, 0]), "leaves the keyset empty");
+    refused(Keyset::default().to_bytes(), "the keyset is empty");
+    let flexible = Some(Flexible { group: 9, position: 4, height: 2, scheme: Scheme::Plain });
+    refused(Keyset { flexible, ..Keyset::default() }.to_bytes(), "a group of 2^2 has no position 4");
+
+    let mut bcro = group(GroupKind::Fixed, 256).issue(&purchase(), &Audience::Everyone).unwrap().remove(0);
+    bcro.permissions[0].assets = vec![1];
+    refused(
+        bcro.to_bytes(Layout::Of2006, Signer::Mac(&[0; 20]), &mut Random::system()),
+        "asset_index is 1, but there are 1 assets",
+    );
+}
+
+#[test]
 fn in_a_whole_group_every_addressed_device_gets_the_key_and_no_excluded_one_can() {
     let flexible = GroupKind::Flexible;
     for (kind, size) in [
