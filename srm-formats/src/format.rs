@@ -1,9 +1,12 @@
 use std::borrow::Cow;
 
 use serde::Serialize;
+use srm_core::Esf;
 
+use crate::bcast::{RecordingBlock, UnverifiedBcro};
 use crate::error::{Error, Result};
 use crate::text::{decode_text, from_dump};
+use crate::wbxml::Table;
 use crate::xml::{self, EX, Node, ROAP};
 use crate::{MAX_DOCUMENT, bcast, dcf, wbxml};
 
@@ -85,7 +88,7 @@ impl Format {
     fn by_shape(bytes: &[u8]) -> Option<Self> {
         match bytes {
             [bcast::MESSAGE_TAG, 0x00..=0x0F, ..] => Some(Self::Bcro),
-            _ if bcast::RecordingBlock::has_length(bytes.len()) => Some(Self::RecordingBlock),
+            _ if RecordingBlock::has_length(bytes.len()) => Some(Self::RecordingBlock),
             [bcast::MESSAGE_TAG, ..] => Some(Self::Bcro),
             _ => None,
         }
@@ -100,6 +103,34 @@ impl<'a> Input<'a> {
                 MAX_DOCUMENT >> 20
             )));
         }
+        // A recording block starts with a BCI or with ciphertext, so by chance it can bear any other sign.
+        match Self::by_signs(bytes) {
+            Ok(input) if !is_like_block(input.binary().unwrap_or(bytes)) || input.is_readable() => Ok(input),
+            Ok(Self::Binary(_, bytes)) => Ok(Self::Binary(Format::RecordingBlock, bytes)),
+            Err(error) if !is_like_block(bytes) => Err(error),
+            _ => Ok(Self::Binary(Format::RecordingBlock, bytes.into())),
+        }
+    }
+
+    fn binary(&self) -> Option<&[u8]> {
+        if let Self::Binary(_, bytes) = self { Some(bytes) } else { None }
+    }
+
+    /// Whether it is what its sign says. The signs of DCF and of keysets are sure.
+    fn is_readable(&self) -> bool {
+        match self {
+            Self::Xml(text) => xml::parse(text, |_| Ok(())).is_ok(),
+            Self::Binary(Format::Esf, bytes) => Esf::annotate(bytes).1.is_ok(),
+            Self::Binary(Format::Bcro, bytes) => UnverifiedBcro::read_stream(bytes).any(|read| read.is_ok()),
+            Self::Binary(Format::RelWbxml, bytes) => wbxml::decode_rel(bytes).is_ok(),
+            Self::Binary(Format::TriggerWbxml, bytes) => [Table::Draft, Table::Final]
+                .into_iter()
+                .any(|table| wbxml::decode_trigger(bytes, table).is_ok()),
+            Self::Binary(..) => true,
+        }
+    }
+
+    fn by_signs(bytes: &'a [u8]) -> Result<Self> {
         if let Some(format) = Format::by_signature(bytes) {
             return Ok(Self::Binary(format, bytes.into()));
         }
@@ -133,4 +164,11 @@ impl<'a> Input<'a> {
                 )
             })
     }
+}
+
+/// A block is mostly random bytes, half of which have their top bit set. Damaged documents seldom come near that.
+fn is_like_block(bytes: &[u8]) -> bool {
+    RecordingBlock::has_length(bytes.len())
+        && bytes.iter().filter(|byte| !byte.is_ascii()).count() * 4 >= bytes.len()
+        && RecordingBlock::from_bytes(bytes).is_ok()
 }

@@ -1,5 +1,6 @@
 use base64::Engine;
 use srm_core::channel::hmac_sha1;
+use srm_formats::Format;
 use srm_formats::bcast::{Bci, Layout, NtpTime, Recording, RecordingBlock, RecordingSeal};
 
 use super::*;
@@ -85,4 +86,34 @@ fn every_kind_of_block_carries_a_recording_across_2036_and_shows_a_change() {
         );
     }
     refused(self::recording("2105-01-01", "2105-01-01").content_id(), "outside the span");
+}
+
+#[test]
+fn a_block_is_recognised_whatever_it_starts_with() {
+    let random = &mut Random::insecure_seeded(1);
+    for start in 0..=u16::MAX {
+        for length in [65, 184] {
+            let block = [&start.to_be_bytes(), &random.array::<182>()[..length - 2]].concat();
+            assert_eq!(
+                Format::recognise(&block).map(|found| found.0),
+                Ok(Format::RecordingBlock),
+                "{block:02x?}"
+            );
+        }
+    }
+    let block = [&[0x20, 0x0C], &random.array::<310>()[..]].concat();
+    assert_eq!(Format::recognise(hex::encode(block).as_bytes()).unwrap().0, Format::RecordingBlock);
+}
+
+#[test]
+fn a_document_as_long_as_a_block_stays_what_it_is() {
+    let mut esf = Esf::new("ro-1");
+    esf.assets.push(Asset::new(format!("cid:{}", "a".repeat(200)), None));
+    assert_eq!(Format::recognise(&esf.to_bytes().unwrap()[..184]).unwrap().0, Format::Esf);
+
+    let whole =
+        (1..90).flat_map(|count| ["", "a"].map(|odd| Esf::new("я".repeat(count) + odd).to_bytes().unwrap()));
+    let whole: Vec<_> = whole.filter(|bytes| RecordingBlock::from_bytes(bytes).is_ok()).collect();
+    assert!(!whole.is_empty());
+    assert!(whole.iter().all(|bytes| Format::recognise(bytes).unwrap().0 == Format::Esf));
 }
