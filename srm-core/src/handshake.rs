@@ -6,11 +6,15 @@
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
+use crate::apdu::MAX_MESSAGE;
 use crate::channel::{Channel, hmac_sha1};
 use crate::codec::{Reader, Writer, Written};
 use crate::message::read_time;
 use crate::pki::{Certificate, Crl, Identity, PkiError, Role, Trust};
 use crate::{CardId, DecodeError, KeyId, Random, StatusWord, Time, TooLarge};
+
+/// More than either message of HELLO needs for its nonce, time, id and secret.
+const BESIDE_CREDENTIALS: usize = 1024;
 
 type Secret = Zeroizing<[u8; 16]>;
 
@@ -85,7 +89,7 @@ impl DeviceHello {
         let mut data = Writer::collect(|w| w.blob("device secret", 2, sealed))?;
         let master = Master::new(&card_secret, &device_secret, [&self.hello, reply, &data]);
         data.extend(master.proof("device"));
-        Ok((DeviceProof { master, card }, data))
+        Ok((DeviceProof { master, card, card_key: peer.key_id() }, data))
     }
 }
 
@@ -93,9 +97,15 @@ impl DeviceHello {
 pub struct DeviceProof {
     master: Master,
     card: CardId,
+    card_key: KeyId,
 }
 
 impl DeviceProof {
+    /// The key that the card is to prove. Unlike its id, a card cannot claim another's.
+    pub fn card_key(&self) -> KeyId {
+        self.card_key
+    }
+
     /// # Errors
     /// If the card's proof is wrong.
     pub fn finish(self, reply: &[u8]) -> Result<(Channel, CardId), HandshakeError> {
@@ -184,7 +194,17 @@ fn write_credentials(w: &mut Writer, identity: &Identity, trust: &Trust) -> Writ
     w.list("certificates", 1, identity.chain(), |w, certificate| {
         w.blob("certificate", 2, certificate.der())
     })?;
-    w.list("revocation lists", 1, trust.crls(), |w, crl| w.blob("revocation list", 4, crl.der()))
+    // A store of version 1 may hold a list that does not fit. It still counts here, and is not passed on.
+    let certificates: usize = identity.chain().iter().map(|certificate| 2 + certificate.der().len()).sum();
+    let mut room = MAX_MESSAGE.saturating_sub(certificates + BESIDE_CREDENTIALS);
+    let mut lists = Vec::new();
+    for crl in trust.crls().iter().take(255) {
+        if let Some(left) = room.checked_sub(4 + crl.der().len()) {
+            room = left;
+            lists.push(crl);
+        }
+    }
+    w.list("revocation lists", 1, &lists, |w, crl| w.blob("revocation list", 4, crl.der()))
 }
 
 struct Credentials<'a> {

@@ -67,7 +67,16 @@ impl Authority {
         random: &mut Random,
     ) -> Result<Identity, PkiError> {
         let certificate = sign(self.0.key(), Some(self.0.certificate()), name, &key, Some(role), random);
-        Identity::new(key, vec![certificate.map_err(malformed("certificate"))?])
+        let intermediates = self.0.chain().iter().filter(|link| !link.is_self_issued()).cloned();
+        Identity::new(
+            key,
+            [certificate.map_err(malformed("certificate"))?].into_iter().chain(intermediates).collect(),
+        )
+    }
+
+    /// This authority's own full list, of those that `trust` holds.
+    pub fn list_in<'a>(&self, trust: &'a Trust) -> Option<&'a Crl> {
+        trust.crls().iter().find(|crl| crl.is_full() && crl.is_signed_by(self.0.certificate()))
     }
 
     /// The list after `previous`, with `certificate` on it.
@@ -129,6 +138,9 @@ fn sign(
     let template = Template {
         subject: format!("CN={escaped}").parse()?,
         issuer: issuer.map(|issuer| issuer.tbs().subject().clone()),
+        issuer_key_id: issuer
+            .and_then(|issuer| issuer.tbs().get_extension().ok().flatten())
+            .map(|(_, id)| id),
         role,
     };
     let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
@@ -140,6 +152,8 @@ fn sign(
 struct Template {
     subject: Name,
     issuer: Option<Name>,
+    /// As the issuer's certificate states it. It need not be the hash that we would derive.
+    issuer_key_id: Option<SubjectKeyIdentifier>,
     /// `None` for an authority.
     role: Option<Role>,
 }
@@ -164,12 +178,16 @@ impl BuilderProfile for Template {
             None => KeyUsages::KeyCertSign | KeyUsages::CRLSign,
         };
         let name = &self.subject;
+        let mut authority = AuthorityKeyIdentifier::try_from(issuer_key)?;
+        if let Some(stated) = &self.issuer_key_id {
+            authority.key_identifier = Some(stated.0.clone());
+        }
         let mut extensions = vec![
             BasicConstraints { ca: self.role.is_none(), path_len_constraint: None }
                 .to_extension(name, &[])?,
             KeyUsage(usage).to_extension(name, &[])?,
             SubjectKeyIdentifier::try_from(key)?.to_extension(name, &[])?,
-            AuthorityKeyIdentifier::try_from(issuer_key)?.to_extension(name, &[])?,
+            authority.to_extension(name, &[])?,
         ];
         if let Some(role) = self.role {
             extensions.push(ExtendedKeyUsage(vec![role.key_purpose()]).to_extension(name, &[])?);

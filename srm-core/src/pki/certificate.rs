@@ -1,16 +1,18 @@
 use std::sync::Arc;
 
 use sha1::{Digest, Sha1};
-use sha2::{Sha256, Sha384, Sha512};
+
 use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
 use x509_cert::der::asn1::{AnyRef, BitString};
-use x509_cert::der::oid::db::{rfc5280, rfc5912};
+use x509_cert::der::oid::db::rfc5280;
 use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
 use x509_cert::der::{Decode, Encode, Reader, SliceReader};
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use super::{PkiError, PublicKey, documents, malformed, serde_as_der, to_pem};
+use super::files::{ELLIPTIC, is_elliptic};
+use super::signature::Scheme;
+use super::{PkiError, PublicKey, documents, is_same_name, malformed, serde_as_der, to_pem};
 use crate::{KeyId, Printable, Time};
 
 /// What a certificate's holder acts as.
@@ -47,18 +49,30 @@ struct Parsed {
 }
 
 impl Certificate {
-    /// Reads one DER certificate, or each one in a PEM file.
+    /// Reads each certificate in a PEM or DER file. Those for keys that vsrm cannot use are passed over.
     ///
     /// # Errors
-    /// If one is malformed or not for an RSA key.
+    /// If one is malformed, or none is for an RSA key of 1024 to 4096 bits.
     pub fn load(bytes: &[u8]) -> Result<Vec<Self>, PkiError> {
-        documents(bytes, "CERTIFICATE", "certificate")?.iter().map(|der| Self::from_der(der)).collect()
+        let mut usable = Vec::new();
+        let mut unusable = None;
+        for der in documents(bytes, "CERTIFICATE", "certificate")? {
+            match Self::from_der(&der) {
+                Ok(certificate) => usable.push(certificate),
+                Err(error) if CertificateInner::<Raw>::from_der(&der).is_ok() => unusable = Some(error),
+                Err(error) => return Err(error),
+            }
+        }
+        unusable.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
     }
 
     /// # Errors
     /// If it is malformed or not for an RSA key.
     pub fn from_der(der: &[u8]) -> Result<Self, PkiError> {
         let fields = CertificateInner::<Raw>::from_der(der).map_err(malformed("certificate"))?;
+        if is_elliptic(fields.tbs_certificate().subject_public_key_info().algorithm.oid) {
+            return Err(malformed("certificate")(ELLIPTIC));
+        }
         let spki =
             fields.tbs_certificate().subject_public_key_info().to_der().map_err(malformed("certificate"))?;
         let (key, key_id) = (PublicKey::from_der(&spki)?, KeyId(Sha1::digest(&spki).into()));
@@ -94,10 +108,25 @@ impl Certificate {
         PkiError::Untrusted { subject: self.subject(), cause: cause.into() }
     }
 
-    pub(super) fn is_signed_by(&self, issuer: &Self) -> bool {
+    /// Whether `issuer` has the name that this certificate gives, and its key signed it.
+    pub fn is_signed_by(&self, issuer: &Self) -> bool {
         let fields = &self.0.fields;
-        self.tbs().issuer() == issuer.tbs().subject()
+        self.names_as_issuer(issuer)
+            && fields.signature_algorithm() == self.tbs().signature()
             && issuer.signed(self.der(), fields.signature_algorithm(), fields.signature())
+    }
+
+    pub(super) fn names_as_issuer(&self, issuer: &Self) -> bool {
+        is_same_name(self.tbs().issuer(), issuer.tbs().subject())
+    }
+
+    pub(super) fn is_self_issued(&self) -> bool {
+        self.names_as_issuer(self)
+    }
+
+    pub(super) fn unknown_algorithm(&self) -> Option<ObjectIdentifier> {
+        let algorithm = self.0.fields.signature_algorithm();
+        Scheme::of(algorithm).is_none().then_some(algorithm.oid)
     }
 
     /// Whether this certificate's key signed the first element of `document`, taken as it was received.
@@ -108,23 +137,11 @@ impl Certificate {
         signature: &BitString,
     ) -> bool {
         let body = AnyRef::from_der(document).and_then(|outer| SliceReader::new(outer.value())?.tlv_bytes());
-        let (Ok(body), Some(signature), key) = (body, signature.as_bytes(), &self.0.key.0) else {
-            return false;
-        };
-        match algorithm.oid {
-            rfc5912::SHA_1_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha1>(body, signature),
-            rfc5912::SHA_256_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha256>(body, signature),
-            rfc5912::SHA_384_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha384>(body, signature),
-            rfc5912::SHA_512_WITH_RSA_ENCRYPTION => key.pkcs1v15_verify::<Sha512>(body, signature),
-            rfc5912::ID_RSASSA_PSS => {
-                key.pss_verify::<Sha1>(body, signature).or_else(|_| key.pss_verify::<Sha256>(body, signature))
-            }
-            _ => return false,
-        }
-        .is_ok()
+        let (Ok(body), Some(signature)) = (body, signature.as_bytes()) else { return false };
+        Scheme::of(algorithm).is_some_and(|scheme| scheme.verify(&self.0.key.0, body, signature))
     }
 
-    pub(super) fn check_validity(&self, at: Time) -> Result<(), PkiError> {
+    pub(super) fn check_dates(&self, at: Time) -> Result<(), PkiError> {
         let validity = self.tbs().validity();
         // X.509 dates cannot precede 1970 here, so earlier DRM times count as 1970.
         let at = u64::try_from(at.unix()).unwrap_or(0);
@@ -137,6 +154,10 @@ impl Certificate {
                 validity.not_before, validity.not_after
             )));
         }
+        Ok(())
+    }
+
+    pub(super) fn check_extensions(&self) -> Result<(), PkiError> {
         let understood = [
             BasicConstraints::OID,
             KeyUsage::OID,
@@ -165,6 +186,17 @@ impl Certificate {
         basic.ca
             && basic.path_len_constraint.is_none_or(|most| below <= most.into())
             && usage.is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.key_cert_sign()))
+    }
+
+    /// Like [`Certificate::is_authority`], but an anchor need not say that it is one.
+    pub(super) fn is_fit_anchor(&self, below: usize) -> bool {
+        matches!(self.tbs().get_extension::<BasicConstraints>(), Ok(None)) || self.is_authority(below)
+    }
+
+    pub(super) fn may_sign_lists(&self) -> bool {
+        self.tbs()
+            .get_extension::<KeyUsage>()
+            .is_ok_and(|usage| usage.is_none_or(|(_, usage)| usage.crl_sign()))
     }
 
     /// A certificate that names none of OMA's roles may take any, so that users can bring ordinary ones.

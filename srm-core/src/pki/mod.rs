@@ -3,15 +3,20 @@
 mod authority;
 mod certificate;
 mod crl;
+mod files;
+mod identity;
 mod keys;
+mod path;
+mod signature;
 mod trust;
 
 pub use authority::Authority;
 pub use certificate::{Certificate, Role};
 pub use crl::Crl;
+use files::{documents, to_pem};
+pub use identity::Identity;
 pub use keys::{PrivateKey, PublicKey};
-pub use trust::{Identity, Trust};
-use x509_cert::der::pem;
+pub use trust::Trust;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -28,43 +33,14 @@ fn malformed<E: std::fmt::Display>(what: &'static str) -> impl Fn(E) -> PkiError
     move |cause| PkiError::Malformed { what, cause: cause.to_string() }
 }
 
-/// The DER of each PEM block whose label ends in `label`, or the bytes themselves if they are not PEM.
-fn documents(bytes: &[u8], label: &str, what: &'static str) -> Result<Vec<Vec<u8>>, PkiError> {
-    let text = String::from_utf8_lossy(bytes);
-    if !text.contains("-----BEGIN ") {
-        return Ok(vec![bytes.into()]);
-    }
-    let mut found = Vec::new();
-    for block in text.split("-----BEGIN ").skip(1) {
-        let Some((name, rest)) = block.split_once("-----").filter(|(name, _)| name.ends_with(label)) else {
-            continue;
-        };
-        if name.contains("ENCRYPTED") || rest.contains("ENCRYPTED") {
-            return Err(malformed(what)("it is encrypted; decrypt it with `openssl pkey`"));
-        }
-        // Files in the wild wrap their lines anyhow; the decoder wants 64 columns.
-        let body: Vec<u8> = rest
-            .bytes()
-            .take_while(|byte| *byte != b'-')
-            .filter(|byte| !byte.is_ascii_whitespace())
-            .collect();
-        let wrapped = [
-            b"-----BEGIN X-----\n",
-            &body.chunks(64).collect::<Vec<_>>().join(&b'\n')[..],
-            b"\n-----END X-----",
-        ]
-        .concat();
-        found.push(pem::decode_vec(&wrapped).map_err(malformed(what))?.1);
-    }
-    if found.is_empty() {
-        Err(malformed(what)(format!("the PEM file has no {label} block")))
-    } else {
-        Ok(found)
-    }
-}
-
-fn to_pem(label: &str, der: &[u8]) -> String {
-    pem::encode_string(label, pem::LineEnding::LF, der).expect("the label is valid and the length is small")
+/// Whether two names are one. RFC 5280, 7.1 passes over letter case, spacing and the type of string.
+fn is_same_name(first: &x509_cert::name::Name, second: &x509_cert::name::Name) -> bool {
+    let folded = |name: &x509_cert::name::Name| {
+        let text = name.to_string().to_lowercase().replace("\\ ", " ");
+        let words = |part: &str| part.split_whitespace().collect::<Vec<_>>().join(" ");
+        text.split([',', '=']).map(words).collect::<Vec<_>>()
+    };
+    first == second || folded(first) == folded(second)
 }
 
 /// Lets serde carry a type as the hex of its DER.

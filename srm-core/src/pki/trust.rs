@@ -1,153 +1,210 @@
+//! Trust anchors and revocation lists, and the verdict on a chain.
+
 use serde::{Deserialize, Serialize};
 
-use super::{Certificate, Crl, PkiError, PrivateKey, Role, malformed};
+use super::path::{self, MAX_CHAIN};
+use super::{Certificate, Crl, PkiError, Role, malformed};
+use crate::apdu::MAX_MESSAGE;
 use crate::{KeyId, Time};
 
-const MAX_CHAIN: usize = 8;
+/// What HELLO has for revocation lists beside a chain of certificates.
+const ROOM_FOR_LISTS: usize = MAX_MESSAGE - (16 << 10);
+const MOST_LISTS: usize = 255;
 
-/// A private key and the certificates that vouch for it, its own first.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(try_from = "Unchecked")]
-pub struct Identity {
-    key: PrivateKey,
-    chain: Vec<Certificate>,
-}
-
-#[derive(Deserialize)]
-struct Unchecked {
-    key: PrivateKey,
-    chain: Vec<Certificate>,
-}
-
-impl TryFrom<Unchecked> for Identity {
-    type Error = PkiError;
-
-    fn try_from(Unchecked { key, chain }: Unchecked) -> Result<Self, PkiError> {
-        Self::new(key, chain)
-    }
-}
-
-impl Identity {
-    /// # Errors
-    /// Unless the first certificate is for `key`.
-    pub fn new(key: PrivateKey, chain: Vec<Certificate>) -> Result<Self, PkiError> {
-        if chain.first().is_none_or(|own| *own.public_key() != key.public_key()) {
-            return Err(malformed("identity")("the first certificate is not for this private key"));
-        }
-        Ok(Self { key, chain })
-    }
-
-    pub fn id(&self) -> KeyId {
-        self.certificate().key_id()
-    }
-
-    pub fn key(&self) -> &PrivateKey {
-        &self.key
-    }
-
-    pub fn certificate(&self) -> &Certificate {
-        &self.chain[0]
-    }
-
-    pub fn chain(&self) -> &[Certificate] {
-        &self.chain
-    }
-}
-
-/// A trust anchor and the newest revocation list of each authority under it.
+/// Trust anchors, and the newest revocation lists of each authority under them.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trust {
     anchor: Certificate,
     crls: Vec<Crl>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    more_anchors: Vec<Certificate>,
+    /// Authorities that came with the anchors. They complete a peer's chain, and can be revoked.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    intermediates: Vec<Certificate>,
+    /// The key that signed each list. Stores of version 1 did not keep it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    signers: Vec<Option<KeyId>>,
 }
 
 impl Trust {
+    /// Trust in one anchor, with nothing revoked.
     pub fn new(anchor: Certificate) -> Self {
-        Self { anchor, crls: Vec::new() }
+        Self {
+            anchor,
+            crls: Vec::new(),
+            more_anchors: Vec::new(),
+            intermediates: Vec::new(),
+            signers: Vec::new(),
+        }
     }
 
+    /// Trust in a bundle, in any order. Each certificate that no other one of it has signed is an anchor.
+    ///
+    /// # Errors
+    /// If there is none.
+    pub fn from_bundle(bundle: &[Certificate]) -> Result<Self, PkiError> {
+        let is_anchor =
+            |one: &Certificate| one.is_signed_by(one) || !bundle.iter().any(|other| one.is_signed_by(other));
+        let (mut anchors, intermediates): (Vec<_>, Vec<_>) = bundle.iter().cloned().partition(is_anchor);
+        if anchors.is_empty() {
+            return Err(malformed("trust anchor")("no certificate stands above the others"));
+        }
+        let first = Self::new(anchors.remove(0));
+        Ok(Self { more_anchors: anchors, intermediates, ..first })
+    }
+
+    /// The first anchor.
     pub fn anchor(&self) -> &Certificate {
         &self.anchor
     }
 
+    /// All the anchors.
+    pub fn anchors(&self) -> impl Iterator<Item = &Certificate> {
+        std::iter::once(&self.anchor).chain(&self.more_anchors)
+    }
+
+    /// The revocation lists that are held.
     pub fn crls(&self) -> &[Crl] {
         &self.crls
     }
 
-    /// Keeps `crl` if it is newer than the one held from its issuer, and says whether it was.
-    /// `chain` supplies the signer if that is an intermediate authority.
+    /// Keeps `crl` if it is newer than the one held from the same key for the same scope, and says whether it
+    /// was. `chain` supplies the signer if that is an intermediate authority.
     ///
     /// # Errors
-    /// If neither the anchor nor an authority under it signed the list.
+    /// If no authority under an anchor signed the list, it is a delta or not understood, or it could not
+    /// travel in HELLO.
     pub fn accept(&mut self, crl: Crl, chain: &[Certificate]) -> Result<bool, PkiError> {
-        let by_intermediate = |index: usize| {
-            let signer = &chain[index];
-            // An intermediate that takes the anchor's name must not displace the anchor's list.
-            signer.tbs().subject() != self.anchor.tbs().subject()
-                && signer.is_authority(0)
-                && crl.is_signed_by(signer)
-                && self.verify_path(&chain[index..]).is_ok()
-        };
-        if !crl.is_signed_by(&self.anchor) && !(0..chain.len().min(MAX_CHAIN)).any(by_intermediate) {
-            return Err(malformed("revocation list")("it is not signed under the trust anchor"));
+        crl.check_understood()?;
+        let signer = self.signer_of(&crl, chain);
+        let signer =
+            signer.ok_or_else(|| malformed("revocation list")("it is not signed under the trust anchor"))?;
+        self.signers.resize(self.crls.len(), None);
+        for (held, known) in self.crls.iter().zip(&mut self.signers) {
+            if known.is_none() && held.is_signed_by(&signer) {
+                *known = Some(signer.key_id());
+            }
         }
-        Ok(self.keep_newer(crl))
+        self.keep_newer(crl, Some(signer.key_id()))
     }
 
     /// Takes in the newer lists of a copy that has the same anchor.
     pub fn merge(&mut self, other: &Self) {
-        if self.anchor == other.anchor {
-            for crl in &other.crls {
-                self.keep_newer(crl.clone());
+        if self.anchor != other.anchor {
+            return;
+        }
+        for (index, crl) in other.crls.iter().enumerate() {
+            // Version 1 kept lists that are refused now. They are not passed on.
+            if !self.crls.contains(crl) && crl.check_understood().is_ok() {
+                drop(self.keep_newer(crl.clone(), other.signer(index)));
             }
         }
     }
 
-    fn keep_newer(&mut self, crl: Crl) -> bool {
-        match self.crls.iter_mut().find(|held| held.has_issuer_of(&crl)) {
-            Some(held) if crl.is_newer_than(held) => *held = crl,
-            Some(_) => return false,
-            None => self.crls.push(crl),
-        }
-        true
-    }
-
-    /// Checks that `chain`, own certificate first, leads to the anchor and lets its holder act as `role`.
+    /// Checks that `chain`, own certificate first and the others in any order, leads to an anchor and lets its
+    /// holder act as `role`.
     ///
     /// # Errors
     /// Names the certificate at fault and the cause.
     pub fn verify(&self, chain: &[Certificate], role: Role, at: Time) -> Result<(), PkiError> {
-        let path = self.verify_path(chain)?;
-        path.iter().try_for_each(|certificate| certificate.check_validity(at))?;
-        if !path[0].may_act_as(role) {
-            return Err(path[0].untrusted(format!("its certificate is not for the role {role:?}")));
+        self.check(chain, role, &|path| {
+            self.check_revocation(path)?;
+            path[..path.len() - 1].iter().try_for_each(|link| link.check_dates(at))
+        })
+    }
+
+    /// Like [`Trust::verify`], for what no time and no revocation list can change.
+    ///
+    /// # Errors
+    /// As [`Trust::verify`].
+    pub fn verify_structure(&self, chain: &[Certificate], role: Role) -> Result<(), PkiError> {
+        self.check(chain, role, &|_| Ok(()))
+    }
+
+    fn check(
+        &self,
+        chain: &[Certificate],
+        role: Role,
+        judge: &dyn Fn(&[&Certificate]) -> Result<(), PkiError>,
+    ) -> Result<(), PkiError> {
+        let own = chain.first().ok_or_else(|| {
+            malformed("certificate chain")(format!("it must have 1 to {MAX_CHAIN} certificates"))
+        })?;
+        self.find_path(own, chain, &|path| {
+            judge(path)?;
+            path[..path.len() - 1].iter().try_for_each(|link| link.check_extensions())
+        })?;
+        if !own.may_act_as(role) {
+            return Err(own.untrusted(format!("its certificate is not for the role {role:?}")));
         }
         Ok(())
     }
 
-    /// The part of `chain` below the anchor.
-    fn verify_path<'a>(&self, chain: &'a [Certificate]) -> Result<&'a [Certificate], PkiError> {
-        for (index, certificate) in chain.iter().enumerate().take(MAX_CHAIN) {
-            if certificate.is_signed_by(&self.anchor) {
-                let path = &chain[..=index];
-                return match path.iter().find(|link| self.crls.iter().any(|crl| crl.revokes(link))) {
-                    Some(revoked) => Err(PkiError::Revoked { subject: revoked.subject() }),
-                    None => Ok(path),
-                };
-            }
-            match chain.get(index + 1) {
-                Some(issuer) if certificate.is_signed_by(issuer) && !issuer.is_authority(index) => {
-                    return Err(certificate.untrusted("its issuer may not sign certificates"));
-                }
-                Some(issuer) if certificate.is_signed_by(issuer) => {}
-                _ => {
-                    return Err(certificate.untrusted(format!(
-                        "it does not lead to the trust anchor \"{}\"",
-                        self.anchor.subject()
-                    )));
-                }
+    fn find_path(
+        &self,
+        own: &Certificate,
+        chain: &[Certificate],
+        judge: &dyn Fn(&[&Certificate]) -> Result<(), PkiError>,
+    ) -> Result<(), PkiError> {
+        let anchors: Vec<_> = self.anchors().collect();
+        let others = chain.iter().take(4 * MAX_CHAIN).chain(&self.intermediates);
+        let others: Vec<_> = others.filter(|other| !anchors.contains(other)).collect();
+        path::find(own, &others, &anchors, judge)
+    }
+
+    fn check_revocation(&self, path: &[&Certificate]) -> Result<(), PkiError> {
+        for [link, issuer] in path.array_windows() {
+            // Another key of the same name has no say.
+            if self.crls.iter().any(|crl| crl.revokes(link) && crl.is_signed_by(issuer)) {
+                return Err(PkiError::Revoked { subject: link.subject() });
             }
         }
-        Err(malformed("certificate chain")(format!("it must have 1 to {MAX_CHAIN} certificates")))
+        Ok(())
+    }
+
+    fn signer_of(&self, crl: &Crl, chain: &[Certificate]) -> Option<Certificate> {
+        let signed = |signer: &&Certificate| signer.may_sign_lists() && crl.is_signed_by(signer);
+        let is_trusted = |signer: &&Certificate| {
+            signer.is_authority(0)
+                && self.find_path(signer, chain, &|path| self.check_revocation(path)).is_ok()
+        };
+        let mut others = chain.iter().take(MAX_CHAIN).chain(&self.intermediates).filter(signed);
+        self.anchors().find(signed).or_else(|| others.find(is_trusted)).cloned()
+    }
+
+    fn signer(&self, index: usize) -> Option<KeyId> {
+        let by_anchor = || self.crls[index].is_signed_by(&self.anchor).then(|| self.anchor.key_id());
+        self.signers.get(index).copied().flatten().or_else(by_anchor)
+    }
+
+    fn keep_newer(&mut self, crl: Crl, signer: Option<KeyId>) -> Result<bool, PkiError> {
+        let is_same_series =
+            |index: &usize| self.crls[*index].has_scope_of(&crl) && self.signer(*index) == signer;
+        let place = (0..self.crls.len()).find(is_same_series);
+        if place.is_some_and(|index| !crl.is_newer_than(&self.crls[index])) {
+            return Ok(false);
+        }
+        let others = self.crls.iter().enumerate().filter(|(index, _)| Some(*index) != place);
+        let sizes: Vec<_> = others.map(|(_, held)| held).chain([&crl]).map(|list| list.der().len()).collect();
+        let total: usize = sizes.iter().sum();
+        if total > ROOM_FOR_LISTS || sizes.len() > MOST_LISTS {
+            return Err(malformed("revocation list")(format!(
+                "it is too large to travel in HELLO: with it there are {} lists of {total} bytes, and HELLO \
+                 has room for {MOST_LISTS} of {ROOM_FOR_LISTS} bytes in all",
+                sizes.len()
+            )));
+        }
+        self.signers.resize(self.crls.len(), None);
+        match place {
+            Some(index) => {
+                self.crls[index] = crl;
+                self.signers[index] = signer;
+            }
+            None => {
+                self.crls.push(crl);
+                self.signers.push(signer);
+            }
+        }
+        Ok(true)
     }
 }

@@ -211,9 +211,10 @@ fn trusted_issuer(
     keys: &Keys,
 ) -> Result<Certificate> {
     let refuse = |cause: String| signature.fault(cause).because(ErrorKind::Unverified);
-    let chain = [carried, &keys.issuers]
-        .into_iter()
-        .find_map(|list| Some(&list[list.iter().position(|certificate| certificate.key_id() == issuer)?..]));
+    let chain = [carried, &keys.issuers].into_iter().find_map(|list| {
+        let own = list.iter().find(|certificate| certificate.key_id() == issuer)?;
+        Some([std::slice::from_ref(own), list].concat())
+    });
     let chain = chain.ok_or_else(|| {
         refuse(format!(
             "cannot be checked: no certificate of the issuer {issuer} is in the file or known to the device"
@@ -221,7 +222,7 @@ fn trusted_issuer(
     })?;
     let trust =
         keys.trust.as_ref().ok_or_else(|| refuse("cannot be checked without a trust anchor".into()))?;
-    trust.verify(chain, Role::Issuer, keys.at).map_err(|error| refuse(format!("is refused: {error}")))?;
+    trust.verify(&chain, Role::Issuer, keys.at).map_err(|error| refuse(format!("is refused: {error}")))?;
     Ok(chain[0].clone())
 }
 
