@@ -3,6 +3,7 @@ use srm_core::message::Instruction;
 use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};
 use srm_io::StoreError;
 
+use crate::Place;
 use crate::transport::TransportError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
@@ -33,6 +34,14 @@ pub enum Error {
     Refused(String),
     #[error("an earlier install of {0} is unfinished; connect its card to settle it")]
     Unfinished(RoId),
+    #[error("the device has no unfinished step with the rights {0}")]
+    NothingUnfinished(RoId),
+    /// Their stored state fails its checksum. Other rights are not affected.
+    #[error("the rights {0} on the {1} are damaged; restore the store from a copy, or remove them")]
+    Damaged(RoId, Place),
+    /// Content was read after its metered use had ended.
+    #[error("the use has ended, so no more content is given")]
+    Ended,
     /// The card was asked for a use, and no answer could be had.
     #[error("{0}; the use may have been charged, once")]
     Unanswered(Box<Error>),
@@ -79,6 +88,11 @@ impl Error {
 
     pub(crate) fn status(&self) -> Option<StatusWord> {
         if let Self::Card { status, .. } = self { Some(*status) } else { None }
+    }
+
+    /// Whether the card answered that it lacks an optional part of the protocol.
+    pub(crate) fn is_unsupported(&self) -> bool {
+        matches!(self.status(), Some(StatusWord::UNKNOWN_INSTRUCTION | StatusWord::WRONG_PARAMETERS))
     }
 
     /// Names the rights that a status word is about.

@@ -8,9 +8,9 @@ mod holding;
 pub mod link;
 pub mod transport;
 
-pub use agent::{Agent, Installed, Options, Receipt, Use};
+pub use agent::{Agent, Installed, Options, Receipt, Relatives, Use};
 pub use clock::Clock;
-pub use device::{Device, Pending, Settings, WriteMoment};
+pub use device::{Assume, Device, Pending, Settings, WriteMoment};
 pub use error::Error;
 pub use holding::{Holding, Place};
 pub use srm_core::{self as core, Action, ContentId, ContentKey, Denial, Esf, RoId, Time};

@@ -5,8 +5,10 @@ use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
 use srm_core::message::{Change, Filter, Instruction, Request};
 use srm_core::pki::{Identity, Trust};
-use srm_core::reply::{Entry, Outcome, Profile, Reply};
-use srm_core::{CardId, Handle, OperationId, Random, StatusWord, Time};
+use srm_core::reply::{Confirmation, Entry, Outcome, Profile, Reply};
+use srm_core::{CardId, Handle, KeyId, OperationId, Random, RoId, StatusWord, Time};
+
+use zeroize::Zeroizing;
 
 use crate::Clock;
 use crate::error::{Error, Result};
@@ -110,12 +112,25 @@ pub fn authenticate(
     extended: bool,
     random: &mut Random,
 ) -> Result<(Channel, CardId)> {
+    handshake(transport, identity, trust, at, extended, random).map(|(channel, id, _)| (channel, id))
+}
+
+fn handshake(
+    transport: &mut dyn Transport,
+    identity: &Identity,
+    trust: &mut Trust,
+    at: Time,
+    extended: bool,
+    random: &mut Random,
+) -> Result<(Channel, CardId, KeyId)> {
     let mut send = |instruction: Instruction, data| {
         accepted(instruction.name(), exchange(transport, &mut None, &instruction.command(0, data), extended)?)
     };
     let (hello, data) = DeviceHello::start(identity, trust, at, random)?;
     let (proof, data) = hello.answer(&send(Instruction::Hello, data)?, identity, trust, random)?;
-    Ok(proof.finish(&send(Instruction::Authenticate, data)?)?)
+    let key = proof.card_key();
+    let (channel, id) = proof.finish(&send(Instruction::Authenticate, data)?)?;
+    Ok((channel, id, key))
 }
 
 /// A device's session with one card. It reconnects by itself, and only ever to the same card.
@@ -126,7 +141,11 @@ pub struct Link {
     clock: Clock,
     random: Random,
     profile: Option<Profile>,
+    /// The key that a secure card proved.
+    card_key: Option<KeyId>,
     channel: Option<Channel>,
+    /// The last answer to LOCK or MOVE OUT as it came, until it is confirmed.
+    unconfirmed: Zeroizing<Vec<u8>>,
     /// Whether the last exchange left the card selected and the device known.
     ready: bool,
     /// Whether it must be reconnected first.
@@ -143,7 +162,9 @@ impl Link {
             clock,
             random: Random::system(),
             profile: None,
+            card_key: None,
             channel: None,
+            unconfirmed: Zeroizing::default(),
             ready: false,
             interrupted: false,
         }
@@ -198,6 +219,32 @@ impl Link {
 
     pub(crate) fn change(&mut self, operation: OperationId, change: Change) -> Result<Reply> {
         self.request(&Request::Change(operation, change))
+    }
+
+    pub(crate) fn card_key(&self) -> Option<KeyId> {
+        self.card_key
+    }
+
+    /// Checks that the last answer to LOCK or MOVE OUT came as the card sent it. `None` if the card cannot
+    /// tell.
+    pub(crate) fn confirm(&mut self, hold: OperationId, id: &RoId) -> Result<Option<Confirmation>> {
+        let answer = std::mem::take(&mut self.unconfirmed);
+        match self.request(&Request::Confirm { hold, id: id.clone() }) {
+            Ok(Reply::Confirmed(said)) if said == Confirmation::of(&answer, said.issuer) => Ok(Some(said)),
+            Ok(_) => Err(Error::Protocol("the rights came differently from how the card holds them".into())),
+            Err(error) if error.is_unsupported() => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The rights that are damaged, of those that `filter` takes. None if the card cannot tell.
+    pub(crate) fn damaged(&mut self, filter: Filter) -> Result<Vec<RoId>> {
+        match self.request(&Request::Damage(filter)) {
+            Ok(Reply::Damaged(ids)) => Ok(ids),
+            Ok(_) => Err(Error::unexpected(Instruction::Damage)),
+            Err(error) if error.is_unsupported() => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
     }
 
     /// Whether an operation has happened. If it has not, it never will.
@@ -280,8 +327,9 @@ impl Link {
         (self.interrupted, self.channel) = (false, None);
         let mut profile = select(&mut self.transport)?;
         profile.extended_apdus &= self.transport.carries_extended_apdus();
+        let mut card_key = None;
         if profile.secure {
-            let (channel, id) = authenticate(
+            let (channel, id, key) = handshake(
                 &mut self.transport,
                 &self.identity,
                 &mut self.trust,
@@ -290,15 +338,16 @@ impl Link {
                 &mut self.random,
             )?;
             (self.channel, profile.id) = (Some(channel), id);
+            card_key = Some(key);
         } else {
             let identify = Request::Identify(self.identity.id()).to_command()?;
             accepted("IDENTIFY", exchange(&mut self.transport, &mut None, &identify, false)?)?;
         }
-        if let Some(known) =
-            self.profile.filter(|known| (known.id, known.secure) != (profile.id, profile.secure))
+        if let Some(known) = self.profile.filter(|known| (known.id, self.card_key) != (profile.id, card_key))
         {
             return Err(Error::OtherCard(known.id));
         }
+        self.card_key = card_key;
         (self.profile, self.ready) = (Some(profile), true);
         Ok(profile)
     }
@@ -310,7 +359,12 @@ impl Link {
             instruction.name(),
             exchange(&mut self.transport, &mut self.channel, &command, extended)?,
         )?;
-        Reply::decode(instruction, &data).map_err(|error| Error::Protocol(error.to_string()))
+        let data = Zeroizing::new(data);
+        let reply = Reply::decode(instruction, &data).map_err(|error| Error::Protocol(error.to_string()))?;
+        if matches!(instruction, Instruction::Lock | Instruction::MoveOut) {
+            self.unconfirmed = data;
+        }
+        Ok(reply)
     }
 }
 

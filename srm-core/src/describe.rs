@@ -12,7 +12,13 @@ impl fmt::Display for Printable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|c| {
             let reorders = matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
-            if c.is_control() || reorders { write!(f, "{}", c.escape_default()) } else { f.write_char(c) }
+            // XML has no way to carry these two.
+            let is_no_character = matches!(c, '\u{FFFE}' | '\u{FFFF}');
+            if c.is_control() || reorders || is_no_character {
+                write!(f, "{}", c.escape_default())
+            } else {
+                f.write_char(c)
+            }
         })
     }
 }

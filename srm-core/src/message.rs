@@ -44,17 +44,22 @@ instructions! {
     List = 0x22, "LIST", 2;
     Read = 0x24, "READ", 0;
     Outcome = 0x26, "OUTCOME", 1;
-    Install = 0x30, "INSTALL", 1;
+    Damage = 0x28, "DAMAGE", 2;
+    Install = 0x30, "INSTALL", 3;
     Remove = 0x32, "REMOVE", 0;
     Lock = 0x40, "LOCK", 0;
     Update = 0x42, "UPDATE", 1;
     Release = 0x44, "RELEASE", 0;
     Consume = 0x46, "CONSUME", 0;
-    MoveIn = 0x50, "MOVE IN", 1;
+    MoveIn = 0x50, "MOVE IN", 3;
     MoveOut = 0x52, "MOVE OUT", 0;
     MoveCommit = 0x54, "MOVE COMMIT", 0;
     MoveAbort = 0x56, "MOVE ABORT", 0;
+    Confirm = 0x58, "CONFIRM", 0;
 }
+
+/// The bit in the P1 of INSTALL and MOVE IN which says that an issuer comes before the ESFs.
+const WITH_ISSUER: u8 = 0x02;
 
 impl Instruction {
     pub fn from_byte(ins: u8) -> Option<Self> {
@@ -100,6 +105,14 @@ pub enum Request {
         cancel: bool,
     },
     Change(OperationId, Change),
+    /// The ids of rights whose stored state is damaged. Optional: a card may not know the instruction.
+    Damage(Filter),
+    /// Asks for the digest of what LOCK or MOVE OUT answered, and for the issuer. Optional.
+    Confirm {
+        /// The operation id of the LOCK or the MOVE OUT.
+        hold: OperationId,
+        id: RoId,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -145,6 +158,36 @@ pub enum Change {
         id: RoId,
         moving: OperationId,
     },
+    /// An install whose issuer the card is to keep. Optional: a card may answer 6A 86.
+    InstallIssued(KeyId, Bundle),
+    /// The same for a move to the card.
+    MoveInIssued(KeyId, Bundle),
+}
+
+impl Filter {
+    fn p1(&self) -> u8 {
+        match self {
+            Self::All => 0,
+            Self::Content(_) => 1,
+            Self::Rights(_) => 2,
+        }
+    }
+
+    fn write(&self, w: &mut Writer) -> Written {
+        match self {
+            Self::All => Ok(()),
+            Self::Content(id) => w.blob("content id", 2, id.as_str()),
+            Self::Rights(id) => w.blob("rights id", 2, id.as_str()),
+        }
+    }
+
+    fn read(r: &mut Reader, p1: u8) -> Result<Self> {
+        Ok(match p1 {
+            0 => Self::All,
+            1 => Self::Content(r.text("content id", 2)?.into()),
+            _ => Self::Rights(r.text("rights id", 2)?.into()),
+        })
+    }
 }
 
 /// All the ESFs of one rights object. They are installed, moved and removed together.
@@ -158,13 +201,13 @@ pub struct Bundle {
 impl Change {
     pub fn instruction(&self) -> Instruction {
         match self {
-            Self::Install(_) => Instruction::Install,
+            Self::Install(_) | Self::InstallIssued(..) => Instruction::Install,
             Self::Remove(_) => Instruction::Remove,
             Self::Lock(_) => Instruction::Lock,
             Self::Update { .. } => Instruction::Update,
             Self::Release { .. } => Instruction::Release,
             Self::Consume { .. } => Instruction::Consume,
-            Self::MoveIn(_) => Instruction::MoveIn,
+            Self::MoveIn(_) | Self::MoveInIssued(..) => Instruction::MoveIn,
             Self::MoveOut(_) => Instruction::MoveOut,
             Self::MoveCommit { .. } => Instruction::MoveCommit,
             Self::MoveAbort { .. } => Instruction::MoveAbort,
@@ -181,6 +224,8 @@ impl Request {
             Self::Read(_) => Instruction::Read,
             Self::Outcome { .. } => Instruction::Outcome,
             Self::Change(_, change) => change.instruction(),
+            Self::Damage(_) => Instruction::Damage,
+            Self::Confirm { .. } => Instruction::Confirm,
         }
     }
 
@@ -188,8 +233,10 @@ impl Request {
     /// If a value does not fit its field, or the whole does not fit a message.
     pub fn to_command(&self) -> std::result::Result<Command, TooLarge> {
         let p1 = match self {
-            Self::List { filter: Filter::Content(_), .. } => 1,
-            Self::List { filter: Filter::Rights(_), .. } => 2,
+            Self::List { filter, .. } | Self::Damage(filter) => filter.p1(),
+            Self::Change(_, Change::InstallIssued(_, bundle) | Change::MoveInIssued(_, bundle)) => {
+                WITH_ISSUER | u8::from(bundle.verified)
+            }
             Self::Outcome { cancel: flag, .. }
             | Self::Change(
                 _,
@@ -231,11 +278,12 @@ impl Request {
             Self::List { after, limit, filter } => {
                 w.u32(after.0);
                 w.u8(*limit);
-                match filter {
-                    Filter::All => {}
-                    Filter::Content(id) => w.blob("content id", 2, id.as_str())?,
-                    Filter::Rights(id) => w.blob("rights id", 2, id.as_str())?,
-                }
+                filter.write(w)?;
+            }
+            Self::Damage(filter) => filter.write(w)?,
+            Self::Confirm { hold, id } => {
+                w.bytes(&hold.0);
+                w.blob("rights id", 2, id.as_str())?;
             }
             Self::Read(handle) => w.u32(handle.0),
             Self::Outcome { operation, .. } => w.bytes(&operation.0),
@@ -248,7 +296,8 @@ impl Request {
     }
 
     fn read(r: &mut Reader, instruction: Instruction, p1: u8) -> Result<Self> {
-        let flag = p1 == 1;
+        let flag = p1 & 1 != 0;
+        let issuer = |r: &mut Reader| r.array("issuer").map(KeyId);
         let change = |r: &mut Reader, read: &dyn Fn(&mut Reader) -> Result<Change>| {
             Ok(Self::Change(operation(r, "operation")?, read(r)?))
         };
@@ -261,12 +310,16 @@ impl Request {
             Instruction::List => Ok(Self::List {
                 after: Handle(r.u32("after")?),
                 limit: r.u8("limit")?,
-                filter: match p1 {
-                    0 => Filter::All,
-                    1 => Filter::Content(r.text("content id", 2)?.into()),
-                    _ => Filter::Rights(id(r)?),
-                },
+                filter: Filter::read(r, p1)?,
             }),
+            Instruction::Damage => Filter::read(r, p1).map(Self::Damage),
+            Instruction::Confirm => Ok(Self::Confirm { hold: operation(r, "hold")?, id: id(r)? }),
+            Instruction::Install if p1 & WITH_ISSUER != 0 => {
+                change(r, &|r| Ok(Change::InstallIssued(issuer(r)?, bundle(r)?)))
+            }
+            Instruction::MoveIn if p1 & WITH_ISSUER != 0 => {
+                change(r, &|r| Ok(Change::MoveInIssued(issuer(r)?, bundle(r)?)))
+            }
             Instruction::Read => handle(r).map(Self::Read),
             Instruction::Outcome => Ok(Self::Outcome { operation: operation(r, "operation")?, cancel: flag }),
             Instruction::Install => change(r, &|r| bundle(r).map(Change::Install)),
@@ -338,17 +391,19 @@ fn read_consume(r: &mut Reader) -> Result<Change> {
     Ok(Change::Consume { handle, usage, rendering })
 }
 
+fn write_bundle(w: &mut Writer, bundle: &Bundle) -> Written {
+    if bundle.esfs.len() > 255 {
+        return Err(TooLarge { field: "the number of ESFs", size: bundle.esfs.len() as u64, limit: 255 });
+    }
+    bundle.esfs.iter().try_for_each(|state| esf::write(w, state))
+}
+
 fn write_change(w: &mut Writer, change: &Change) -> Written {
     match change {
-        Change::Install(bundle) | Change::MoveIn(bundle) => {
-            if bundle.esfs.len() > 255 {
-                return Err(TooLarge {
-                    field: "the number of ESFs",
-                    size: bundle.esfs.len() as u64,
-                    limit: 255,
-                });
-            }
-            bundle.esfs.iter().try_for_each(|state| esf::write(w, state))?;
+        Change::Install(bundle) | Change::MoveIn(bundle) => write_bundle(w, bundle)?,
+        Change::InstallIssued(issuer, bundle) | Change::MoveInIssued(issuer, bundle) => {
+            w.bytes(&issuer.0);
+            write_bundle(w, bundle)?;
         }
         Change::Remove(id) | Change::MoveOut(id) => w.blob("rights id", 2, id.as_str())?,
         Change::Lock(handle) => w.u32(handle.0),

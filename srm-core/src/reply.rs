@@ -1,11 +1,12 @@
 //! The data of the card's answers.
 
 use serde::{Deserialize, Serialize};
+use sha1::{Digest, Sha1};
 
 use crate::apdu::AID;
 use crate::codec::{Reader, Result, Writer, Written};
 use crate::message::{Bundle, Instruction, handle, operation, read_esfs};
-use crate::{CardId, ContentKey, Esf, Field, Handle, KeyId, OperationId, TooLarge, esf};
+use crate::{CardId, ContentKey, Esf, Field, Handle, KeyId, OperationId, RoId, TooLarge, esf};
 
 /// The version of the APDU protocol.
 const VERSION: u8 = 1;
@@ -147,6 +148,24 @@ pub enum Outcome {
     Cancelled,
 }
 
+/// The card's word on what it answered to a LOCK or a MOVE OUT, which shows an answer that came garbled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Confirmation {
+    /// The issuer that the card was given with the rights.
+    pub issuer: Option<KeyId>,
+    /// The SHA-1 of the answer's data, then of the issuer if there is one.
+    pub digest: [u8; 20],
+}
+
+impl Confirmation {
+    /// The confirmation of an answer with this data.
+    pub fn of(answer: &[u8], issuer: Option<KeyId>) -> Self {
+        let issuer_bytes = issuer.as_ref().map_or(&[][..], |issuer| &issuer.0);
+        Self { issuer, digest: Sha1::new().chain_update(answer).chain_update(issuer_bytes).finalize().into() }
+    }
+}
+
 /// The data of a successful response.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -173,6 +192,10 @@ pub enum Reply {
     },
     /// Answers MOVE OUT, with keys.
     MovedOut(Bundle),
+    /// Answers DAMAGE.
+    Damaged(Vec<RoId>),
+    /// Answers CONFIRM.
+    Confirmed(Confirmation),
 }
 
 impl Reply {
@@ -221,6 +244,16 @@ impl Reply {
                 w.bytes(&allowance.unwrap_or(u64::MAX).to_be_bytes());
                 esf::write(w, state)?;
             }
+            Self::Damaged(ids) => {
+                w.list("damaged rights", 1, ids, |w, id| w.blob("rights id", 2, id.as_str()))?
+            }
+            Self::Confirmed(Confirmation { issuer, digest }) => {
+                w.bytes(digest);
+                w.u8(issuer.is_some());
+                if let Some(issuer) = issuer {
+                    w.bytes(&issuer.0);
+                }
+            }
             Self::MovedOut(bundle) => {
                 w.u8(bundle.verified);
                 bundle.esfs.iter().try_for_each(|state| esf::write(w, state))?;
@@ -267,6 +300,14 @@ impl Reply {
             }
             Instruction::MoveOut => {
                 Self::MovedOut(Bundle { verified: r.flag("verified")?, esfs: read_esfs(r)? })
+            }
+            Instruction::Damage => {
+                Self::Damaged(r.list("damaged rights", 1, |r| Ok(r.text("rights id", 2)?.into()))?)
+            }
+            Instruction::Confirm => {
+                let digest = r.array("digest")?;
+                let issuer = if r.flag("has issuer")? { Some(KeyId(r.array("issuer")?)) } else { None };
+                Self::Confirmed(Confirmation { issuer, digest })
             }
             _ => Self::Empty,
         })

@@ -3,19 +3,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use rusqlite::Connection;
+
 use srm_core::pki::{Certificate, PkiError};
 use srm_core::reply::Profile;
 use srm_core::{Atr, AtrError, Protocol, Random, StatusWord};
 use srm_io::StoreError;
-use srm_io::database::Transaction;
+use srm_io::database::{Database, Transaction};
 
 use crate::config::{CardConfig, Settings};
 use crate::faults::Faults;
 use crate::pool::Pool;
 use crate::power::Power;
+use crate::schema::SCHEMA;
 use crate::session::{Lost, Session};
-use crate::store::{SCHEMA, Tables};
+use crate::store::Tables;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -72,8 +73,10 @@ pub(crate) struct Shared {
     pub atr: Atr,
     pub path: Option<PathBuf>,
     /// `None` while the pool has it closed.
-    pub database: Mutex<Option<Connection>>,
+    pub database: Mutex<Option<Database>>,
     pub recently_used: AtomicBool,
+    /// Set when the file, opened again, turned out to hold another card.
+    is_replaced: AtomicBool,
     pub pool: OnceLock<Arc<Pool>>,
     pub random: Mutex<Random>,
     pub power: Power,
@@ -109,13 +112,14 @@ impl Card {
         Self::new(config.settings, None, db)
     }
 
-    fn new(settings: Settings, path: Option<PathBuf>, db: Connection) -> Result<Self, Error> {
+    fn new(settings: Settings, path: Option<PathBuf>, db: Database) -> Result<Self, Error> {
         Ok(Self(Arc::new(Shared {
             atr: settings.atr()?,
             settings,
             path,
             database: Mutex::new(Some(db)),
             recently_used: AtomicBool::new(true),
+            is_replaced: AtomicBool::new(false),
             pool: OnceLock::new(),
             random: Mutex::new(Random::system()),
             power: Power::default(),
@@ -163,6 +167,7 @@ impl Card {
                 transaction.commit()?;
                 return Ok(value);
             }
+            db.require_present()?;
             let write = faults.before_write(power).map_err(Failure::Lost)?;
             transaction.commit()?;
             faults.after_write(write, power).map_err(Failure::Lost)?;
@@ -177,6 +182,7 @@ impl Card {
         work: impl FnOnce(Tables) -> rusqlite::Result<T>,
     ) -> Result<T, StoreError> {
         self.with_database(|db| {
+            db.require_present()?;
             let done = Transaction::begin(db, writes).and_then(|transaction| {
                 let value = work(Tables(db))?;
                 transaction.commit().map(|()| value)
@@ -185,13 +191,22 @@ impl Card {
         })
     }
 
+    /// Whether its file has been deleted, or now holds another card.
+    pub(crate) fn is_deleted(&self) -> bool {
+        let is_file_gone = || self.0.path.as_ref().is_some_and(|path| !path.exists());
+        match self.with_database(|db| Ok::<_, StoreError>(db.is_deleted())) {
+            Ok(is_deleted) => is_deleted,
+            Err(_) => is_file_gone() || self.0.is_replaced.load(Ordering::Relaxed),
+        }
+    }
+
     pub(crate) fn store_error(&self, error: &rusqlite::Error) -> StoreError {
         StoreError::sqlite(self.0.path.as_deref(), error)
     }
 
     fn with_database<T, E: From<StoreError>>(
         &self,
-        work: impl FnOnce(&Connection) -> Result<T, E>,
+        work: impl FnOnce(&Database) -> Result<T, E>,
     ) -> Result<T, E> {
         let mut slot = self.0.database.lock();
         self.0.recently_used.store(true, Ordering::Relaxed);
@@ -201,12 +216,13 @@ impl Card {
         }
     }
 
-    fn reopen(&self) -> Result<Connection, StoreError> {
+    fn reopen(&self) -> Result<Database, StoreError> {
         let path = self.0.path.as_deref();
         let place = self.0.pool.get().map(|pool| pool.make_room());
         let db = SCHEMA.open(path.ok_or_else(|| StoreError::new(None, "the card was deleted"))?)?;
-        let id = db.query_row("SELECT settings ->> 'id' FROM card", [], |row| row.get::<_, String>(0));
-        if id.map_err(|error| self.store_error(&error))? != self.0.settings.id.to_string() {
+        let id = Tables(&db).id().map_err(|error| self.store_error(&error))?;
+        if id != self.0.settings.id.to_string() {
+            self.0.is_replaced.store(true, Ordering::Relaxed);
             return Err(StoreError::new(path, "the file now holds another card"));
         }
         if let Some(place) = place {

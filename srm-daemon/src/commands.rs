@@ -2,12 +2,12 @@
 
 use srm_core::apdu::MAX_MESSAGE;
 use srm_core::message::{Bundle, Change, Filter, Instruction, Request};
-use srm_core::reply::{Hold, Info, Outcome, Profile, Reply};
+use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
 use crate::card::Failure;
-use crate::store::{Departure, Operation, Record, Tables};
+use crate::store::{Departure, Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.
 const PAGE_BYTES: u32 = 16 << 10;
@@ -44,6 +44,12 @@ impl Execution<'_> {
             Request::List { after, limit, filter } => self.list(after, limit, &filter),
             Request::Read(handle) => Ok(Reply::Entry(self.record(handle)?.into_entry())),
             Request::Outcome { operation, cancel } => self.outcome(operation, cancel).map(Reply::Outcome),
+            Request::Damage(filter) => {
+                let mut ids = self.tables.damaged(&filter)?;
+                ids.truncate(255);
+                Ok(Reply::Damaged(ids))
+            }
+            Request::Confirm { hold, id } => self.confirm(hold, &id),
             Request::Change(id, change) => match self.tables.operation(self.device, id)? {
                 None => {
                     let instruction = Some(change.instruction() as u8);
@@ -68,7 +74,9 @@ impl Execution<'_> {
     fn list(&self, after: Handle, limit: u8, filter: &Filter) -> Result<Reply> {
         let limit = usize::from(if limit == 0 { 255 } else { limit });
         let (mut entries, mut bytes, mut more) = (Vec::new(), 0, false);
-        self.tables.scan(filter, after, |record| {
+        self.tables.scan(filter, after, |row| {
+            // DAMAGE names the others.
+            let Stored::Intact(record) = row else { return true };
             more = entries.len() == limit || bytes > PAGE_BYTES;
             if !more {
                 bytes += record.size;
@@ -79,8 +87,23 @@ impl Execution<'_> {
         Ok(Reply::Page { more, entries })
     }
 
+    fn confirm(&self, operation: OperationId, id: &RoId) -> Result<Reply> {
+        let records = self.all(id)?;
+        let issuer = records[0].issuer;
+        let lock = Hold::Locked { device: self.device, operation };
+        let answer = match records.into_iter().find(|record| record.hold == lock) {
+            Some(locked) => Reply::Locked(locked.esf),
+            None => moved_out(self.moving(id, operation)?),
+        };
+        Ok(Reply::Confirmed(Confirmation::of(&answer.to_bytes().map_err(damaged)?, issuer)))
+    }
+
     fn outcome(&self, id: OperationId, cancel: bool) -> Result<Outcome> {
-        match self.tables.operation(self.device, id)? {
+        let found = self.tables.operation(self.device, id)?;
+        if found.is_none() {
+            self.tables.require_unknown(self.device, id)?;
+        }
+        match found {
             Some(operation) => Ok(operation
                 .instruction
                 .and_then(Instruction::from_byte)
@@ -101,8 +124,10 @@ impl Execution<'_> {
 
     fn change(&self, operation: OperationId, change: Change) -> Result<Reply> {
         match change {
-            Change::Install(bundle) => return self.install(bundle),
-            Change::MoveIn(bundle) => return self.move_in(bundle),
+            Change::Install(bundle) => return self.install(bundle, None),
+            Change::InstallIssued(issuer, bundle) => return self.install(bundle, Some(issuer)),
+            Change::MoveIn(bundle) => return self.move_in(bundle, None),
+            Change::MoveInIssued(issuer, bundle) => return self.move_in(bundle, Some(issuer)),
             Change::Consume { handle, usage, rendering } => return self.consume(handle, &usage, rendering),
             Change::Lock(handle) => {
                 let record = Record {
@@ -128,7 +153,7 @@ impl Execution<'_> {
             Change::Release { handle, lock } => {
                 self.tables.update(&Record { hold: Hold::Free, ..self.locked(handle, lock)? })?
             }
-            Change::Remove(id) => self.depart(id.clone(), self.all_free(&id)?, false)?,
+            Change::Remove(id) => self.remove(id)?,
             Change::MoveCommit { id, moving } => self.depart(id.clone(), self.moving(&id, moving)?, true)?,
             Change::MoveAbort { id, moving } => drop(self.set_hold(self.moving(&id, moving)?, Hold::Free)?),
             _ => return Err(StatusWord::UNKNOWN_INSTRUCTION.into()),
@@ -149,7 +174,16 @@ impl Execution<'_> {
         })
     }
 
-    fn install(&self, bundle: Bundle) -> Result<Reply> {
+    fn remove(&self, id: RoId) -> Result<()> {
+        if self.tables.damaged(&Filter::Rights(id.clone()))?.is_empty() {
+            return self.depart(id.clone(), self.all_free(&id)?, false);
+        }
+        // What they were cannot be told, so they count as stateful.
+        self.tables.delete_damaged(&id)?;
+        Ok(self.tables.depart(&Departure { id, moved_out: None })?)
+    }
+
+    fn install(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let id = bundle.esfs[0].id.clone();
         let held = self.tables.records(&Filter::Rights(id.clone()))?;
         if !held.is_empty() {
@@ -161,7 +195,7 @@ impl Execution<'_> {
             let confirm = |record: Record| {
                 let record = free_or_locked(record)?;
                 if bundle.verified && !record.verified {
-                    self.tables.update(&Record { verified: true, ..record.clone() })?;
+                    self.tables.update(&Record { verified: true, issuer, ..record.clone() })?;
                 }
                 Ok(record.handle)
             };
@@ -170,11 +204,11 @@ impl Execution<'_> {
         if self.tables.departure(&id)?.is_some() {
             return Err(StatusWord::WOULD_REFILL.into());
         }
-        self.admit(bundle)
+        self.admit(bundle, issuer)
     }
 
     /// Rights may come back only if they moved out, and with no more than they left with.
-    fn move_in(&self, bundle: Bundle) -> Result<Reply> {
+    fn move_in(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let id = &bundle.esfs[0].id;
         if !self.tables.records(&Filter::Rights(id.clone()))?.is_empty() {
             return Err(StatusWord::ALREADY_HELD.into());
@@ -188,10 +222,10 @@ impl Execution<'_> {
                 rules::narrow(old, new.clone().without_keys()).map_err(StatusWord::from)?;
             }
         }
-        self.admit(bundle)
+        self.admit(bundle, issuer)
     }
 
-    fn admit(&self, bundle: Bundle) -> Result<Reply> {
+    fn admit(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let (mut totals, mut handles, mut grown) = (self.tables.totals()?, Vec::new(), 0);
         for esf in bundle.esfs {
             if esf.domain {
@@ -212,7 +246,14 @@ impl Execution<'_> {
                 .filter(|_| totals.used <= self.capacity)
                 .ok_or(StatusWord::FULL)?;
             let handle = Handle(totals.last_handle);
-            self.tables.insert(&Record { handle, size, verified: bundle.verified, hold: Hold::Free, esf })?;
+            self.tables.insert(&Record {
+                handle,
+                size,
+                verified: bundle.verified,
+                hold: Hold::Free,
+                esf,
+                issuer,
+            })?;
             handles.push(handle);
         }
         Ok(Reply::Handles(handles))

@@ -7,7 +7,7 @@ use srm_core::message::Filter;
 use srm_core::pki::Crl;
 use srm_core::reply::{Entry, Hold, Info};
 use srm_core::{KeyId, Printable, Random, RoId};
-use srm_io::database::{Json, Queries, json};
+use srm_io::database::{Json, Queries, json, require_intact};
 
 use crate::card::{Card, Error};
 use crate::faults::{Cut, Fault};
@@ -116,16 +116,20 @@ impl Card {
             Control::Snapshot(name) => {
                 self.operate(true, |tables| {
                     tables.0.run(
-                        "INSERT OR REPLACE INTO snapshots VALUES (?, ?)",
+                        "INSERT OR REPLACE INTO images VALUES (?1, ?2, checksum(?1, ?2))",
                         (name, Json(&Image::read(tables)?)),
                     )
                 })?;
             }
             Control::Restore(name) => self.with_snapshot(&name, |tables| {
-                let Some(image) =
-                    tables.0.first("SELECT image FROM snapshots WHERE name = ?", [&name], |row| {
+                let Some(image) = tables.0.first(
+                    "SELECT image, sum IS checksum(name, image) FROM images WHERE name = ?",
+                    [&name],
+                    |row| {
+                        require_intact(row, 1, "the snapshot")?;
                         json::<Image>(row, 0)
-                    })?
+                    },
+                )?
                 else {
                     return Ok(false);
                 };
@@ -133,7 +137,7 @@ impl Card {
                 image.write(tables).map(|()| true)
             })?,
             Control::DeleteSnapshot(name) => self.with_snapshot(&name, |tables| {
-                Ok(tables.0.run("DELETE FROM snapshots WHERE name = ?", [&name])? > 0)
+                Ok(tables.0.run("DELETE FROM images WHERE name = ?", [&name])? > 0)
             })?,
             Control::AcceptCrl(crl) => {
                 if let (Some(mut trust), Some(identity)) =
@@ -157,7 +161,7 @@ impl Card {
         let (totals, snapshots) = self.operate(false, |tables| {
             Ok((
                 tables.totals()?,
-                tables.0.all("SELECT name FROM snapshots ORDER BY name", [], |row| row.get(0))?,
+                tables.0.all("SELECT name FROM images ORDER BY name", [], |row| row.get(0))?,
             ))
         })?;
         let counts = &self.0.faults;
@@ -180,13 +184,13 @@ impl Card {
         })
     }
 
-    /// Every ESF, without keys, read from the store without an APDU.
+    /// Every ESF that is not damaged, without keys, read from the store without an APDU.
     ///
     /// # Errors
     /// If the store fails.
     pub fn entries(&self) -> Result<Vec<Entry>, Error> {
         Ok(self
-            .operate(false, |tables| tables.records(&Filter::All))?
+            .operate(false, |tables| tables.intact(&Filter::All))?
             .into_iter()
             .map(Record::into_entry)
             .collect())
@@ -208,7 +212,7 @@ impl Card {
 }
 
 fn unlock(tables: Tables, id: Option<RoId>) -> rusqlite::Result<usize> {
-    let mut locked = tables.records(&id.map_or(Filter::All, Filter::Rights))?;
+    let mut locked = tables.intact(&id.map_or(Filter::All, Filter::Rights))?;
     locked.retain(|record| matches!(record.hold, Hold::Locked { .. }));
     let count = locked.len();
     locked.into_iter().try_for_each(|record| tables.update(&Record { hold: Hold::Free, ..record }))?;

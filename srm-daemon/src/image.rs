@@ -9,7 +9,8 @@ use srm_core::pki::Trust;
 
 use crate::card::{Card, Error};
 use crate::config::{CardConfig, Settings};
-use crate::store::{Departure, Operation, Record, SCHEMA, Tables};
+use crate::schema::SCHEMA;
+use crate::store::{Departure, Operation, Record, Tables};
 
 const VERSION: u32 = 1;
 

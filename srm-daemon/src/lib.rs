@@ -31,6 +31,7 @@ mod image;
 mod pool;
 mod power;
 mod rack;
+mod schema;
 mod session;
 mod socket;
 mod store;

@@ -56,8 +56,11 @@ impl Rack {
     }
 
     pub(crate) fn card(&self, name: &str) -> Result<Card, Error> {
-        if let Some(card) = self.cards.lock().get(name) {
-            return Ok(card.clone());
+        let known = self.cards.lock().get(name).cloned();
+        match known {
+            Some(card) if card.is_deleted() => self.forget(name)?,
+            Some(card) => return Ok(card),
+            None => {}
         }
         // Loading reads a file, so it happens outside that lock; of two racing loads the first one stays.
         let place = self.pool.make_room();
@@ -116,14 +119,16 @@ impl Rack {
         taken.iter().for_each(|(_, card)| card.0.power.cut(false));
     }
 
+    fn forget(&self, name: &str) -> Result<(), Error> {
+        self.take_out(name);
+        let card = self.cards.lock().remove(name);
+        card.map_or(Ok(()), |card| card.control(Control::Forget).map(drop))
+    }
+
     pub(crate) fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
         match control {
             Control::InsertInto(slot) => self.put(slot.into(), name).map(|()| Report::Done),
-            Control::Forget => {
-                self.take_out(name);
-                let card = self.cards.lock().remove(name);
-                card.map_or(Ok(Report::Done), |card| card.control(Control::Forget))
-            }
+            Control::Forget => self.forget(name).map(|()| Report::Done),
             control => self.card(name)?.control(control),
         }
     }

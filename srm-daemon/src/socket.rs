@@ -148,7 +148,7 @@ pub fn send_control(socket: &Path, name: &str, control: &Control) -> Result<Repo
         })
     };
     call().map_err(|source| Error::Io {
-        action: format!("cannot control the daemon at {}", socket.display()),
+        action: format!("cannot control the daemon at {}", Printable(&socket.to_string_lossy())),
         source,
     })?
 }

@@ -6,33 +6,34 @@ use srm_core::message::Filter;
 use srm_core::pki::Trust;
 use srm_core::reply::{Entry, Hold};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId};
-use srm_io::database::{Json, Queries, Schema, damaged, json};
+use srm_io::database::{Json, Queries, damaged, json, require_intact};
 use zeroize::Zeroizing;
 
 use crate::config::Settings;
 
-pub(crate) const SCHEMA: Schema = Schema {
-    name: "card",
-    application_id: i32::from_be_bytes(*b"SRMc"),
-    version: 1,
-    sql: "
-        CREATE TABLE card (settings TEXT NOT NULL, trust TEXT NOT NULL);
-        CREATE TABLE totals (used INTEGER NOT NULL, entries INTEGER NOT NULL, last_handle INTEGER NOT NULL);
-        INSERT INTO totals VALUES (0, 0, 0);
-        CREATE TABLE rights (
-            handle INTEGER PRIMARY KEY, ro_id TEXT NOT NULL, size INTEGER NOT NULL,
-            verified INTEGER NOT NULL, hold TEXT, esf BLOB NOT NULL);
-        CREATE INDEX rights_by_id ON rights (ro_id);
-        CREATE TABLE contents (
-            content_id TEXT, handle INTEGER, PRIMARY KEY (content_id, handle)
-        ) WITHOUT ROWID;
-        CREATE TABLE history (ro_id TEXT PRIMARY KEY, moved_out TEXT NOT NULL) WITHOUT ROWID;
-        CREATE TABLE operations (
-            device BLOB, id BLOB, instruction INTEGER, digest BLOB NOT NULL, result BLOB NOT NULL,
-            PRIMARY KEY (device, id)) WITHOUT ROWID;
-        CREATE TABLE snapshots (name TEXT PRIMARY KEY, image TEXT NOT NULL);
-    ",
-};
+/// A query for [`Stored::read`].
+macro_rules! select_esfs {
+    ($rest:literal) => {
+        concat!(
+            "SELECT handle, ro_id, size, verified, hold, issuer, esf,
+                 sum IS checksum(handle, size, verified, hold, issuer, esf) FROM ",
+            $rest
+        )
+    };
+}
+
+const SELECT_DEPARTURES: &str = "SELECT ro_id, moved_out, sum IS checksum(ro_id, moved_out) FROM departures";
+
+/// A query for [`Operation::read`].
+macro_rules! select_log {
+    ($rest:literal) => {
+        concat!(
+            "SELECT device, id, instruction, digest, result,
+                 sum IS checksum(device, id, instruction, digest, result) FROM log ",
+            $rest
+        )
+    };
+}
 
 /// One ESF with its keys.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -43,19 +44,42 @@ pub(crate) struct Record {
     pub verified: bool,
     pub hold: Hold,
     pub esf: Esf,
+    /// ESF has no field for it, and a device needs it to match a parent with its children.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<KeyId>,
 }
 
-impl Record {
+/// A row of rights, as it was found.
+pub(crate) enum Stored {
+    Intact(Record),
+    Damaged(RoId),
+}
+
+impl Stored {
     fn read(row: &Row) -> Result<Self> {
-        Ok(Self {
+        if !row.get::<_, bool>(7)? {
+            let name = row.get_ref(1)?.as_bytes().unwrap_or_default();
+            return Ok(Self::Damaged(String::from_utf8_lossy(name).into_owned().into()));
+        }
+        Ok(Self::Intact(Record {
             handle: Handle(row.get(0)?),
             size: row.get(2)?,
             verified: row.get(3)?,
             hold: if row.get_ref(4)?.as_str_or_null()?.is_some() { json(row, 4)? } else { Hold::Free },
-            esf: Esf::from_bytes(row.get_ref(5)?.as_blob()?).map_err(damaged)?,
-        })
+            issuer: row.get::<_, Option<_>>(5)?.map(KeyId),
+            esf: Esf::from_bytes(row.get_ref(6)?.as_blob()?).map_err(damaged)?,
+        }))
     }
 
+    fn require_intact(self) -> Result<Record> {
+        match self {
+            Self::Intact(record) => Ok(record),
+            Self::Damaged(id) => Err(damaged(format!("the checksum of the rights {id} is wrong"))),
+        }
+    }
+}
+
+impl Record {
     fn columns(&self) -> Result<(impl rusqlite::ToSql, Zeroizing<Vec<u8>>)> {
         Ok((
             (self.hold != Hold::Free).then_some(Json(&self.hold)),
@@ -100,6 +124,7 @@ pub(crate) struct Operation {
 
 impl Operation {
     fn read(row: &Row) -> Result<Self> {
+        require_intact(row, 5, "an operation")?;
         Ok(Self {
             device: KeyId(row.get(0)?),
             id: OperationId(row.get(1)?),
@@ -115,19 +140,41 @@ pub(crate) struct Tables<'a>(pub &'a Connection);
 
 impl Tables<'_> {
     pub(crate) fn initialise(self, settings: &Settings, trust: Option<&Trust>) -> Result<()> {
-        self.0.run("INSERT INTO card VALUES (?, ?)", (Json(settings), Json(&trust.cloned()))).map(drop)
+        self.0
+            .run(
+                "INSERT INTO setup VALUES (?1, ?2, checksum(?1, ?2))",
+                (Json(settings), Json(&trust.cloned())),
+            )
+            .map(drop)
+    }
+
+    fn setup<T: serde::de::DeserializeOwned>(self, column: usize) -> Result<T> {
+        let sql = "SELECT settings, trust, sum IS checksum(settings, trust) FROM setup";
+        self.0.prepare_cached(sql)?.query_row([], |row| {
+            require_intact(row, 2, "the card's settings")?;
+            json(row, column)
+        })
     }
 
     pub(crate) fn settings(self) -> Result<Settings> {
-        self.0.query_row("SELECT settings FROM card", [], |row| json(row, 0))
+        self.setup(0)
+    }
+
+    /// The card's id, without the cost of reading its private key.
+    pub(crate) fn id(self) -> Result<String> {
+        self.0.query_row("SELECT settings ->> 'id' FROM setup", [], |row| row.get(0))
     }
 
     pub(crate) fn trust(self) -> Result<Option<Trust>> {
-        self.0.prepare_cached("SELECT trust FROM card")?.query_row([], |row| json(row, 0))
+        self.setup(1)
     }
 
     pub(crate) fn set_trust(self, trust: Option<&Trust>) -> Result<()> {
-        self.0.run("UPDATE card SET trust = ?", [Json(&trust.cloned())]).map(drop)
+        // A new checksum must not vouch for damaged settings.
+        self.setup::<serde::de::IgnoredAny>(0)?;
+        self.0
+            .run("UPDATE setup SET trust = ?1, sum = checksum(settings, ?1)", [Json(&trust.cloned())])
+            .map(drop)
     }
 
     /// Another session may have brought a newer revocation list since `newer` was read.
@@ -139,142 +186,218 @@ impl Tables<'_> {
 
     pub(crate) fn totals(self) -> Result<Totals> {
         let read = |row: &Row| {
+            require_intact(row, 3, "the card's totals")?;
             Ok(Totals {
                 used: row.get::<_, i64>(0)?.cast_unsigned(),
                 entries: row.get(1)?,
                 last_handle: row.get(2)?,
             })
         };
-        self.0.prepare_cached("SELECT * FROM totals")?.query_row([], read)
+        let sql = "SELECT used, entries, last_handle, sum IS checksum(used, entries, last_handle) FROM usage";
+        self.0.prepare_cached(sql)?.query_row([], read)
+    }
+
+    fn set_totals(self, totals: Totals) -> Result<()> {
+        let sql = "UPDATE usage SET used = ?1, entries = ?2, last_handle = ?3, sum = checksum(?1, ?2, ?3)";
+        self.0.run(sql, (totals.used.cast_signed(), totals.entries, totals.last_handle)).map(drop)
     }
 
     pub(crate) fn record(self, handle: Handle) -> Result<Option<Record>> {
-        self.0.first("SELECT * FROM rights WHERE handle = ?", [handle.0], Record::read)
+        let found = self.0.first(select_esfs!("esfs WHERE handle = ?"), [handle.0], Stored::read)?;
+        found.map(Stored::require_intact).transpose()
     }
 
-    /// Visits the records above `after` in order of handle, while `visit` returns true.
+    /// Visits the rows above `after` in order of handle, while `visit` returns true.
     pub(crate) fn scan(
         self,
         filter: &Filter,
         after: Handle,
-        mut visit: impl FnMut(Record) -> bool,
+        mut visit: impl FnMut(Stored) -> bool,
     ) -> Result<()> {
         let (sql, name) = match filter {
             Filter::Content(id) => (
-                "SELECT rights.* FROM contents JOIN rights USING (handle)
-                 WHERE content_id = ?2 AND contents.handle > ?1 ORDER BY contents.handle",
+                select_esfs!(
+                    "contents JOIN esfs USING (handle)
+                     WHERE content_id = ?2 AND contents.handle > ?1 ORDER BY contents.handle"
+                ),
                 id.as_str(),
             ),
-            Filter::Rights(id) => {
-                ("SELECT * FROM rights WHERE ro_id = ?2 AND handle > ?1 ORDER BY handle", id.as_str())
-            }
-            _ => ("SELECT * FROM rights WHERE ?2 = '' AND handle > ?1 ORDER BY handle", ""),
+            Filter::Rights(id) => (
+                select_esfs!("esfs INDEXED BY esfs_by_id WHERE ro_id = ?2 AND handle > ?1 ORDER BY handle"),
+                id.as_str(),
+            ),
+            _ => (select_esfs!("esfs WHERE ?2 = '' AND handle > ?1 ORDER BY handle"), ""),
         };
         let mut statement = self.0.prepare_cached(sql)?;
         let mut rows = statement.query((after.0, name))?;
         while let Some(row) = rows.next()?
-            && visit(Record::read(row)?)
+            && visit(Stored::read(row)?)
         {}
         Ok(())
     }
 
-    pub(crate) fn records(self, filter: &Filter) -> Result<Vec<Record>> {
-        let mut records = Vec::new();
-        self.scan(filter, Handle(0), |record| {
-            records.push(record);
+    pub(crate) fn rows(self, filter: &Filter) -> Result<Vec<Stored>> {
+        let mut rows = Vec::new();
+        self.scan(filter, Handle(0), |row| {
+            rows.push(row);
             true
         })?;
+        Ok(rows)
+    }
+
+    /// The records that are not damaged.
+    pub(crate) fn intact(self, filter: &Filter) -> Result<Vec<Record>> {
+        Ok(self.rows(filter)?.into_iter().filter_map(|row| row.require_intact().ok()).collect())
+    }
+
+    /// The ids of the rights that have a damaged record.
+    pub(crate) fn damaged(self, filter: &Filter) -> Result<Vec<RoId>> {
+        let mut ids = Vec::new();
+        self.scan(filter, Handle(0), |row| {
+            if let Stored::Damaged(id) = row {
+                ids.push(id);
+            }
+            true
+        })?;
+        ids.dedup();
+        Ok(ids)
+    }
+
+    /// All the records, or an error if one is damaged.
+    pub(crate) fn records(self, filter: &Filter) -> Result<Vec<Record>> {
+        let records: Vec<_> =
+            self.rows(filter)?.into_iter().map(Stored::require_intact).collect::<Result<_>>()?;
+        let Filter::Rights(id) = filter else { return Ok(records) };
+        let sql = "SELECT handle FROM esfs INDEXED BY esfs_twin WHERE ro_id = ? ORDER BY handle";
+        let twins = self.0.all(sql, [id.as_str()], |row| row.get(0).map(Handle))?;
+        if !records.iter().map(|record| record.handle).eq(twins) {
+            return Err(damaged(format!("the indexes disagree about the rights {id}")));
+        }
         Ok(records)
     }
 
     pub(crate) fn insert(self, record: &Record) -> Result<()> {
         let (hold, esf) = record.columns()?;
         let handle = record.handle.0;
+        let issuer = record.issuer.map(|issuer| issuer.0);
         self.0.run(
-            "INSERT INTO rights VALUES (?, ?, ?, ?, ?, ?)",
-            params![handle, record.esf.id.as_str(), record.size, record.verified, hold, *esf],
+            "INSERT INTO esfs VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, checksum(?1, ?3, ?4, ?5, ?6, ?7))",
+            params![handle, record.esf.id.as_str(), record.size, record.verified, hold, issuer, *esf],
         )?;
         for asset in &record.esf.assets {
             self.0
                 .run("INSERT OR IGNORE INTO contents VALUES (?, ?)", (asset.content_id.as_str(), handle))?;
         }
-        self.0
-            .run(
-                "UPDATE totals SET used = used + ?, entries = entries + 1, last_handle = max(last_handle, ?)",
-                (record.size, handle),
-            )
-            .map(drop)
+        let mut totals = self.totals()?;
+        totals.used += u64::from(record.size);
+        totals.entries += 1;
+        totals.last_handle = totals.last_handle.max(handle);
+        self.set_totals(totals)
     }
 
     pub(crate) fn update(self, record: &Record) -> Result<()> {
         let (hold, esf) = record.columns()?;
+        let issuer = record.issuer.map(|issuer| issuer.0);
         self.0
             .run(
-                "UPDATE rights SET verified = ?, hold = ?, esf = ? WHERE handle = ?",
-                params![record.verified, hold, *esf, record.handle.0],
+                "UPDATE esfs SET verified = ?3, hold = ?4, issuer = ?5, esf = ?6,
+                     sum = checksum(?1, ?2, ?3, ?4, ?5, ?6) WHERE handle = ?1",
+                params![record.handle.0, record.size, record.verified, hold, issuer, *esf],
             )
-            .map(drop)
+            .and_then(|changed| require_changed(changed, record))
     }
 
     pub(crate) fn delete(self, record: &Record) -> Result<()> {
-        self.0.run("DELETE FROM rights WHERE handle = ?", [record.handle.0])?;
+        require_changed(self.0.run("DELETE FROM esfs WHERE handle = ?", [record.handle.0])?, record)?;
         for asset in &record.esf.assets {
             self.0.run(
                 "DELETE FROM contents WHERE content_id = ? AND handle = ?",
                 (asset.content_id.as_str(), record.handle.0),
             )?;
         }
-        self.0.run("UPDATE totals SET used = used - ?, entries = entries - 1", [record.size]).map(drop)
+        let mut totals = self.totals()?;
+        totals.used = totals.used.saturating_sub(record.size.into());
+        totals.entries = totals.entries.saturating_sub(1);
+        self.set_totals(totals)
+    }
+
+    /// Deletes rights without reading them, and counts what is left anew.
+    pub(crate) fn delete_damaged(self, id: &RoId) -> Result<()> {
+        let id = [id.as_str()];
+        self.0.run("DELETE FROM contents WHERE handle IN (SELECT handle FROM esfs WHERE ro_id = ?)", id)?;
+        self.0.run("DELETE FROM esfs WHERE ro_id = ?", id)?;
+        let mut totals = self.totals()?;
+        self.0.query_row("SELECT coalesce(sum(size), 0), count(*) FROM esfs", [], |row| {
+            totals.used = row.get::<_, i64>(0)?.cast_unsigned();
+            totals.entries = row.get(1)?;
+            Ok(())
+        })?;
+        self.set_totals(totals)
     }
 
     pub(crate) fn departure(self, id: &RoId) -> Result<Option<Departure>> {
-        self.0.first("SELECT * FROM history WHERE ro_id = ?", [id.as_str()], read_departure)
+        let sql = format!("{SELECT_DEPARTURES} NOT INDEXED WHERE ro_id = ?");
+        let found = self.0.first(&sql, [id.as_str()], read_departure)?;
+        let twin = "SELECT 1 FROM departures INDEXED BY departures_twin WHERE ro_id = ?";
+        if found.is_none() && self.0.exists(twin, [id.as_str()])? {
+            return Err(damaged(format!("the history of the rights {id} is missing")));
+        }
+        Ok(found)
     }
 
     pub(crate) fn departures(self) -> Result<Vec<Departure>> {
-        self.0.all("SELECT * FROM history", [], read_departure)
+        self.0.all(SELECT_DEPARTURES, [], read_departure)
     }
 
     pub(crate) fn depart(self, departure: &Departure) -> Result<()> {
-        self.0
-            .run(
-                "INSERT OR REPLACE INTO history VALUES (?, ?)",
-                (departure.id.as_str(), Json(&departure.moved_out)),
-            )
-            .map(drop)
+        let sql = "INSERT OR REPLACE INTO departures VALUES (?1, ?2, checksum(?1, ?2))";
+        self.0.run(sql, (departure.id.as_str(), Json(&departure.moved_out))).map(drop)
     }
 
     pub(crate) fn operation(self, device: KeyId, id: OperationId) -> Result<Option<Operation>> {
-        self.0.first(
-            "SELECT * FROM operations WHERE device = ? AND id = ?",
-            (device.0, id.0),
-            Operation::read,
-        )
+        self.0.first(select_log!("WHERE device = ? AND id = ?"), (device.0, id.0), Operation::read)
+    }
+
+    /// Fails if an operation that was not found has a twin. A device would undo what has happened.
+    /// CONSUME has no twin, as that would make each use write a third page.
+    pub(crate) fn require_unknown(self, device: KeyId, id: OperationId) -> Result<()> {
+        let twin =
+            "SELECT 1 FROM log INDEXED BY log_twin WHERE device = ? AND id = ? AND instruction IS NOT 0x46";
+        if self.0.exists(twin, (device.0, id.0))? {
+            return Err(damaged(format!("the record of the operation {id} is missing")));
+        }
+        Ok(())
     }
 
     pub(crate) fn operations(self) -> Result<Vec<Operation>> {
-        self.0.all("SELECT * FROM operations", [], Operation::read)
+        self.0.all(select_log!(""), [], Operation::read)
     }
 
     pub(crate) fn log(self, operation: &Operation) -> Result<()> {
         let Operation { device, id, instruction, digest, result } = operation;
-        self.0
-            .run(
-                "INSERT INTO operations VALUES (?, ?, ?, ?, ?)",
-                (device.0, id.0, instruction, digest, result),
-            )
-            .map(drop)
+        let sql = "INSERT INTO log VALUES (?1, ?2, ?3, ?4, ?5, checksum(?1, ?2, ?3, ?4, ?5))";
+        self.0.run(sql, (device.0, id.0, instruction, digest, result)).map(drop)
     }
 
     /// Empties everything but the settings and the snapshots.
     pub(crate) fn wipe(self, last_handle: u32) -> Result<()> {
         self.0.execute_batch(
-            "DELETE FROM rights; DELETE FROM contents; DELETE FROM history; DELETE FROM operations",
+            "DELETE FROM esfs; DELETE FROM contents; DELETE FROM departures; DELETE FROM log",
         )?;
-        self.0.run("UPDATE totals SET used = 0, entries = 0, last_handle = ?", [last_handle]).map(drop)
+        self.set_totals(Totals { last_handle, ..Totals::default() })
+    }
+}
+
+/// In a damaged table SQLite can miss a row that it has just read, and then changes nothing.
+fn require_changed(rows: usize, record: &Record) -> Result<()> {
+    if rows == 1 {
+        Ok(())
+    } else {
+        Err(damaged(format!("the rights {} cannot be found again", record.esf.id)))
     }
 }
 
 fn read_departure(row: &Row) -> Result<Departure> {
+    require_intact(row, 2, "the history of departed rights")?;
     Ok(Departure { id: row.get::<_, String>(0)?.into(), moved_out: json(row, 1)? })
 }

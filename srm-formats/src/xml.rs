@@ -94,7 +94,7 @@ fn check_counts(text: &str) -> Result<()> {
             && piece.split('=').filter(|after| after.trim_start().starts_with(['"', '\''])).count()
                 > MAX_ATTRIBUTES
     };
-    if text.len() > 8192 && text.split('<').any(crowded) {
+    if text.len() > 4 * MAX_ATTRIBUTES && text.split('<').any(crowded) {
         return Err(Error::malformed(format_args!("an element has more than {MAX_ATTRIBUTES} attributes")));
     }
     Ok(())

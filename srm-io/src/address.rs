@@ -2,6 +2,8 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use srm_core::Printable;
+
 /// Where a daemon listens.
 ///
 /// As text: `unix:PATH` or anything with a slash; `HOST:PORT` or `tcp:HOST:PORT`; a bare `PORT` on loopback.
@@ -36,8 +38,8 @@ impl FromStr for Address {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-            Self::Tcp(address) => write!(f, "tcp:{address}"),
+            Self::Unix(path) => write!(f, "unix:{}", Printable(&path.to_string_lossy())),
+            Self::Tcp(address) => write!(f, "tcp:{}", Printable(address)),
         }
     }
 }

@@ -3,13 +3,49 @@
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
+/// Tells a file from all others, whatever path or link leads to it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+impl FileId {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        Ok(Self::from(&fs::metadata(path)?))
+    }
+}
+
+impl From<&fs::Metadata> for FileId {
+    fn from(metadata: &fs::Metadata) -> Self {
+        Self { device: metadata.dev(), inode: metadata.ino() }
+    }
+}
+
+/// Makes the folder and its missing parents, so that they outlast a power loss.
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
+    let missing: Vec<_> =
+        path.ancestors().take_while(|folder| !folder.as_os_str().is_empty() && !folder.exists()).collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    missing.into_iter().try_for_each(sync_folder_of)
+}
+
+/// Makes the name `path` durable, or its absence.
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    match File::open(folder_of(path)).and_then(|folder| folder.sync_all()) {
+        // A folder that may be written but not read cannot be synced, and some file systems sync none.
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidInput) =>
+        {
+            Ok(())
+        }
+        result => result,
+    }
 }
 
 /// Opens a file to append to or to lock, and creates it if need be.
@@ -20,9 +56,6 @@ pub fn open_private(path: &Path) -> io::Result<File> {
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut pending = Pending::new(path)?;
     pending.write_all(bytes)?;
-    if pending.temporary.is_some() {
-        pending.file.sync_all()?;
-    }
     pending.publish()
 }
 
@@ -86,8 +119,12 @@ impl Pending {
         Ok(())
     }
 
+    /// Puts the file in its place, durably.
     pub fn publish(self) -> io::Result<()> {
-        self.temporary.map_or(Ok(()), |temporary| temporary.persist(&self.path).map_err(|error| error.error))
+        let Some(temporary) = self.temporary else { return Ok(()) };
+        self.file.sync_all()?;
+        temporary.persist(&self.path).map_err(|error| error.error)?;
+        sync_folder_of(&self.path)
     }
 }
 

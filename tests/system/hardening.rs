@@ -61,11 +61,11 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
         let sound = sandbox.read(store);
         rusqlite::Connection::open(sandbox.path(store))
             .unwrap()
-            .pragma_update(None, "user_version", 2)
+            .pragma_update(None, "user_version", 3)
             .unwrap();
         let scrambled = [&sound[..4096], &vec![0xAA; sound.len() - 4096]].concat();
         for (bytes, cause) in [
-            (sandbox.read(store), "has version 2"),
+            (sandbox.read(store), "has version 3"),
             (scrambled, "damaged"),
             (sound[..5000].to_vec(), "damaged"),
             (b"not a database, whatever its name".repeat(9), "damaged"),

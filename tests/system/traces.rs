@@ -38,9 +38,10 @@ fn a_replay_agrees_with_a_fresh_card_and_reports_where_a_used_one_differs() {
 
 #[test]
 fn tshark_decodes_the_pcap() {
-    for (card, expected) in
-        [("--open", "a4 18 30 a4 18 22 46 a4 18 52 54"), ("", "a4 10 16 30 a4 10 16 22 46 a4 10 16 52 54")]
-    {
+    for (card, expected) in [
+        ("--open", "a4 18 30 a4 18 22 46 a4 18 52 58 54"),
+        ("", "a4 10 16 30 a4 10 16 22 46 a4 10 16 52 58 54"),
+    ] {
         let sandbox = recorded(card);
         let fields = sandbox.ok("vsrm trace export t --pcap t.pcap; tshark -r t.pcap -o ip.check_checksum:TRUE -T fields -e gsm_sim.apdu.ins -e gsm_sim.apdu.sw -e ip.checksum.status").out;
         let mut instructions: Vec<_> =

@@ -1,12 +1,16 @@
 //! Finding the rights that allow a use at the least cost.
 
+use std::collections::HashSet;
+use std::rc::Rc;
+
 use srm_core::message::Filter;
 use srm_core::reply::Hold;
 use srm_core::rules::{self, Grant};
 use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 
-use super::{Agent, inherit};
-use crate::device::{Held, Settings, Tables};
+use super::inherit::{Kin, inherited};
+use super::{Agent, Place};
+use crate::device::{Held, Journal, Settings, Tables};
 use crate::error::{Error, Result};
 
 /// One ESF that allows a use.
@@ -25,7 +29,7 @@ pub(super) struct Choice {
 #[derive(Clone)]
 pub(super) enum Source {
     Card(Handle),
-    Device { held: Held, index: usize, key: Option<ContentKey> },
+    Device { pinned: bool, index: usize, key: Option<ContentKey> },
 }
 
 /// The usable rights, and the most telling reason why others are not.
@@ -86,35 +90,53 @@ impl Field {
     /// Adds the device's own rights for `usage`, and those that they inherit.
     pub(super) fn add_device(&mut self, tables: Tables, usage: &Usage) -> Result<()> {
         let content = &usage.content_id;
-        for child in tables.by_content(content)? {
-            let key = inherit::key(tables, &child, content)?;
+        let mut kin = Kin::new(tables);
+        let children = kin.covering(content)?;
+        if !children.is_empty() {
+            self.add_families(&children, &mut kin, &tables.journal()?, usage)?;
+        }
+        if let Some(id) = kin.damaged.pop() {
+            self.note(Error::Damaged(id, Place::Device));
+        }
+        Ok(())
+    }
+
+    fn add_families(
+        &mut self,
+        children: &[Rc<Held>],
+        kin: &mut Kin,
+        journal: &Journal,
+        usage: &Usage,
+    ) -> Result<()> {
+        let content = &usage.content_id;
+        // Many children may lead to one ESF of a parent. It is weighed once for each way that they differ.
+        let mut weighed = HashSet::new();
+        for child in children {
+            let key = kin.key(child, content)?;
             let own = (0..child.esfs.len()).filter(|index| child.esfs[*index].asset(content).is_some());
             let mut sources: Vec<_> = own.map(|index| (child.clone(), index, content.clone())).collect();
             // A move export would end the parent for all its children, so it is not inherited.
-            for (_, parent) in
-                child.parents.iter().filter(|(heir, _)| heir == content && usage.action != Action::ExportMove)
-            {
-                for other in inherit::candidates(tables, parent)? {
-                    sources.extend(
-                        inherit::inherited(&child, content, parent, &other)
-                            .into_iter()
-                            .map(|(index, asset)| (other.clone(), index, asset)),
-                    );
+            let inherits = |heir: &ContentId| heir == content && usage.action != Action::ExportMove;
+            for (_, parent) in child.parents.iter().filter(|(heir, _)| inherits(heir)) {
+                for other in kin.candidates(parent)?.iter() {
+                    let esfs = inherited(child, content, parent, other);
+                    sources.extend(esfs.into_iter().map(|(index, asset)| (other.clone(), index, asset)));
                 }
             }
             for (held, index, asset) in sources {
-                let (esf, verified, mut usage) =
-                    (held.esfs[index].clone(), held.verified && child.verified, usage.clone());
+                let verified = held.verified && child.verified;
+                let claim = journal
+                    .require_free(child.id(), child.pinned)
+                    .and_then(|()| journal.require_free(held.id(), held.pinned));
+                let key_bytes = key.as_ref().map(|key| key.as_bytes().to_vec());
+                let way = (Rc::as_ptr(&held), index, asset.clone(), verified, claim.is_ok(), key_bytes);
+                if !weighed.insert(way) {
+                    continue;
+                }
+                let mut usage = usage.clone();
                 usage.content_id = asset;
-                let claim = tables.require_free(&child).and_then(|()| tables.require_free(&held));
-                self.consider(
-                    Source::Device { held, index, key: key.clone() },
-                    esf,
-                    verified,
-                    content,
-                    usage,
-                    claim,
-                );
+                let source = Source::Device { pinned: held.pinned, index, key: key.clone() };
+                self.consider(source, held.esfs[index].clone(), verified, content, usage, claim);
             }
         }
         Ok(())
@@ -128,15 +150,15 @@ impl Choice {
 
     /// Writes `state` to the device's copy. It fails as locked if that is no longer in the state `before`.
     pub(super) fn store(&self, tables: Tables, before: &Esf, state: &Esf) -> Result<()> {
-        let Source::Device { held, index, .. } = &self.source else { return Ok(()) };
-        let current = tables.by_id(self.id())?.into_iter().find(|current| current.pinned == held.pinned);
+        let Source::Device { pinned, index, .. } = &self.source else { return Ok(()) };
+        let current = tables.by_id(self.id())?.into_iter().find(|current| current.pinned == *pinned);
         let mut current = current
             .filter(|current| {
                 current.esfs.get(*index).is_some_and(|esf| esf.clone().without_keys() == *before)
             })
             .ok_or_else(|| Error::Locked(self.id().clone()))?;
         current.esfs[*index].permissions.clone_from(&state.permissions);
-        tables.put(&current)
+        tables.put_state(&current)
     }
 }
 
@@ -180,7 +202,7 @@ impl Agent {
         action: Action,
         mut attempt: impl FnMut(&mut Self, Choice) -> Result<T>,
     ) -> Result<T> {
-        self.patiently(|agent| {
+        let result = self.patiently(|agent| {
             let mut field = agent.survey(contents, action)?;
             loop {
                 let choice = field.take_best(&contents[0])?;
@@ -194,6 +216,15 @@ impl Agent {
                     result => return result,
                 }
             }
-        })
+        });
+        // A listing leaves damaged rights out, and their owner must not be told that there are none.
+        if let (Err(Error::NoRights(_) | Error::Denied(_)), Some((link, _))) = (&result, &mut self.card) {
+            for content in contents {
+                if let Some(id) = link.damaged(Filter::Content(content.clone())).unwrap_or_default().pop() {
+                    return Err(Error::Damaged(id, Place::Card));
+                }
+            }
+        }
+        result
     }
 }

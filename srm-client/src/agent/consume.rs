@@ -28,8 +28,8 @@ impl Choice {
 
     /// Charges the device's rights for a whole use.
     pub(super) fn pay_on_device(&self, tables: Tables, seconds: u64) -> Result<Esf> {
-        if let Source::Device { held, .. } = &self.source {
-            tables.require_free(held)?;
+        if let Source::Device { pinned, .. } = self.source {
+            tables.journal()?.require_free(self.id(), pinned)?;
         }
         let state = rules::charge(&self.esf, &self.grant, seconds);
         self.store(tables, &self.esf, &state).map(|()| state)

@@ -18,7 +18,8 @@ impl Agent {
     /// Begins a use of DCF content, under rights to its own id or its group's, and opens it for reading.
     ///
     /// `source` is the file that `container` was read from. Rights whose key evidently does not fit cost
-    /// nothing.
+    /// nothing. Each read first pays for the rendering time so far, and fails if it cannot, if the rights have
+    /// run out, or if a metered use has ended. Its `io::Error` then holds an [`Error`].
     ///
     /// # Errors
     /// As [`Agent::begin`], or if the content does not decrypt.
@@ -41,7 +42,8 @@ impl Agent {
             Ok(container.open(&mut source, Some(&content_key(id, key)?)).map(drop)?)
         };
         let using = self.begin_checked(&ids, action, Some(&mut check))?;
-        let content = container.open(source, Some(&content_key(using.content(), using.key())?))?;
+        let mut content = container.open(source, Some(&content_key(using.content(), using.key())?))?;
+        content.set_gate(using.gate());
         Ok((using, content))
     }
 
@@ -94,8 +96,8 @@ impl Agent {
 fn pay_for_both(tables: Tables, [access, save]: &[Choice; 2], seconds: u64) -> Result<()> {
     let first = access.pay_on_device(tables, seconds)?;
     let place = |choice: &Choice| {
-        if let Source::Device { held, index, .. } = &choice.source {
-            Some((held.id().clone(), held.pinned, *index))
+        if let Source::Device { pinned, index, .. } = choice.source {
+            Some((choice.id().clone(), pinned, index))
         } else {
             None
         }

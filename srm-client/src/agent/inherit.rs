@@ -1,16 +1,78 @@
 //! Parent rights, and the shape that rights take on their way to a card.
 
-use srm_core::{Clause, ContentId, ContentKey, Esf, Permission};
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use srm_core::{Clause, ContentId, ContentKey, Esf, Permission, RoId};
 use srm_formats::Parent;
 
-use crate::device::{Held, Tables};
+use crate::device::{Found, Held, Tables};
 use crate::error::{Error, Result};
 
-/// The stored rights that could be the parent. [`inherited`] narrows them down.
-pub(super) fn candidates(tables: Tables, parent: &Parent) -> Result<Vec<Held>> {
-    match parent {
-        Parent::Asset(uid) => tables.by_content(uid),
-        Parent::Purchase { item, period } => tables.by_id_prefix(&Parent::id_prefix(*item, *period)),
+/// The stored rights that others lean on, each read once however many ask for it.
+pub(super) struct Kin<'a> {
+    tables: Tables<'a>,
+    by_content: HashMap<ContentId, Rc<[Rc<Held>]>>,
+    by_prefix: HashMap<String, Rc<[Rc<Held>]>>,
+    /// Rights that many look-ups find are kept once.
+    known: HashMap<(RoId, bool), Rc<Held>>,
+    pub damaged: Vec<RoId>,
+}
+
+impl<'a> Kin<'a> {
+    pub(super) fn new(tables: Tables<'a>) -> Self {
+        Self {
+            tables,
+            by_content: HashMap::new(),
+            by_prefix: HashMap::new(),
+            known: HashMap::new(),
+            damaged: Vec::new(),
+        }
+    }
+
+    pub(super) fn covering(&mut self, content: &ContentId) -> Result<Rc<[Rc<Held>]>> {
+        if !self.by_content.contains_key(content) {
+            let found = self.share(self.tables.by_content(content)?);
+            self.by_content.insert(content.clone(), found);
+        }
+        Ok(self.by_content[content].clone())
+    }
+
+    /// The stored rights that could be the parent. [`inherited`] narrows them down.
+    pub(super) fn candidates(&mut self, parent: &Parent) -> Result<Rc<[Rc<Held>]>> {
+        let prefix = match parent {
+            Parent::Asset(content) => return self.covering(content),
+            Parent::Purchase { item, period } => Parent::id_prefix(*item, *period),
+        };
+        if !self.by_prefix.contains_key(&prefix) {
+            let found = self.share(self.tables.by_id_prefix(&prefix)?);
+            self.by_prefix.insert(prefix.clone(), found);
+        }
+        Ok(self.by_prefix[&prefix].clone())
+    }
+
+    /// The key of `content`. One broadcast object may carry the key for the permissions of others.
+    pub(super) fn key(&mut self, held: &Held, content: &ContentId) -> Result<Option<ContentKey>> {
+        let within = |held: &Held, id: &ContentId| held.esfs.iter().find_map(|esf| esf.key(id)).cloned();
+        let own = within(held, content);
+        let base = ContentId::from(content.as_str().split(';').next().unwrap_or_default());
+        if own.is_some() || !base.as_str().starts_with("bci:") {
+            return Ok(own);
+        }
+        let others = self.covering(&base)?;
+        Ok(others
+            .iter()
+            .rev()
+            .filter(|other| other.issuer == held.issuer)
+            .find_map(|other| within(other, &base)))
+    }
+
+    fn share(&mut self, found: Found) -> Rc<[Rc<Held>]> {
+        self.damaged.extend(found.damaged);
+        let share = |held: Held| {
+            self.known.entry((held.id().clone(), held.pinned)).or_insert_with(|| Rc::new(held)).clone()
+        };
+        found.intact.into_iter().map(share).collect()
     }
 }
 
@@ -46,21 +108,8 @@ pub(super) fn inherited(
     }
 }
 
-/// The key of `content`. One broadcast object may carry the key for the permissions of others.
-pub(super) fn key(tables: Tables, held: &Held, content: &ContentId) -> Result<Option<ContentKey>> {
-    let within = |held: &Held, id: &ContentId| held.esfs.iter().find_map(|esf| esf.key(id)).cloned();
-    let (own, base) =
-        (within(held, content), ContentId::from(content.as_str().split(';').next().unwrap_or_default()));
-    if own.is_some() || !base.as_str().starts_with("bci:") {
-        return Ok(own);
-    }
-    Ok(tables
-        .by_content(&base)?
-        .iter()
-        .rev()
-        .filter(|other| other.issuer == held.issuer)
-        .find_map(|other| within(other, &base)))
-}
+/// The most that one INSTALL or MOVE IN carries.
+const MAX_ESFS: usize = 255;
 
 /// What goes to the card, and what stays.
 pub(super) struct Parts {
@@ -122,18 +171,24 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
 }
 
 fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
+    let mut kin = Kin::new(tables);
     let mut own = held.clone();
+    let mut keys = HashMap::new();
     for asset in own.esfs.iter_mut().flat_map(|esf| &mut esf.assets).filter(|asset| asset.key.is_none()) {
-        asset.key = key(tables, held, &asset.content_id)?;
+        if !keys.contains_key(&asset.content_id) {
+            keys.insert(asset.content_id.clone(), kin.key(held, &asset.content_id)?);
+        }
+        asset.key.clone_from(&keys[&asset.content_id]);
     }
     let mut folded = Held { esfs: Vec::new(), parents: Vec::new(), ..own.clone() };
     for (content, parent) in &held.parents {
         let Some((template, asset)) = own.esfs.iter().find_map(|esf| Some((esf, esf.asset(content)?))) else {
             continue;
         };
-        let (stored, before) = (candidates(tables, parent)?, folded.esfs.len());
+        let (stored, before) = (kin.candidates(parent)?, folded.esfs.len());
         for other in stored
             .iter()
+            .map(Rc::as_ref)
             .chain(relatives.iter().filter(|relative| stored.iter().all(|known| known.id() != relative.id())))
         {
             for (index, _) in inherited(held, content, parent, other) {
@@ -150,6 +205,13 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
                 (esf.assets, esf.permissions, esf.domain) =
                     (vec![asset.clone()], source.permissions.clone(), esf.domain || source.domain);
                 folded.esfs.push(esf);
+                if folded.esfs.len() > MAX_ESFS {
+                    return Err(Error::Refused(format!(
+                        "with what it inherits, {} has more than the {MAX_ESFS} ESFs that a card takes; keep \
+                         it on the device",
+                        held.id()
+                    )));
+                }
                 folded.verified &= other.verified;
             }
         }

@@ -1,7 +1,8 @@
-use srm_core::message::{Bundle, Change};
+use srm_core::message::Change;
 use srm_formats::Rights;
 
 use super::inherit::{Parts, split_for_card};
+use super::relatives::may_inherit_from;
 use super::{Agent, Place};
 use crate::device::{Held, Step, Tables};
 use crate::error::{Error, Result};
@@ -26,6 +27,7 @@ impl Agent {
     }
 
     /// Like [`Agent::install`], where the parent of `rights` may be among `relatives` and not on the device.
+    /// It looks at each of them; with many, let [`Relatives`](super::Relatives) pick the few that matter.
     ///
     /// # Errors
     /// As [`Agent::install`].
@@ -43,7 +45,7 @@ impl Agent {
                 .map(|()| Installed::default());
         }
         let relatives = relatives.iter().filter(|relative| {
-            !held.parents.is_empty() && (relative.is_verified() || !self.settings.refuse_unverified)
+            may_inherit_from(rights, relative) && (relative.is_verified() || !self.settings.refuse_unverified)
         });
         let relatives: Vec<_> = relatives.map(Held::from).collect();
         let (task, (for_card, installed)) = self.start(id, |tables| {
@@ -58,10 +60,7 @@ impl Agent {
             let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
             Ok((Step::Install { pinned, remembered }, (for_card, installed)))
         })?;
-        let result = self.link()?.change(
-            task.note.operation,
-            Change::Install(Bundle { verified: for_card.verified, esfs: for_card.esfs }),
-        );
+        let result = self.send_rights(task.note.operation, for_card, Change::Install, Change::InstallIssued);
         self.finish_step(task, result).map(|()| installed)
     }
 

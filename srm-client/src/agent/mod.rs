@@ -5,19 +5,23 @@ mod consume;
 mod content;
 mod inherit;
 mod install;
+mod meter;
 mod metering;
 mod moves;
 mod recovery;
+mod relatives;
+mod using;
 
 use std::time::{Duration, Instant};
 
 pub use consume::Receipt;
 pub use install::Installed;
-pub use metering::Use;
+pub use relatives::Relatives;
 use srm_core::message::{Change, Filter, Instruction, Request};
 use srm_core::reply::{Hold, Info, Profile, Reply};
 use srm_core::{OperationId, Random, RoId};
 use srm_formats::Keys;
+pub use using::Use;
 
 use crate::device::{Device, Settings};
 use crate::error::{Error, Result};
@@ -25,6 +29,10 @@ use crate::link::Link;
 use crate::transport::Transport;
 use crate::{Clock, Holding, Place};
 
+/// How often a look at card and device is repeated because rights moved meanwhile, however short the wait.
+const LOOKS: usize = 16;
+
+/// How an agent behaves.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
@@ -126,6 +134,27 @@ impl Agent {
     /// If the card or the store fails.
     pub fn list(&mut self) -> Result<Vec<Holding>> {
         self.recover()?;
+        for _ in 1..LOOKS {
+            let moves = self.moves()?;
+            let holdings = self.look()?;
+            if self.moves()? == moves {
+                return Ok(holdings);
+            }
+        }
+        self.look()
+    }
+
+    /// The rights whose stored state is damaged, which [`Agent::list`] leaves out.
+    ///
+    /// # Errors
+    /// If the card or the store fails.
+    pub fn damaged(&mut self) -> Result<Vec<(RoId, Place)>> {
+        let on_card = self.card.as_mut().map_or(Ok(Vec::new()), |(link, _)| link.damaged(Filter::All))?;
+        let on_card = on_card.into_iter().map(|id| (id, Place::Card));
+        Ok(on_card.chain(self.device.damaged()?.into_iter().map(|id| (id, Place::Device))).collect())
+    }
+
+    fn look(&mut self) -> Result<Vec<Holding>> {
         let on_card = self.card_entries(&Filter::All)?.into_iter().map(|entry| Holding {
             place: Place::Card,
             handle: Some(entry.handle),
@@ -152,18 +181,51 @@ impl Agent {
                     result => result.map(|_| places.push(Place::Card))?,
                 }
             }
-            if !agent.device.read(|tables| tables.by_id(id))?.is_empty() {
-                agent.device.write(|tables| {
-                    tables
-                        .by_id(id)?
-                        .iter()
-                        .try_for_each(|held| tables.require_free(held).and_then(|()| tables.delete(held)))
-                })?;
+            if agent.remove_from_device(id)? {
                 places.push(Place::Device);
             }
-            Ok(())
+            if places.is_empty() { Err(Error::NotFound(id.clone())) } else { Ok(()) }
         })?;
-        if places.is_empty() { Err(Error::NotFound(id.clone())) } else { Ok(places) }
+        Ok(places)
+    }
+
+    /// Says whether the device had them.
+    fn remove_from_device(&self, id: &RoId) -> Result<bool> {
+        if self.device.read(|tables| tables.by_id(id)).is_ok_and(|parts| parts.is_empty()) {
+            return Ok(false);
+        }
+        self.device.write(|tables| {
+            tables.strike_damaged(id)?;
+            let journal = tables.journal()?;
+            let mut was_there = false;
+            for pinned in [false, true] {
+                if tables.delete(id, pinned)? {
+                    journal.require_free(id, pinned)?;
+                    was_there = true;
+                }
+            }
+            Ok(was_there)
+        })
+    }
+
+    fn moves(&self) -> Result<i64> {
+        self.device.read(|tables| tables.moves())
+    }
+
+    fn is_card_open(&self) -> bool {
+        self.card.as_ref().is_some_and(|(_, profile)| !profile.secure)
+    }
+
+    /// The same agent with no card, to stand in while a use has this one.
+    fn stand_in(&mut self) -> Self {
+        Self {
+            device: self.device.clone(),
+            settings: self.settings.clone(),
+            options: self.options.clone(),
+            card: None,
+            last_operation: u64::from_be_bytes(self.random.array()),
+            random: self.random.fork(),
+        }
     }
 
     fn link(&mut self) -> Result<&mut Link> {
@@ -188,16 +250,26 @@ impl Agent {
     /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder
     /// may die meanwhile, so recovery runs before each try.
     fn patiently<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
-        let (started, mut pause, mut may_have_ended) = (Instant::now(), Duration::from_millis(1), true);
+        let started = Instant::now();
+        let mut pause = Duration::from_millis(1);
+        let mut may_have_ended = true;
+        let mut looks = 0;
         loop {
             self.recover()?;
+            let moves = self.moves()?;
             let result = attempt(self);
+            looks += 1;
+            // Rights that moved between the look at the device and the look at the card were seen in neither.
+            let may_look_again = looks < LOOKS || started.elapsed() < self.options.lock_wait;
+            if result.as_ref().is_err_and(Error::is_refusal) && may_look_again && self.moves()? != moves {
+                continue;
+            }
             let is_passing = match &result {
                 Err(Error::Locked(_)) => true,
                 // Recovery has just run, so a step with this card that is still noted has a live owner.
                 Err(Error::Moving(id) | Error::Unfinished(id)) => {
                     let notes = self.device.read(|tables| tables.notes())?;
-                    notes.iter().any(|note| note.ro_id == *id && note.card == self.card_name())
+                    notes.iter().any(|note| note.ro_id == *id && self.is_with_this_card(note))
                         || std::mem::take(&mut may_have_ended)
                 }
                 _ => false,

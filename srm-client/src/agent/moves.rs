@@ -2,7 +2,7 @@
 
 use srm_core::message::{Bundle, Change, Filter, Instruction};
 use srm_core::reply::Reply;
-use srm_core::{OperationId, RoId};
+use srm_core::{KeyId, OperationId, RoId};
 
 use super::inherit::split_for_card;
 use super::recovery::Task;
@@ -44,10 +44,7 @@ impl Agent {
             tables.keep_issuer(&held)?;
             Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
         })?;
-        let result = self.link()?.change(
-            task.note.operation,
-            Change::MoveIn(Bundle { verified: rights.verified, esfs: rights.esfs }),
-        );
+        let result = self.send_rights(task.note.operation, rights, Change::MoveIn, Change::MoveInIssued);
         self.finish_step(task, result)
     }
 
@@ -57,15 +54,7 @@ impl Agent {
             vacant(tables.movable(id)?).map(|()| (Step::FromCard { installed: false }, ()))
         })?;
         let operation = task.note.operation;
-        let held = match self.move_out(operation, id) {
-            Ok(Reply::MovedOut(Bundle { verified, esfs }))
-                if esfs.first().is_some_and(|esf| esf.id == *id) =>
-            {
-                Ok(Held { esfs, verified, issuer: None, parents: Vec::new(), pinned: false })
-            }
-            Ok(_) => Err(Error::unexpected(Instruction::MoveOut)),
-            Err(error) => Err(error),
-        };
+        let held = self.move_out(operation, id);
         let installed = Note { step: Step::FromCard { installed: true }, ..task.note.clone() };
         let stored = held.and_then(|held| {
             self.require_acceptable(&held)?;
@@ -74,9 +63,10 @@ impl Agent {
                 if held.wears_out() {
                     tables.remember(id)?;
                 }
-                tables
-                    .put(&Held { issuer: tables.issuer(id)?, ..held })
-                    .and_then(|()| tables.note(&installed))
+                let issuer = if held.issuer.is_some() { held.issuer } else { tables.issuer(id)? };
+                tables.put(&Held { issuer, ..held })?;
+                tables.count_move()?;
+                tables.note(&installed)
             })
         });
         match stored {
@@ -88,16 +78,42 @@ impl Agent {
         self.commit(task, id)
     }
 
-    /// Nothing guards an open card's answer, and the card's copy is about to go, so it is asked for twice.
-    fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<Reply> {
-        let is_open = self.card.as_ref().is_some_and(|(_, profile)| !profile.secure);
-        let mut ask = || self.link()?.change(operation, Change::MoveOut(id.clone()));
-        let reply = ask()?;
-        if is_open && ask()? != reply {
-            Err(Error::Protocol("the rights came differently twice".into()))
-        } else {
-            Ok(reply)
+    /// The card's copy is about to go, so the card confirms what the device has received.
+    fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<Held> {
+        let is_open = self.is_card_open();
+        let link = self.link()?;
+        let reply = link.change(operation, Change::MoveOut(id.clone()))?;
+        let confirmation = link.confirm(operation, id)?;
+        // With a card that cannot confirm, and no MAC, a second answer is all there is to go by.
+        if is_open && confirmation.is_none() && link.change(operation, Change::MoveOut(id.clone()))? != reply
+        {
+            return Err(Error::Protocol("the rights came differently twice".into()));
         }
+        match reply {
+            Reply::MovedOut(Bundle { verified, esfs }) if esfs.first().is_some_and(|esf| esf.id == *id) => {
+                let issuer = confirmation.and_then(|confirmation| confirmation.issuer);
+                Ok(Held { esfs, verified, issuer, parents: Vec::new(), pinned: false })
+            }
+            _ => Err(Error::unexpected(Instruction::MoveOut)),
+        }
+    }
+
+    /// Sends rights with their issuer, or without it to a card that does not take one.
+    pub(super) fn send_rights(
+        &mut self,
+        operation: OperationId,
+        rights: Held,
+        plain: fn(Bundle) -> Change,
+        issued: fn(KeyId, Bundle) -> Change,
+    ) -> Result<Reply> {
+        let bundle = Bundle { verified: rights.verified, esfs: rights.esfs };
+        if let Some(issuer) = rights.issuer {
+            match self.link()?.change(operation, issued(issuer, bundle.clone())) {
+                Err(error) if error.is_unsupported() => {}
+                result => return result,
+            }
+        }
+        self.link()?.change(operation, plain(bundle))
     }
 
     fn commit(&mut self, task: Task, id: &RoId) -> Result<()> {

@@ -1,8 +1,7 @@
 //! The journal: each step is noted before the card hears of it, and settled from the card's own word.
 
-use srm_core::RoId;
-use srm_core::message::{Change, Filter};
-use srm_core::reply::Hold;
+use srm_core::message::Change;
+use srm_core::{Esf, Handle, OperationId, RoId, StatusWord};
 
 use super::Agent;
 use crate::device::{Lease, Note, Step, Tables};
@@ -22,7 +21,7 @@ impl Agent {
     /// If the card or the store fails. What is still open then stays in the journal.
     pub fn recover(&mut self) -> Result<()> {
         for seen in self.device.read(|tables| tables.notes())? {
-            if seen.card.is_some() && seen.card != self.card_name() {
+            if seen.card.is_some() && !self.is_with_this_card(&seen) {
                 continue;
             }
             let Some(lease) = self.device.lease(seen.operation)? else { continue };
@@ -33,14 +32,33 @@ impl Agent {
                 .into_iter()
                 .find(|note| note.operation == seen.operation)
             {
-                Some(note) => drop(self.settle(Task { note, lease })?),
+                Some(note) => match self.settle(Task { note, lease }) {
+                    // The note stays, and damage to its rights does not keep the device from all others.
+                    Err(error @ Error::Card { status: StatusWord::MEMORY_FAILURE, .. }) => {
+                        tracing::warn!(
+                            "the {} of {} stays unfinished: {error}",
+                            seen.step.name(),
+                            seen.ro_id
+                        );
+                    }
+                    settled => drop(settled?),
+                },
                 None => lease.retire(),
             }
         }
         Ok(())
     }
 
-    pub(super) fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
+    /// Only the card that a step was made with may settle it.
+    pub(super) fn is_with_this_card(&self, note: &Note) -> bool {
+        note.card == self.card_name() && (note.card_key.is_none() || note.card_key == self.card_key())
+    }
+
+    fn card_key(&self) -> Option<srm_core::KeyId> {
+        self.card.as_ref().and_then(|(link, _)| link.card_key())
+    }
+
+    fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
         self.card.as_ref().map(|(_, profile)| (profile.id, profile.secure))
     }
 
@@ -55,7 +73,7 @@ impl Agent {
         let noted = self.device.write(|tables| {
             let (step, value) = prepare(tables)?;
             let card = if matches!(step, Step::DeviceUse) { None } else { Some(card.ok_or(Error::NoCard)?) };
-            let note = Note { operation, ro_id: id.clone(), card, step };
+            let note = Note { operation, ro_id: id.clone(), card, card_key: card.and(self.card_key()), step };
             tables.note(&note).map(|()| (note, value))
         });
         match noted {
@@ -72,20 +90,7 @@ impl Agent {
 
     /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
     pub(super) fn conclude(&self, Task { note, lease }: Task, happened: bool) -> Result<()> {
-        self.device.write(|tables| {
-            match &note.step {
-                Step::Install { remembered: true, .. } if !happened => drop(tables.forget(&note.ro_id)?),
-                Step::Install { pinned, .. } if happened => {
-                    pinned.iter().try_for_each(|held| tables.put(held))?
-                }
-                Step::ToCard { pinned } if happened => {
-                    tables.movable(&note.ro_id)?.iter().try_for_each(|held| tables.delete(held))?;
-                    pinned.iter().try_for_each(|held| tables.put(held))?;
-                }
-                _ => {}
-            }
-            tables.strike(&note)
-        })?;
+        self.device.write(|tables| tables.conclude(&note, happened))?;
         lease.retire();
         Ok(())
     }
@@ -98,36 +103,15 @@ impl Agent {
             Step::DeviceUse => true,
             Step::Install { .. } | Step::ToCard { .. } => self.link()?.fence(*operation)?,
             Step::CardUse { handle, due } => {
-                let locked = Hold::Locked { device: self.settings.identity.id(), operation: *operation };
-                if self.link()?.fence(*operation)?
-                    && let Some(entry) = self
-                        .card_entries(&Filter::Rights(ro_id.clone()))?
-                        .into_iter()
-                        .find(|entry| entry.hold == locked)
-                {
-                    let (handle, lock) = (*handle, *operation);
-                    // A restored card may hold a state that the due one does not follow from.
-                    let due =
-                        due.clone().filter(|due| srm_core::rules::narrow(&entry.esf, due.clone()).is_ok());
-                    self.change(due.map_or(Change::Release { handle, lock }, |state| Change::Update {
-                        handle,
-                        lock,
-                        state,
-                        release: true,
-                    }))?;
+                if self.link()?.fence(*operation)? {
+                    self.pay_and_release(*handle, *operation, due.clone())?;
                 }
                 true
             }
             Step::FromCard { installed } => {
-                let moving = Hold::Moving { device: self.settings.identity.id(), operation: *operation };
-                if self.link()?.fence(*operation)?
-                    && self
-                        .card_entries(&Filter::Rights(ro_id.clone()))?
-                        .iter()
-                        .any(|entry| entry.hold == moving)
-                {
+                if self.link()?.fence(*operation)? {
                     let (id, moving) = (ro_id.clone(), *operation);
-                    self.change(if *installed {
+                    self.end_hold(if *installed {
                         Change::MoveCommit { id, moving }
                     } else {
                         Change::MoveAbort { id, moving }
@@ -137,6 +121,25 @@ impl Agent {
             }
         };
         self.conclude(task, happened).map(|()| happened)
+    }
+
+    fn pay_and_release(&mut self, handle: Handle, lock: OperationId, due: Option<Esf>) -> Result<()> {
+        if let Some(state) = due {
+            match self.end_hold(Change::Update { handle, lock, state, release: true }) {
+                // A restored card may hold a state that the due one does not follow from.
+                Err(error) if error.is_refusal() => {}
+                result => return result,
+            }
+        }
+        self.end_hold(Change::Release { handle, lock })
+    }
+
+    /// Ends a lock or a move, unless it has ended. No listing is consulted: an open card's could be garbled.
+    fn end_hold(&mut self, change: Change) -> Result<()> {
+        match self.change(change) {
+            Err(Error::Card { status: StatusWord::NOT_HOLDER | StatusWord::NOT_FOUND, .. }) | Ok(_) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     /// Ends a step of one command. If that failed, the card is asked what came of it before anything is

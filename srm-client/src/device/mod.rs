@@ -1,23 +1,27 @@
 //! A device: its identity and settings, the rights that it holds itself, and its journal.
 
+mod abandon;
+mod journal;
 mod lease;
+mod schema;
 mod settings;
 mod tables;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use abandon::Assume;
+pub(crate) use journal::{Journal, Note, Step};
 pub(crate) use lease::Lease;
 use lease::Leases;
 use parking_lot::Mutex;
-use rusqlite::Connection;
+use schema::SCHEMA;
 use serde::Serialize;
 pub use settings::Settings;
 use srm_core::{CardId, Esf, OperationId, RoId};
 use srm_io::StoreError;
-use srm_io::database::Transaction;
-use tables::SCHEMA;
-pub(crate) use tables::{Held, Note, Step, Tables};
+use srm_io::database::{Database, Transaction};
+pub(crate) use tables::{Found, Held, Tables};
 
 use crate::error::{Error, Result};
 use crate::{Holding, Place};
@@ -48,7 +52,7 @@ pub struct Device {
 
 struct Shared {
     path: Option<PathBuf>,
-    database: Mutex<Connection>,
+    database: Mutex<Database>,
     leases: Leases,
 }
 
@@ -76,7 +80,7 @@ impl Device {
         Ok(Self::new(None, SCHEMA.in_memory(&|db| tables::initialise(db, settings))?))
     }
 
-    fn new(path: Option<PathBuf>, database: Connection) -> Self {
+    fn new(path: Option<PathBuf>, database: Database) -> Self {
         Self {
             shared: Arc::new(Shared {
                 leases: Leases::new(path.as_deref()),
@@ -123,15 +127,33 @@ impl Device {
         Ok(self.read(|tables| tables.notes())?.into_iter().map(pending).collect())
     }
 
-    /// The device's own rights as they are stored, with no recovery first.
+    /// The ids of the rights whose stored state, or whose note in the journal, is damaged.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub fn damaged(&self) -> Result<Vec<RoId>> {
+        self.read(|tables| {
+            let mut ids = tables.all()?.damaged;
+            ids.extend(tables.journal()?.damaged.into_iter().map(|(_, id)| id));
+            ids.sort();
+            ids.dedup();
+            Ok(ids)
+        })
+    }
+
+    /// The device's own rights as they are stored, with no recovery first, and without the damaged ones.
     ///
     /// # Errors
     /// If the store fails.
     pub fn holdings(&self) -> Result<Vec<Holding>> {
         self.read(|tables| {
             let mut holdings = Vec::new();
-            for held in tables.all()? {
-                let claim = tables.require_free(&held).err();
+            let journal = tables.journal()?;
+            for held in tables.all()?.intact {
+                let claim = journal.require_free(held.id(), held.pinned).err();
+                if matches!(claim, Some(Error::Damaged(..))) {
+                    continue;
+                }
                 let (locked, moving) =
                     (matches!(claim, Some(Error::Locked(_))), matches!(claim, Some(Error::Moving(_))));
                 let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
@@ -185,6 +207,9 @@ impl Device {
         };
         let transaction = tables.checked(Transaction::begin(&db, writes))?;
         let value = work(tables)?;
+        if writes {
+            db.require_present()?;
+        }
         pass(WriteMoment::Before)?;
         tables.checked(transaction.commit())?;
         pass(WriteMoment::After)?;

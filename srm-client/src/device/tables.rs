@@ -1,33 +1,25 @@
 //! The device's tables. Callers hold the transaction.
 
+use std::collections::HashSet;
 use std::path::Path;
 
-use rusqlite::Connection;
-use serde::de::DeserializeOwned;
+use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
-use srm_core::{CardId, ContentId, Esf, Handle, KeyId, OperationId, RoId};
+use srm_core::{ContentId, Esf, KeyId, RoId};
 use srm_formats::{Parent, Rights};
 use srm_io::StoreError;
-use srm_io::database::{Json, Queries, Schema, json};
+use srm_io::database::{Json, Queries, json, require_intact};
 
 use super::Settings;
-use crate::error::Result;
+use crate::Place;
+use crate::error::{Error, Result};
 
-pub(super) const SCHEMA: Schema = Schema {
-    name: "device",
-    application_id: i32::from_be_bytes(*b"SRMd"),
-    version: 1,
-    sql: "
-        CREATE TABLE device (settings TEXT NOT NULL);
-        CREATE TABLE rights (ro_id TEXT, pinned INTEGER, held TEXT NOT NULL, UNIQUE (ro_id, pinned));
-        CREATE TABLE contents (
-            content_id TEXT, ro_id TEXT, pinned INTEGER, PRIMARY KEY (content_id, ro_id, pinned)
-        ) WITHOUT ROWID;
-        CREATE TABLE history (ro_id TEXT PRIMARY KEY) WITHOUT ROWID;
-        CREATE TABLE issuers (ro_id TEXT PRIMARY KEY, issuer TEXT NOT NULL) WITHOUT ROWID;
-        CREATE TABLE journal (operation BLOB PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
-    ",
-};
+/// A query for [`Tables::found`].
+macro_rules! select_objects {
+    ($rest:literal) => {
+        concat!("SELECT held, sum IS checksum(held), objects.ro_id FROM ", $rest)
+    };
+}
 
 /// A rights object on the device.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -64,53 +56,21 @@ impl From<&Rights> for Held {
     }
 }
 
-/// A journal entry: written before the card is asked, and struck out when both sides agree.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Note {
-    pub operation: OperationId,
-    pub ro_id: RoId,
-    /// The card's id, and whether it is secure: an open card can claim any id.
-    pub card: Option<(CardId, bool)>,
-    pub step: Step,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Step {
-    /// `remembered` says that this step put the rights in the replay cache.
-    Install {
-        pinned: Option<Held>,
-        remembered: bool,
-    },
-    /// A lock on the card, and the state that is owed to it.
-    CardUse {
-        handle: Handle,
-        due: Option<Esf>,
-    },
-    /// Locks the device's rights.
-    DeviceUse,
-    /// Disables the device's rights.
-    ToCard {
-        pinned: Option<Held>,
-    },
-    FromCard {
-        installed: bool,
-    },
-}
-
-impl Step {
-    pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::Install { .. } => "install",
-            Self::CardUse { .. } | Self::DeviceUse => "use",
-            Self::ToCard { .. } => "move to card",
-            Self::FromCard { .. } => "move to device",
-        }
-    }
+/// The rights that a query found.
+#[derive(Default)]
+pub(crate) struct Found {
+    pub intact: Vec<Held>,
+    pub damaged: Vec<RoId>,
 }
 
 pub(super) fn initialise(db: &Connection, settings: &Settings) -> rusqlite::Result<()> {
-    db.run("INSERT INTO device VALUES (?)", [Json(settings)]).map(drop)
+    db.run("INSERT INTO setup VALUES (?1, checksum(?1))", [Json(settings)]).map(drop)
+}
+
+/// A rights id from a row that may be damaged.
+pub(super) fn name(row: &Row, column: usize) -> RoId {
+    let bytes = row.get_ref(column).ok().and_then(|value| value.as_bytes().ok());
+    String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned().into()
 }
 
 #[derive(Clone, Copy)]
@@ -124,98 +84,124 @@ impl Tables<'_> {
         Ok(result.map_err(|error| StoreError::sqlite(self.path, &error))?)
     }
 
-    fn run(self, sql: &str, parameters: impl rusqlite::Params) -> Result<bool> {
+    pub(super) fn run(self, sql: &str, parameters: impl rusqlite::Params) -> Result<bool> {
         Ok(self.checked(self.db.run(sql, parameters))? > 0)
     }
 
-    fn values<T: DeserializeOwned>(self, sql: &str, parameters: impl rusqlite::Params) -> Result<Vec<T>> {
-        self.checked(self.db.all(sql, parameters, |row| json(row, 0)))
-    }
-
-    fn held(self, sql: &str, parameters: impl rusqlite::Params) -> Result<Vec<Held>> {
-        let rows: Vec<Held> = self.values(sql, parameters)?;
-        self.checked(if rows.iter().any(|held| held.esfs.is_empty()) {
-            Err(srm_io::database::damaged("rights have no ESF"))
-        } else {
-            Ok(rows)
-        })
+    fn found(self, sql: &str, parameters: impl rusqlite::Params) -> Result<Found> {
+        let mut found = Found::default();
+        let rows = self.db.all(sql, parameters, |row| {
+            let held: Option<Held> = row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose()?;
+            let id = name(row, 2);
+            // A damaged index can lead to the intact row of other rights.
+            match held.filter(|held| held.esfs.first().is_some_and(|esf| esf.id == id)) {
+                Some(held) => found.intact.push(held),
+                None => found.damaged.push(id),
+            }
+            Ok(())
+        });
+        self.checked(rows).map(|_| found)
     }
 
     pub(crate) fn settings(self) -> Result<Settings> {
-        self.checked(self.db.query_row("SELECT settings FROM device", [], |row| json(row, 0)))
+        self.checked(self.db.query_row("SELECT settings, sum IS checksum(settings) FROM setup", [], |row| {
+            require_intact(row, 1, "the device's settings")?;
+            json(row, 0)
+        }))
     }
 
     pub(crate) fn set_settings(self, settings: &Settings) -> Result<()> {
-        self.run("UPDATE device SET settings = ?", [Json(settings)]).map(drop)
+        self.run("UPDATE setup SET settings = ?1, sum = checksum(?1)", [Json(settings)]).map(drop)
     }
 
-    pub(crate) fn all(self) -> Result<Vec<Held>> {
-        self.held("SELECT held FROM rights ORDER BY rowid", [])
+    pub(crate) fn all(self) -> Result<Found> {
+        self.found(select_objects!("objects ORDER BY rowid"), [])
     }
 
     /// The movable part first.
     pub(crate) fn by_id(self, id: &RoId) -> Result<Vec<Held>> {
-        self.held("SELECT held FROM rights WHERE ro_id = ? ORDER BY pinned", [id.as_str()])
+        let found = self.found(select_objects!("objects WHERE ro_id = ? ORDER BY pinned"), [id.as_str()])?;
+        if !found.damaged.is_empty() {
+            return Err(Error::Damaged(id.clone(), Place::Device));
+        }
+        Ok(found.intact)
     }
 
-    pub(crate) fn by_id_prefix(self, prefix: &str) -> Result<Vec<Held>> {
-        self.held("SELECT held FROM rights WHERE ro_id >= ?1 AND ro_id < ?1 || '~'", [prefix])
+    pub(crate) fn by_id_prefix(self, prefix: &str) -> Result<Found> {
+        self.found(select_objects!("objects WHERE ro_id >= ?1 AND ro_id < ?1 || '~'"), [prefix])
     }
 
-    /// ESF has no field for the issuer, so it waits here for rights that may come back from a card.
-    pub(crate) fn keep_issuer(self, held: &Held) -> Result<()> {
-        self.run("INSERT OR REPLACE INTO issuers VALUES (?, ?)", (held.id().as_str(), Json(&held.issuer)))
-            .map(drop)
-    }
-
-    pub(crate) fn issuer(self, id: &RoId) -> Result<Option<KeyId>> {
-        Ok(self.values("SELECT issuer FROM issuers WHERE ro_id = ?", [id.as_str()])?.pop().flatten())
+    pub(crate) fn by_content(self, id: &ContentId) -> Result<Found> {
+        let sql = select_objects!(
+            "contents JOIN objects USING (ro_id, pinned) WHERE content_id = ? ORDER BY objects.rowid"
+        );
+        self.found(sql, [id.as_str()])
     }
 
     pub(crate) fn movable(self, id: &RoId) -> Result<Option<Held>> {
         Ok(self.by_id(id)?.into_iter().find(|held| !held.pinned))
     }
 
-    pub(crate) fn by_content(self, id: &ContentId) -> Result<Vec<Held>> {
-        self.held(
-            "SELECT held FROM contents JOIN rights USING (ro_id, pinned)
-             WHERE content_id = ? ORDER BY rights.rowid",
-            [id.as_str()],
-        )
+    /// A card need not keep the issuer, so it also waits here for rights that may come back.
+    pub(crate) fn keep_issuer(self, held: &Held) -> Result<()> {
+        let sql = "INSERT OR REPLACE INTO origins VALUES (?1, ?2, checksum(?1, ?2))";
+        self.run(sql, (held.id().as_str(), Json(&held.issuer))).map(drop)
     }
 
-    /// Adds the rights, or replaces their state.
+    pub(crate) fn issuer(self, id: &RoId) -> Result<Option<KeyId>> {
+        let sql = "SELECT issuer, sum IS checksum(ro_id, issuer) FROM origins WHERE ro_id = ?";
+        let found = self.db.first(sql, [id.as_str()], |row| {
+            require_intact(row, 1, "an issuer")?;
+            json(row, 0)
+        });
+        Ok(self.checked(found)?.flatten())
+    }
+
+    /// Adds the rights, or replaces them.
     pub(crate) fn put(self, held: &Held) -> Result<()> {
-        let id = held.id().as_str();
-        self.run(
-            "INSERT INTO rights VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET held = excluded.held",
-            (id, held.pinned, Json(held)),
-        )?;
-        let mut assets = held.esfs.iter().flat_map(|esf| &esf.assets);
-        assets.try_for_each(|asset| {
+        self.put_state(held)?;
+        let assets = held.esfs.iter().flat_map(|esf| &esf.assets);
+        for content in assets.map(|asset| asset.content_id.as_str()).collect::<HashSet<_>>() {
             self.run(
                 "INSERT OR IGNORE INTO contents VALUES (?, ?, ?)",
-                (asset.content_id.as_str(), id, held.pinned),
-            )
-            .map(drop)
-        })
+                (content, held.id().as_str(), held.pinned),
+            )?;
+        }
+        Ok(())
     }
 
-    pub(crate) fn delete(self, held: &Held) -> Result<()> {
-        let id = held.id().as_str();
-        self.run("DELETE FROM rights WHERE ro_id = ? AND pinned = ?", (id, held.pinned))?;
-        let mut assets = held.esfs.iter().flat_map(|esf| &esf.assets);
-        assets.try_for_each(|asset| {
-            self.run(
-                "DELETE FROM contents WHERE content_id = ? AND ro_id = ? AND pinned = ?",
-                (asset.content_id.as_str(), id, held.pinned),
-            )
-            .map(drop)
-        })
+    /// Replaces the state of rights whose assets have not changed.
+    pub(crate) fn put_state(self, held: &Held) -> Result<()> {
+        let sql = "INSERT INTO objects VALUES (?1, ?2, ?3, checksum(?3))
+                   ON CONFLICT DO UPDATE SET held = excluded.held, sum = excluded.sum";
+        // In a damaged table SQLite can miss the row that it has just read, and then changes nothing.
+        match self.run(sql, (held.id().as_str(), held.pinned, Json(held)))? {
+            true => Ok(()),
+            false => Err(Error::Damaged(held.id().clone(), Place::Device)),
+        }
+    }
+
+    /// Deletes one part of the rights, also if it is damaged, and says whether it was there.
+    pub(crate) fn delete(self, id: &RoId, pinned: bool) -> Result<bool> {
+        let key = (id.as_str(), pinned);
+        let found = self.found(select_objects!("objects WHERE ro_id = ? AND pinned = ?"), key)?;
+        let assets = found.intact.iter().flat_map(|held| &held.esfs).flat_map(|esf| &esf.assets);
+        for content in assets.map(|asset| asset.content_id.as_str()).collect::<HashSet<_>>() {
+            let sql = "DELETE FROM contents WHERE content_id = ? AND ro_id = ? AND pinned = ?";
+            self.run(sql, (content, id.as_str(), pinned))?;
+        }
+        if !found.damaged.is_empty() {
+            self.run("DELETE FROM contents WHERE ro_id = ? AND pinned = ?", key)?;
+        }
+        self.run("DELETE FROM objects WHERE ro_id = ? AND pinned = ?", key)
     }
 
     /// Puts the id in the replay cache, and says whether it is new there.
     pub(crate) fn remember(self, id: &RoId) -> Result<bool> {
+        let twin = "SELECT 1 FROM history INDEXED BY history_twin WHERE ro_id = ?";
+        if self.checked(self.db.exists(twin, [id.as_str()]))? {
+            return Ok(false);
+        }
         self.run("INSERT OR IGNORE INTO history VALUES (?)", [id.as_str()])
     }
 
@@ -223,26 +209,13 @@ impl Tables<'_> {
         self.run("DELETE FROM history WHERE ro_id = ?", [id.as_str()])
     }
 
-    pub(crate) fn notes(self) -> Result<Vec<Note>> {
-        self.values("SELECT note FROM journal", [])
+    /// How often rights have come or gone by a move. Whoever looks in two places compares it before and after.
+    pub(crate) fn moves(self) -> Result<i64> {
+        let count = self.db.first("SELECT CAST(count AS INTEGER) FROM moves", [], |row| row.get(0));
+        Ok(self.checked(count)?.flatten().unwrap_or_default())
     }
 
-    pub(crate) fn note(self, note: &Note) -> Result<()> {
-        self.run("INSERT OR REPLACE INTO journal VALUES (?, ?)", (note.operation.0, Json(note))).map(drop)
-    }
-
-    pub(crate) fn strike(self, note: &Note) -> Result<()> {
-        self.run("DELETE FROM journal WHERE operation = ?", [note.operation.0]).map(drop)
-    }
-
-    /// Fails if a use or a move has claimed the rights.
-    pub(crate) fn require_free(self, held: &Held) -> Result<()> {
-        self.notes()?.into_iter().filter(|note| note.ro_id == *held.id()).try_for_each(|note| {
-            match note.step {
-                Step::DeviceUse => Err(crate::Error::Locked(note.ro_id)),
-                Step::ToCard { .. } if !held.pinned => Err(crate::Error::Moving(note.ro_id)),
-                _ => Ok(()),
-            }
-        })
+    pub(crate) fn count_move(self) -> Result<()> {
+        self.run("UPDATE moves SET count = count + 1", []).map(drop)
     }
 }

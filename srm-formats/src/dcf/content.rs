@@ -1,4 +1,5 @@
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
+use std::panic::AssertUnwindSafe;
 
 use ctr::cipher::{KeyIvInit, StreamCipher};
 use srm_core::ContentKey;
@@ -25,7 +26,10 @@ pub struct Content<R> {
     buffer: Vec<u8>,
     /// The offset of `buffer` in the content.
     buffered: u64,
+    gate: Option<AssertUnwindSafe<Gate>>,
 }
+
+type Gate = Box<dyn Fn() -> io::Result<()> + Send + Sync>;
 
 impl Container {
     /// `source` is the file that this container was read from. Content in the clear needs no key.
@@ -61,6 +65,7 @@ impl Container {
             position: 0,
             buffer: Vec::new(),
             buffered: 0,
+            gate: None,
         };
         if self.padded {
             content.load(stored.saturating_sub(16))?;
@@ -85,6 +90,11 @@ impl<R> Content<R> {
     /// Of the plaintext.
     pub fn length(&self) -> u64 {
         self.length
+    }
+
+    /// Asks `gate` before any content is handed out. A read fails with its error.
+    pub fn set_gate(&mut self, gate: impl Fn() -> io::Result<()> + Send + Sync + 'static) {
+        self.gate = Some(AssertUnwindSafe(Box::new(gate)));
     }
 }
 
@@ -122,6 +132,9 @@ impl<R: Read + Seek> BufRead for Content<R> {
         }
         if !(self.buffered..self.buffered + self.buffer.len() as u64).contains(&self.position) {
             self.load(self.position & !15)?;
+        }
+        if let Some(AssertUnwindSafe(gate)) = &self.gate {
+            gate()?;
         }
         let index = |offset: u64| {
             usize::try_from(offset - self.buffered)

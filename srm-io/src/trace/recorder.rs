@@ -10,7 +10,7 @@ use srm_core::Random;
 use srm_core::apdu::{CLA_CHAINED, Command, INS_GET_RESPONSE, Response};
 
 use super::{Clear, Exchange, Header, Record, VERSION, check_header, seal};
-use crate::file::open_private;
+use crate::file::{open_private, sync_folder_of};
 
 /// Where the records of any number of sessions go.
 #[derive(Clone)]
@@ -32,6 +32,7 @@ impl Recorder {
         let length = file.metadata()?.len();
         if length == 0 {
             writeln!(file, "{}", serde_json::to_string(&Header { vsrm_trace: VERSION })?)?;
+            sync_folder_of(path)?;
         } else {
             let mut first = Vec::new();
             BufReader::new((&file).take(256)).read_until(b'\n', &mut first)?;

@@ -9,12 +9,13 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 pub use serving::Serving;
-use srm_client::{Device, Settings};
+use srm_client::{Agent, Device, Options, Settings};
 use srm_core::pki::Role;
 use srm_core::{Printable, Random};
 use srm_daemon::{Card, CardConfig, Control, Image};
-use srm_io::file::{create_private_dir, open_private, write_private};
+use srm_io::file::{FileId, create_private_dir, open_private, write_private};
 
+use crate::InProcess;
 use crate::error::{Error, Result, in_file};
 
 /// What a home keeps by name: its word, its folder and its files' extension.
@@ -105,16 +106,56 @@ impl Home {
         self.names(DEVICES)
     }
 
-    /// Deletes the card with all its rights.
+    /// Deletes the card with all its rights. The home's devices first settle what they left open with it.
     ///
     /// # Errors
     /// If there is no such card, or it cannot be deleted.
     pub fn delete_card(&self, name: &str) -> Result<()> {
-        self.path(CARDS, name)?;
-        if self.is_served() {
-            self.control(name, Control::Forget)?;
+        let path = self.path(CARDS, name)?;
+        let forget = || if self.is_served() { self.control(name, Control::Forget).map(drop) } else { Ok(()) };
+        forget()?;
+        if let Ok(card) = Card::open(path) {
+            self.device_names()?.iter().for_each(|device| self.settle_with(device, &card));
         }
-        self.delete(CARDS, name)
+        self.delete(CARDS, name)?;
+        // A busy client may have had the daemon load it again.
+        forget()
+    }
+
+    fn settle_with(&self, name: &str, card: &Card) {
+        let Ok(device) = self.device(name) else { return };
+        let unfinished = || {
+            let mut steps = device.pending().unwrap_or_default();
+            steps.retain(|step| step.card == Some(card.profile().id));
+            steps
+        };
+        if !unfinished().is_empty() {
+            drop(
+                Agent::new(device.clone(), Options::default())
+                    .and_then(|mut agent| agent.connect(InProcess::new(card))),
+            );
+        }
+        for step in unfinished() {
+            tracing::warn!(
+                "the device {name} could not settle its {} of {} with this card; it can only be abandoned now",
+                step.step,
+                step.ro_id
+            );
+        }
+    }
+
+    /// Whether `path` is, by whatever link, one of the keys or stores that the home keeps.
+    pub fn keeps(&self, path: &Path) -> bool {
+        let Ok(wanted) = FileId::of(path) else { return false };
+        let folders =
+            ["pki", CARDS.1, DEVICES.1, "groups"].map(|folder| fs::read_dir(self.root.join(folder)));
+        let files = folders.into_iter().flatten().flatten().flatten().map(|entry| entry.path());
+        files.chain([self.root.join("trace.key")]).any(|file| FileId::of(&file).is_ok_and(|id| id == wanted))
+    }
+
+    /// The home's path, safe to print.
+    fn shown(&self) -> String {
+        Printable(&self.root.to_string_lossy()).to_string()
     }
 
     /// Deletes the device with all its rights and its journal.
@@ -158,7 +199,7 @@ impl Home {
         let command = if word == "group" { "bcast group".into() } else { format!("{word} create") };
         Error::Refused(format!(
             "there is no {word} \"{name}\" in {}; `vsrm {command} {name}` makes one",
-            self.root.display()
+            self.shown()
         ))
     }
 
@@ -213,18 +254,15 @@ impl Home {
 
     fn delete(&self, shelf: Shelf, name: &str) -> Result<()> {
         let path = self.path(shelf, name)?;
-        fs::remove_file(&path).map_err(|error| {
+        srm_io::database::delete(&path).map_err(|error| {
             if error.kind() == ErrorKind::NotFound {
                 self.missing(shelf, name)
             } else {
                 in_file(&path)(error)
             }
         })?;
-        // These exist only sometimes.
-        drop((
-            ["db-wal", "db-shm"].map(|extension| fs::remove_file(path.with_extension(extension))),
-            fs::remove_dir_all(path.with_extension("db.leases")),
-        ));
+        // Only a device has it, and only once it has been used.
+        drop(fs::remove_dir_all(path.with_extension("db.leases")));
         Ok(())
     }
 }

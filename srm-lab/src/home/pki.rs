@@ -7,7 +7,7 @@ use srm_core::pki::{Authority, Certificate, Crl, Identity, PkiError, PrivateKey,
 use srm_core::{ContentId, ContentKey, Random};
 use srm_daemon::Control;
 use srm_formats::Domain;
-use srm_io::file::write_private;
+use srm_io::file::{sync_folder_of, write_private};
 
 use super::{Home, lock_folder_of};
 use crate::error::{Result, in_file};
@@ -29,22 +29,36 @@ impl Home {
         write_private(&path, pem.as_bytes()).map_err(in_file(&path))
     }
 
-    /// The certificate is written last, so that its presence says that both files are whole.
+    /// The certificate gets its name last, so that its presence says that both files are whole. It is written
+    /// first, so that a key of ours, left by a crash, can be told from one that the user put there.
     fn ensure(&self, stem: &str, make: impl FnOnce() -> Result<Identity>) -> Result<()> {
-        self.once(&self.pki_file(&format!("{stem}.crt")), || {
-            let identity = make()?;
-            self.store(&format!("{stem}.key"), &identity.key().to_pem())?;
-            self.store(&format!("{stem}.crt"), &identity.certificate().to_pem())
+        let key = format!("{stem}.key");
+        let draft = format!("{stem}.crt.new");
+        let certificate = self.pki_file(&format!("{stem}.crt"));
+        self.once(&certificate, || {
+            if self.pki_file(&key).symlink_metadata().is_err() {
+                let identity = make()?;
+                self.store(&draft, &identity.chain().iter().map(Certificate::to_pem).collect::<String>())?;
+                self.store(&key, &identity.key().to_pem())?;
+            } else if self.identity_in(&key, &draft).is_err() {
+                return Err(in_file(&self.pki_file(&key))(format!(
+                    "this key has no certificate beside it; put that at {stem}.crt, or move the key away to \
+                     have a new pair made"
+                )));
+            }
+            fs::rename(self.pki_file(&draft), &certificate).map_err(in_file(&certificate))?;
+            sync_folder_of(&certificate).map_err(in_file(&certificate))
         })
     }
 
+    fn identity_in(&self, key: &str, certificates: &str) -> Result<Identity> {
+        let key = self.load(key, PrivateKey::load)?;
+        let bundle = self.load(certificates, Certificate::load)?;
+        Identity::from_bundle(key, bundle).map_err(in_file(&self.pki_file(certificates)))
+    }
+
     fn identity(&self, stem: &str) -> Result<Identity> {
-        let certificate = format!("{stem}.crt");
-        Identity::new(
-            self.load(&format!("{stem}.key"), PrivateKey::load)?,
-            self.load(&certificate, Certificate::load)?,
-        )
-        .map_err(in_file(&self.pki_file(&certificate)))
+        self.identity_in(&format!("{stem}.key"), &format!("{stem}.crt"))
     }
 
     fn ensure_authority(&self) -> Result<()> {
@@ -72,11 +86,15 @@ impl Home {
     /// If the PKI cannot be read or made.
     pub fn trust(&self) -> Result<Trust> {
         self.ensure_authority()?;
-        let mut trust = Trust::new(self.load("ca.crt", Certificate::load)?.swap_remove(0));
-        if self.pki_file("ca.crl").exists() {
-            trust.accept(self.load("ca.crl", Crl::load)?, &[]).map_err(in_file(&self.pki_file("ca.crl")))?;
+        let mut trust = Trust::from_bundle(&self.load("ca.crt", Certificate::load)?)?;
+        for crl in self.lists()? {
+            trust.accept(crl, &[]).map_err(in_file(&self.pki_file("ca.crl")))?;
         }
         Ok(trust)
+    }
+
+    fn lists(&self) -> Result<Vec<Crl>> {
+        if self.pki_file("ca.crl").exists() { self.load("ca.crl", Crl::load_all) } else { Ok(Vec::new()) }
     }
 
     /// The test issuer. It has a key for each size that is asked for; `None` is 2048 bits.
@@ -98,7 +116,7 @@ impl Home {
         let made = ["issuer.crt", "issuer-1024.crt", "issuer-4096.crt"]
             .into_iter()
             .filter(|name| self.pki_file(name).exists());
-        Ok(made.map(|name| self.load(name, Certificate::load)).collect::<Result<Vec<_>>>()?.concat())
+        made.map(|name| Ok(self.load(name, Certificate::load)?.swap_remove(0))).collect()
     }
 
     /// The test issuer's domain of this id.
@@ -129,8 +147,14 @@ impl Home {
     pub fn revoke(&self, certificate: &Certificate) -> Result<Crl> {
         let authority = self.authority()?;
         let turn = lock_folder_of(&self.pki_file("ca.crl"))?;
-        let crl = authority.revoke(certificate, self.trust()?.crls().first())?;
-        self.store("ca.crl", &crl.to_pem())?;
+        let mut lists = self.lists()?;
+        let previous = authority.list_in(&self.trust()?).cloned();
+        let crl = authority.revoke(certificate, previous.as_ref())?;
+        self.trust()?.accept(crl.clone(), &[])?;
+        // The user may have put other lists into the file.
+        lists.retain(|list| Some(list) != previous.as_ref());
+        lists.insert(0, crl.clone());
+        self.store("ca.crl", &lists.iter().map(Crl::to_pem).collect::<String>())?;
         drop(turn);
         let trust = self.trust()?;
         for name in self.device_names()? {

@@ -67,7 +67,7 @@ impl Home {
             Err(TryLockError::WouldBlock) => {
                 return Err(Error::Refused(format!(
                     "a daemon is already serving {}; stop it, or give another --home",
-                    self.root.display()
+                    self.shown()
                 )));
             }
             locked => locked.map_err(in_file(&path))?,
@@ -98,7 +98,7 @@ impl Home {
         if control.is_volatile() {
             return Err(Error::Refused(format!(
                 "this acts on a running card, and no daemon serves {}; start `vsrm serve`",
-                self.root.display()
+                self.shown()
             )));
         }
         Ok(self.card(card)?.control(control)?)

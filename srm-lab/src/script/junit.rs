@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
+use srm_core::Printable;
 
 /// A JUnit report with a case for each script: its name, how long it ran, and why it failed if it did.
 pub fn junit(results: &[(String, Duration, Option<String>)]) -> String {
@@ -8,10 +9,11 @@ pub fn junit(results: &[(String, Duration, Option<String>)]) -> String {
     for (name, time, failure) in results {
         let status = failure.as_ref().map_or_else(TestCaseStatus::success, |failure| {
             let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-            status.set_message(failure.lines().next().unwrap_or_default()).set_description(failure.as_str());
+            let lines: Vec<_> = failure.lines().map(|line| Printable(line).to_string()).collect();
+            status.set_message(lines.first().cloned().unwrap_or_default()).set_description(lines.join("\n"));
             status
         });
-        let mut case = TestCase::new(name.as_str(), status);
+        let mut case = TestCase::new(Printable(name).to_string(), status);
         case.set_classname("vsrm.script").set_time(*time);
         suite.add_test_case(case);
     }

@@ -1,0 +1,147 @@
+//! The journal: steps that are under way, or that wait for their card.
+
+use serde::{Deserialize, Serialize};
+use srm_core::{CardId, Esf, Handle, KeyId, OperationId, RoId};
+use srm_io::database::{Json, Queries, json};
+
+use super::{Held, Tables};
+use crate::Place;
+use crate::error::{Error, Result};
+
+/// A journal entry: written before the card is asked, and struck out when both sides agree.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Note {
+    pub operation: OperationId,
+    pub ro_id: RoId,
+    /// The card's id, and whether it is secure: an open card can claim any id.
+    pub card: Option<(CardId, bool)>,
+    /// The key that a secure card proved itself with: any certified card can claim any id too. Notes of
+    /// version 1 have none.
+    #[serde(default)]
+    pub card_key: Option<KeyId>,
+    pub step: Step,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Step {
+    /// `remembered` says that this step put the rights in the replay cache.
+    Install {
+        pinned: Option<Held>,
+        remembered: bool,
+    },
+    /// A lock on the card, and the state that is owed to it.
+    CardUse {
+        handle: Handle,
+        due: Option<Esf>,
+    },
+    /// Locks the device's rights.
+    DeviceUse,
+    /// Disables the device's rights.
+    ToCard {
+        pinned: Option<Held>,
+    },
+    FromCard {
+        installed: bool,
+    },
+}
+
+impl Step {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Install { .. } => "install",
+            Self::CardUse { .. } | Self::DeviceUse => "use",
+            Self::ToCard { .. } => "move to card",
+            Self::FromCard { .. } => "move to device",
+        }
+    }
+}
+
+/// The whole journal, as one transaction saw it.
+pub(crate) struct Journal {
+    pub notes: Vec<Note>,
+    /// The notes that cannot be read, with the rights that they were about.
+    pub damaged: Vec<(OperationId, RoId)>,
+}
+
+impl Journal {
+    /// Fails if a use or a move has claimed the rights, or may have.
+    pub(crate) fn require_free(&self, id: &RoId, pinned: bool) -> Result<()> {
+        if self.damaged.iter().any(|(_, about)| about == id) {
+            return Err(Error::Damaged(id.clone(), Place::Device));
+        }
+        for note in self.notes.iter().filter(|note| note.ro_id == *id) {
+            match note.step {
+                Step::DeviceUse => return Err(Error::Locked(id.clone())),
+                Step::ToCard { .. } if !pinned => return Err(Error::Moving(id.clone())),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Tables<'_> {
+    pub(crate) fn journal(self) -> Result<Journal> {
+        let read = |row: &rusqlite::Row| row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose();
+        let rows = self.db.all("SELECT note, sum IS checksum(operation, note) FROM notes", [], read);
+        let notes: Vec<Note> = self.checked(rows)?.into_iter().flatten().collect();
+
+        let read = |row: &rusqlite::Row| Ok((OperationId(row.get(0)?), super::tables::name(row, 1)));
+        let twins = self.db.all("SELECT operation, ro_id FROM notes INDEXED BY notes_twin", [], read);
+        let mut damaged = self.checked(twins)?;
+        let is_complete = damaged.len() <= notes.len();
+        damaged
+            .retain(|(operation, _)| !is_complete && notes.iter().all(|note| note.operation != *operation));
+        Ok(Journal { notes, damaged })
+    }
+
+    pub(crate) fn notes(self) -> Result<Vec<Note>> {
+        Ok(self.journal()?.notes)
+    }
+
+    pub(crate) fn note(self, note: &Note) -> Result<()> {
+        let sql = "INSERT INTO notes VALUES (?1, ?2, ?3, checksum(?1, ?3))
+                   ON CONFLICT DO UPDATE SET note = excluded.note, sum = excluded.sum";
+        self.run(sql, (note.operation.0, note.ro_id.as_str(), Json(note))).map(drop)
+    }
+
+    pub(crate) fn strike(self, note: &Note) -> Result<()> {
+        self.run("DELETE FROM notes WHERE operation = ?", [note.operation.0]).map(drop)
+    }
+
+    /// Strikes the notes about these rights that cannot be read, and says whether there were any.
+    pub(crate) fn strike_damaged(self, id: &RoId) -> Result<bool> {
+        let mut damaged = self.journal()?.damaged;
+        damaged.retain(|(_, about)| about == id);
+        for (operation, _) in &damaged {
+            self.run("REINDEX notes_twin", [])?;
+            let sql = "DELETE FROM notes WHERE (operation = ? OR ro_id = ?) AND sum IS NOT checksum(operation, note)";
+            self.run(sql, (operation.0, id.as_str()))?;
+        }
+        Ok(!damaged.is_empty())
+    }
+
+    pub(crate) fn require_free(self, held: &Held) -> Result<()> {
+        self.journal()?.require_free(held.id(), held.pinned)
+    }
+
+    /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
+    pub(crate) fn conclude(self, note: &Note, happened: bool) -> Result<()> {
+        match &note.step {
+            Step::Install { remembered: true, .. } if !happened => drop(self.forget(&note.ro_id)?),
+            Step::Install { pinned, .. } if happened => pinned.iter().try_for_each(|held| self.put(held))?,
+            Step::ToCard { pinned } if happened => {
+                // They must be there, so a miss means a damaged index. Left behind, they would exist twice.
+                if !self.delete(&note.ro_id, false)? {
+                    self.run("REINDEX objects", [])?;
+                    self.delete(&note.ro_id, false)?;
+                }
+                pinned.iter().try_for_each(|held| self.put(held))?;
+                self.count_move()?;
+            }
+            _ => {}
+        }
+        self.strike(note)
+    }
+}
