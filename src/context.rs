@@ -9,7 +9,7 @@ use srm_client::{Address, Agent, Clock, Device, Options};
 use srm_core::{Period, Time};
 use srm_lab::Home;
 
-use crate::failure::{Failure, InFile, Outcome, usage};
+use crate::failure::{Exit, Failure, InFile, Outcome, usage};
 use crate::values;
 
 #[derive(clap::Args)]
@@ -54,6 +54,9 @@ pub(crate) struct Context {
     /// Say more on standard error
     #[arg(short, long, global = true)]
     pub verbose: bool,
+    /// Whether --card, --connect, --reader or --trace was typed.
+    #[arg(skip)]
+    pub names_a_target: bool,
 }
 
 impl Context {
@@ -132,24 +135,42 @@ impl Context {
         Ok(agent)
     }
 
-    /// Runs `work` with the card, or if it is out of reach with the device's rights alone. A refusal then
-    /// gives way to the reason why the card could not be asked.
+    /// An agent for the device's own rights. It meets the card only if a flag names one.
+    pub(crate) fn device_agent(&self) -> Outcome<Agent> {
+        if self.names_a_target { self.agent() } else { Ok(Agent::new(self.device()?, self.options())?) }
+    }
+
+    /// Runs `work` with the card, or with the device's rights alone if the card is out of reach, damaged, or
+    /// on no terms with the device. A refusal then gives way to the reason why the card could not be asked.
     pub(crate) fn with_any_rights<T>(
         &self,
         options: Options,
         work: impl FnOnce(&mut Agent) -> Outcome<T>,
     ) -> Outcome<T> {
-        let (transport, mut agent) = (self.transport()?, Agent::new(self.device()?, options)?);
-        match agent.connect(transport) {
-            Ok(_) => work(&mut agent),
-            Err(srm_client::Error::Transport(error)) => {
-                let done =
-                    work(&mut agent).inspect(|_| warn!("only the device's rights were considered: {error}"));
-                done.map_err(|failure| {
-                    if failure.exit == crate::failure::Exit::Denied { Failure::from(error) } else { failure }
-                })
+        let transport = match self.transport() {
+            Err(failure) if !self.is_card_damaged() => return Err(failure),
+            transport => transport,
+        };
+        let mut agent = Agent::new(self.device()?, options)?;
+        let absence = match transport.map(|transport| agent.connect(transport)) {
+            Ok(Ok(_)) => return work(&mut agent),
+            Ok(Err(error @ srm_client::Error::Store(_))) => return Err(error.into()),
+            Ok(Err(error)) => Failure::from(error),
+            Err(failure) => failure,
+        };
+        match work(&mut agent) {
+            Ok(value) => {
+                warn!("only the device's rights were considered: {}", absence.message);
+                Ok(value)
             }
-            Err(error) => Err(error.into()),
+            Err(failure) if failure.exit == Exit::Denied => Err(absence),
+            Err(failure) => Err(failure),
         }
+    }
+
+    fn is_card_damaged(&self) -> bool {
+        let opened =
+            self.home().ok().filter(|_| !self.is_elsewhere()).map(|home| home.card(self.card_name()));
+        matches!(opened, Some(Err(srm_lab::Error::Card(srm_daemon::Error::Store(_)))))
     }
 }

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use srm_core::pki::{Certificate, Crl, Identity, PrivateKey, Trust};
-use srm_lab::Home;
+use srm_core::pki::{Certificate, Crl, Identity, PrivateKey, Role, Trust};
 
-use crate::failure::{InFile, Outcome};
+use crate::context::Context;
+use crate::failure::{Exit, Failure, InFile, Outcome};
 use crate::files;
 
 #[derive(clap::Args)]
@@ -14,31 +14,52 @@ pub(crate) struct OwnPki {
     /// The RSA private key
     #[arg(long, value_name = "FILE", requires = "cert")]
     key: Option<PathBuf>,
-    /// Its certificate, then any intermediate ones
+    /// Its certificate and any intermediate ones, in any order (repeatable)
     #[arg(long, value_name = "FILE", requires = "key")]
     cert: Vec<PathBuf>,
-    /// The authority that peers must lead to [default: the home's]
+    /// The authorities that it and its peers must lead to [default: the home's]
     #[arg(long, value_name = "FILE", requires = "key")]
     anchor: Option<PathBuf>,
-    /// A revocation list
+    /// Revocation lists (repeatable)
     #[arg(long, value_name = "FILE", requires = "key")]
     crl: Vec<PathBuf>,
+    /// Take a certificate that peers will refuse, to test that they do
+    #[arg(long, requires = "key")]
+    unchecked: bool,
 }
 
 impl OwnPki {
-    pub(crate) fn load(&self, home: &Home) -> Outcome<Option<(Identity, Trust)>> {
+    pub(crate) fn load(&self, role: Role, cx: &Context) -> Outcome<Option<(Identity, Trust)>> {
         let Some(path) = &self.key else { return Ok(None) };
-        let identity = Identity::new(
-            PrivateKey::load(&files::read_unmarked(path)?).in_file(path)?,
-            certificates(&self.cert)?,
-        )
-        .in_file(path)?;
-        let mut trust = self.anchor.as_deref().map_or_else(|| Ok(home.trust()?), anchor)?;
+        let key = PrivateKey::load(&files::read_unmarked(path)?).in_file(path)?;
+        let bundle = certificates(&self.cert)?;
+        let identity = Identity::from_bundle(key, bundle.clone()).in_file(path)?;
+        let mut trust = match &self.anchor {
+            Some(path) => anchor(path)?,
+            None => cx.home()?.trust()?,
+        };
         for path in &self.crl {
-            trust.accept(crl(path)?, identity.chain()).in_file(path)?;
+            for crl in crls(path)? {
+                trust.accept(crl, &bundle).in_file(path)?;
+            }
+        }
+        if !self.unchecked {
+            check_chain(&identity, &trust, role, cx).in_file(&self.cert[0])?;
         }
         Ok(Some((identity, trust)))
     }
+}
+
+/// Dates and revocations depend on the moment, so they only draw a warning.
+fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> Outcome {
+    trust.verify_structure(identity.chain(), role).map_err(|error| {
+        let hint = "give its authority with --anchor and any intermediates with --cert, or --unchecked to take it as it is";
+        Failure::new(Exit::BadInput, format_args!("{error}; {hint}"))
+    })?;
+    if let Err(error) = trust.verify(identity.chain(), role, cx.now()) {
+        warn!("peers will refuse it at this time: {error}");
+    }
+    Ok(())
 }
 
 pub(crate) fn certificates(paths: &[impl AsRef<Path>]) -> Outcome<Vec<Certificate>> {
@@ -46,15 +67,18 @@ pub(crate) fn certificates(paths: &[impl AsRef<Path>]) -> Outcome<Vec<Certificat
     Ok(paths.iter().map(|path| load(path.as_ref())).collect::<Outcome<Vec<_>>>()?.concat())
 }
 
-/// The first in the file.
+/// The first in the file that has signed none of the others.
 pub(crate) fn certificate(path: &Path) -> Outcome<Certificate> {
-    Ok(certificates(&[path])?.swap_remove(0))
+    let mut bundle = certificates(&[path])?;
+    let is_issuer = |one: &Certificate| bundle.iter().any(|other| other != one && other.is_signed_by(one));
+    let own = bundle.iter().position(|one| !is_issuer(one)).unwrap_or(0);
+    Ok(bundle.swap_remove(own))
 }
 
 pub(crate) fn anchor(path: &Path) -> Outcome<Trust> {
-    certificate(path).map(Trust::new)
+    Trust::from_bundle(&certificates(&[path])?).in_file(path)
 }
 
-pub(crate) fn crl(path: &Path) -> Outcome<Crl> {
-    Crl::load(&files::read_unmarked(path)?).in_file(path)
+pub(crate) fn crls(path: &Path) -> Outcome<Vec<Crl>> {
+    Crl::load_all(&files::read_unmarked(path)?).in_file(path)
 }

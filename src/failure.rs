@@ -84,20 +84,33 @@ macro_rules! exits {
 }
 
 exits! {
-    std::io::Error => |error| Exit::Failed;
+    // A read of content fails with the agent's error when the rights run out.
+    std::io::Error => |error| error.get_ref().and_then(|inner| inner.downcast_ref()).map_or(Exit::Failed, of_agent);
     srm_client::transport::TransportError => |error| Exit::Failed;
     srm_core::DecodeError => |error| Exit::BadInput;
     srm_core::TooLarge => |error| Exit::BadInput;
     srm_core::pki::PkiError => |error| Exit::BadInput;
     srm_io::trace::TraceError => |error| Exit::BadInput;
     srm_formats::Error => |error| of_format(&error);
-    srm_client::Error => |error| of_agent(&error);
+
     srm_daemon::Error => |error| of_card(&error);
     srm_lab::Error => |error| match &error {
         srm_lab::Error::Agent(error) => of_agent(error),
         srm_lab::Error::Card(error) => of_card(error),
         _ => Exit::Failed,
     };
+}
+
+impl From<srm_client::Error> for Failure {
+    fn from(error: srm_client::Error) -> Self {
+        let hint = match error {
+            srm_client::Error::Moving(_) | srm_client::Error::Unfinished(_) => {
+                "; if the card is gone for good, see `vsrm device abandon`"
+            }
+            _ => "",
+        };
+        Self::new(of_agent(&error), format_args!("{error}{hint}"))
+    }
 }
 
 fn of_format(error: &srm_formats::Error) -> Exit {

@@ -9,13 +9,14 @@ use srm_formats::{Format, MAX_DOCUMENT};
 use srm_io::file::{Pending, write_private};
 
 use crate::failure::{InFile, Outcome, usage};
-use crate::output;
+use crate::{output, overwriting};
 
 pub(crate) fn is_standard(path: &Path) -> bool {
     path == Path::new("-")
 }
 
 fn open(path: &Path) -> Outcome<Box<dyn Read>> {
+    overwriting::note_input(path);
     Ok(if is_standard(path) { Box::new(io::stdin()) } else { Box::new(File::open(path).in_file(path)?) })
 }
 
@@ -47,6 +48,7 @@ pub(crate) fn read_unmarked(path: &Path) -> Outcome<Vec<u8>> {
 }
 
 pub(crate) fn write(path: &Path, bytes: &[u8]) -> Outcome {
+    overwriting::check_output(path)?;
     if is_standard(path) {
         output::raw(bytes);
         return Ok(());
@@ -60,6 +62,7 @@ impl<T: Read + Seek> Source for T {}
 
 /// The file, if it is a DCF: one of any size is streamed, not read.
 pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
+    overwriting::note_input(path);
     let (file, mut start) = (File::open(Some(path).filter(|path| path.is_file())?).ok()?, Vec::new());
     (&file).take(600).read_to_end(&mut start).ok().filter(|_| dcf::is_dcf(&start)).map(|_| file)
 }
@@ -99,6 +102,7 @@ impl<'a> Output<'a> {
         if is_standard(path) && output::is_json() {
             return Err(usage("--json needs standard output for itself; give -o a file"));
         }
+        overwriting::check_output(path)?;
         let pending =
             if is_standard(path) { Pending::standard_output() } else { Pending::new(path) }.in_file(path)?;
         pending.reserve(length).in_file(path).map(|()| Self { path, pending })

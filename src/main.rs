@@ -8,13 +8,16 @@ mod context;
 mod credentials;
 mod failure;
 mod files;
+mod overwriting;
 mod sources;
+mod targets;
 mod terms;
 mod values;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
+use failure::Outcome;
 
 /// A virtual OMA Secure Removable Media card, its DRM agent, and a lab to test them with.
 #[derive(Parser)]
@@ -30,7 +33,21 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let Cli { command, context } = Cli::parse();
+    let matches = Cli::command().try_get_matches().unwrap_or_else(|error| output::exit_with(&error));
+    let Cli { command, mut context } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| output::exit_with(&error));
+    context.names_a_target = targets::any_given(&matches);
     output::start(context.json, context.verbose || command.is_service());
-    output::finish(command.run(&context))
+    output::finish(run(command, &matches, &context))
+}
+
+fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) -> Outcome {
+    let takes = command.takes(cx);
+    takes.refuse_others(matches, cx)?;
+    let is_silent = takes.trace == targets::Trace::StaysEmpty;
+    overwriting::check_arguments(matches, cx.home().ok(), is_silent)?;
+    if is_silent {
+        cx.recorder()?;
+    }
+    command.run(cx)
 }

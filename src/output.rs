@@ -70,7 +70,7 @@ pub(crate) fn raw(bytes: &[u8]) {
 
 pub(crate) fn line(text: fmt::Arguments) {
     if !JSON.load(Relaxed) {
-        raw(format!("{text}\n").as_bytes());
+        raw(harmless(text).as_bytes());
     }
 }
 
@@ -83,7 +83,26 @@ pub(crate) fn answer(value: impl FnOnce() -> Value) {
 }
 
 pub(crate) fn aside(text: impl Display) {
-    drop(io::stderr().write_all(format!("vsrm: {text}\n").as_bytes()));
+    drop(io::stderr().write_all(harmless(format_args!("vsrm: {text}")).as_bytes()));
+}
+
+/// Ends the process with clap's help or error, which may quote an argument.
+pub(crate) fn exit_with(error: &clap::Error) -> ! {
+    let has_controls = std::env::args_os().any(|word| word.to_string_lossy().contains(char::is_control));
+    if !(has_controls && error.use_stderr()) {
+        error.exit();
+    }
+    drop(io::stderr().write_all(harmless(error.render().to_string().trim_end()).as_bytes()));
+    std::process::exit(error.exit_code())
+}
+
+/// Whole lines that cannot steer a terminal, whatever a message has taken in from elsewhere.
+fn harmless(text: impl Display) -> String {
+    let line = |line: &str| {
+        let columns: Vec<_> = line.split('\t').map(|column| Printable(column).to_string()).collect();
+        columns.join("\t") + "\n"
+    };
+    text.to_string().split('\n').map(line).collect()
 }
 
 /// It shows only on a terminal.
@@ -136,7 +155,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         } else {
             "vsrm: "
         })?;
-        context.format_fields(writer.by_ref(), event)?;
-        writeln!(writer)
+        let mut message = String::new();
+        context.format_fields(Writer::new(&mut message), event)?;
+        writer.write_str(&harmless(message))
     }
 }

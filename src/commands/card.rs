@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
-use srm_core::pki::Certificate;
+use srm_core::pki::{Certificate, Role};
 use srm_core::reply::Info;
 use srm_core::{Protocol, RoId};
 use srm_daemon::{CardConfig, Control, Report};
@@ -9,7 +9,8 @@ use srm_lab::Home;
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
-use crate::failure::{Failure, Failures, Outcome, usage};
+use crate::failure::{Failure, Failures, InFile, Outcome, usage};
+use crate::targets::Takes;
 use crate::{output, values};
 
 #[derive(clap::Args)]
@@ -65,12 +66,27 @@ struct Create {
     pki: OwnPki,
 }
 
+impl Args {
+    pub(crate) fn takes(&self, cx: &Context) -> Takes {
+        let name = match &self.command {
+            Command::Info => return Takes::ALL,
+            Command::List => return Takes::NONE,
+            Command::Revoke { name: None, crl: None } if cx.device.is_some() => return Takes::NONE,
+            Command::Unlock { .. } => None,
+            Command::Delete { name } => Some(name),
+            Command::Create(create) => create.name.as_ref(),
+            Command::Revoke { name, .. } | Command::Cert { name } => name.as_ref(),
+        };
+        Takes::card_named(name, cx)
+    }
+}
+
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (home, named) = (cx.home()?, |name: Option<String>| name.unwrap_or(cx.card_name().into()));
     match args.command {
         Command::Create(create) => {
             let name = named(create.name);
-            let config = match create.pki.load(&home)? {
+            let config = match create.pki.load(Role::Card, cx)? {
                 Some((identity, trust)) => CardConfig::secure(identity, trust),
                 None if create.open => CardConfig::open(),
                 None => home.secure_card(&name)?,
@@ -113,7 +129,12 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             output::answer(|| json!({ "unlocked": freed }));
         }
         Command::Revoke { name, crl: Some(path) } => {
-            home.control(&named(name), Control::AcceptCrl(credentials::crl(&path)?))?;
+            let name = named(name);
+            certificate(&home, &name)?;
+            for crl in credentials::crls(&path)? {
+                let sent = home.control(&name, Control::AcceptCrl(crl));
+                sent.in_file(&path)?;
+            }
             say!("The card holds this revocation list, or a newer one");
             output::answer(|| json!({ "done": true }));
         }

@@ -6,7 +6,7 @@ use serde_json::json;
 use crate::context::Context;
 use crate::failure::{Failures, InFile, Outcome, shown, usage};
 use crate::sources::KeyFlags;
-use crate::{files, output};
+use crate::{files, output, overwriting};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -82,11 +82,16 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
 fn write_each(folder: &Path, converted: &[(&Path, Vec<u8>)]) -> Outcome {
     std::fs::create_dir_all(folder).in_file(folder)?;
     let mut taken = HashSet::new();
+    let mut planned = Vec::new();
     for (input, bytes) in converted {
         let stem = input.file_stem().unwrap_or_default().to_string_lossy();
         let mut names = (1..)
             .map(|number| if number == 1 { format!("{stem}.esf") } else { format!("{stem}-{number}.esf") });
         let path = folder.join(names.find(|name| taken.insert(name.clone())).unwrap_or_default());
+        overwriting::check_output(&path)?;
+        planned.push((path, bytes));
+    }
+    for (path, bytes) in planned {
         files::write(&path, bytes)?;
         say!("{}", shown(&path));
     }

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
-use srm_client::{Device, RoId, Settings};
+use srm_client::{Assume, Device, RoId, Settings};
 use srm_core::Printable;
 use srm_formats::Domain;
 use srm_formats::roap::Trigger;
@@ -58,6 +58,18 @@ enum Command {
     Forget {
         #[arg(value_name = "RO-ID")]
         id: String,
+    },
+    /// End an unfinished move or install whose card is gone for good; without --keep or --discard, say what
+    /// each would risk
+    Abandon {
+        #[arg(value_name = "RO-ID")]
+        id: String,
+        /// Assume that the card never got the rights; if it did and turns up, they exist twice
+        #[arg(long, conflicts_with = "discard")]
+        keep: bool,
+        /// Assume that the card got the rights; if it did not, they are lost
+        #[arg(long)]
+        discard: bool,
     },
     /// Revoke a device's certificate
     Revoke {
@@ -118,7 +130,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     match args.command {
         Command::Create { name, traits, pki } => {
             let name = named(name);
-            let mut settings = pki.load(&home)?.map_or_else(
+            let mut settings = pki.load(srm_core::pki::Role::Device, cx)?.map_or_else(
                 || home.device_settings(&name),
                 |(identity, trust)| Ok(Settings::new(identity, trust)),
             )?;
@@ -177,12 +189,21 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             output::answer(|| json!({ "forgotten": id }));
             Ok(())
         }
+        Command::Abandon { id, keep, discard } => {
+            let assume = keep.then_some(Assume::NotOnCard).or(discard.then_some(Assume::OnCard));
+            super::abandon::run(&RoId::from(id), assume, cx)
+        }
         Command::Revoke { name, crl: Some(path) } => {
-            let crl = credentials::crl(&path)?;
+            let crls = credentials::crls(&path)?;
             change(
                 named(name),
                 Box::new(move |settings| {
-                    settings.trust.accept(crl, settings.identity.chain()).map(drop).in_file(&path)
+                    let mut trust = settings.trust.clone();
+                    for crl in crls {
+                        trust.accept(crl, settings.identity.chain()).in_file(&path)?;
+                    }
+                    settings.trust = trust;
+                    Ok(())
                 }),
             )
         }

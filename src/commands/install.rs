@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use srm_client::{Agent, Error, Place};
+use srm_client::{Error, Place, Relatives};
 
 use crate::context::Context;
 use crate::failure::{Failures, InFile, Outcome};
@@ -23,14 +23,15 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (mut failures, mut report) = (Failures::default(), Vec::new());
     let files = args.keys.load(&args.files, cx, &mut failures)?;
-    let relatives: Vec<_> = files.iter().flat_map(|loaded| loaded.rights.clone()).collect();
-    if !relatives.is_empty() {
-        let mut agent =
-            if args.to == Place::Card { cx.agent()? } else { Agent::new(cx.device()?, cx.options())? };
+    let all = || files.iter().flat_map(|loaded| &loaded.rights);
+    if all().next().is_some() {
+        let relatives = Relatives::new(all().filter(|_| args.to == Place::Card));
+        let mut agent = if args.to == Place::Card { cx.agent()? } else { cx.device_agent()? };
         for (loaded, rights) in
             files.iter().flat_map(|loaded| loaded.rights.iter().map(move |rights| (loaded, rights)))
         {
-            let (id, result) = (rights.id(), agent.install_among(rights, args.to, &relatives));
+            let (id, result) =
+                (rights.id(), agent.install_among(rights, args.to, &relatives.parents_of(rights)));
             if loaded.is_broadcast && matches!(result, Err(Error::WouldRefill(_))) {
                 say!("Skipped {id}: this broadcast was installed before");
                 continue;

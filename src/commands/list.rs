@@ -19,7 +19,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let mut agent = Agent::new(cx.device()?, cx.options())?;
     // The device's rights are still worth showing when the card is out of reach.
-    let connected = (args.on != Some(Place::Device))
+    let connected = (args.on != Some(Place::Device) || cx.names_a_target)
         .then(|| Ok::<_, Failure>(agent.connect(cx.transport()?).and_then(|_| agent.card_info())?))
         .transpose();
     let (mut holdings, pending) = (agent.list()?, agent.device().pending()?);
@@ -27,7 +27,18 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         args.on.is_none_or(|on| on == holding.place)
             && args.content.as_deref().is_none_or(|id| holding.esf.asset(&id.into()).is_some())
     });
-    if let Ok(Some(info)) = &connected {
+    let mut damaged = agent.damaged()?;
+    damaged.retain(|(_, place)| args.on.is_none_or(|on| on == *place));
+    let show = |holdings: &[Holding], place: Place, now: Time| {
+        let mut damaged = damaged.iter().filter(|(_, found_in)| *found_in == place).peekable();
+        if damaged.peek().is_none() || holdings.iter().any(|holding| holding.place == place) {
+            show(holdings, place, now);
+        }
+        for (id, _) in damaged {
+            say!("  {id} is damaged: restore the store from a copy, or `vsrm remove` it");
+        }
+    };
+    if let (Ok(Some(info)), false) = (&connected, args.on == Some(Place::Device)) {
         let name = if cx.is_elsewhere() { info.profile.id.to_string() } else { cx.card_name().into() };
         say!(
             "Card {name} ({}; {} of {} bytes used)",
@@ -50,7 +61,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         }
     }
     let card = connected?;
-    output::answer(|| json!({ "card": card, "rights": holdings, "pending": pending }));
+    let damaged: Vec<_> = damaged.iter().map(|(id, place)| json!({ "id": id, "place": place })).collect();
+    output::answer(|| json!({ "card": card, "rights": holdings, "pending": pending, "damaged": damaged }));
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 
 use crate::context::Context;
 use crate::failure::Outcome;
+use crate::targets::Takes;
 
+mod abandon;
 mod bcast;
 mod bridge;
 mod card;
@@ -94,6 +96,34 @@ commands! {
 }
 
 impl Command {
+    /// There is no default, so that a new command has to say.
+    pub(crate) fn takes(&self, cx: &Context) -> Takes {
+        match self {
+            Self::Install(_)
+            | Self::List(_)
+            | Self::Use(_)
+            | Self::Play(_)
+            | Self::Move(_)
+            | Self::Remove(_) => Takes::ALL,
+            Self::Bridge(_) => Takes::ALL,
+            Self::Card(args) => args.takes(cx),
+            Self::Serve(args) => args.takes(cx),
+            Self::Script(args) => args.takes(),
+            Self::Reader(args) => args.takes(),
+            Self::Lab(args) => args.takes(cx),
+            Self::Trace(args) => args.takes(),
+            Self::Demo(_) => Takes::UNTRACED,
+            Self::Convert(_)
+            | Self::Inspect(_)
+            | Self::Device(_)
+            | Self::Issue(_)
+            | Self::Dcf(_)
+            | Self::Trigger(_)
+            | Self::Bcast(_)
+            | Self::Generate(_) => Takes::NONE,
+        }
+    }
+
     /// One that runs until it is stopped, and logs what happens meanwhile.
     pub(crate) fn is_service(&self) -> bool {
         matches!(self, Self::Serve(_) | Self::Bridge(_))

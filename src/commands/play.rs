@@ -1,9 +1,9 @@
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::json;
-use srm_client::{Agent, Denial, Error, Place};
-use srm_core::Action;
+use srm_client::{Agent, Clock, Denial, Error, Place, Use};
+use srm_core::{Action, Period};
 use srm_formats::dcf::{Dcf, Method};
 
 use super::consume::{UseFlags, granted};
@@ -33,9 +33,15 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (dcf, container, mut source) = files::open_dcf(&args.file, args.container)?;
     let target = Output::create(&args.output, container.plaintext_length.unwrap_or(0))?;
     let (length, paid) = if container.method == Method::Clear {
+        if cx.names_a_target {
+            cx.agent()?;
+        }
         (target.decrypt(container.open(source, None).in_file(&args.file)?, &args.file)?, None)
     } else {
-        let options = args.usage.options(cx);
+        let mut options = args.usage.options(cx);
+        if args.usage.length.is_none() {
+            options.clock = Clock::running_from(cx.now());
+        }
         let clock = options.clock.clone();
         cx.with_any_rights(options, |agent| {
             let mut actions = args
@@ -46,15 +52,12 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 (Some(&dcf).filter(|dcf| !dcf.embedded_rights().is_empty()), None);
             while let Some(&action) = actions.last() {
                 let error = match agent.play(&container, &mut source, action) {
-                    Ok((using, content)) => {
-                        let (started, length) = (Instant::now(), target.decrypt(content, &args.file));
+                    Ok((mut using, content)) => {
+                        if let Some(length) = &args.usage.length {
+                            pay_in_advance(&mut using, &clock, length).in_file(&args.file)?;
+                        }
+                        let length = target.decrypt(content, &args.file);
                         // Time is charged even if the output broke off: some of the content has gone out.
-                        clock.advance(
-                            args.usage
-                                .length
-                                .as_ref()
-                                .map_or(started.elapsed(), |length| Duration::from_secs(length.seconds())),
-                        );
                         let receipt = using.finish();
                         return Ok((length?, Some((action, receipt?))));
                     }
@@ -95,6 +98,12 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         });
     }
     Ok(())
+}
+
+fn pay_in_advance(using: &mut Use, clock: &Clock, length: &Period) -> Result<(), Error> {
+    let stated = Duration::from_secs(length.seconds());
+    clock.advance(using.remaining().map_or(stated, |left| left.min(stated)));
+    using.checkpoint()
 }
 
 fn install_embedded(agent: &mut Agent, dcf: &Dcf) -> Outcome {

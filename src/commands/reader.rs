@@ -5,6 +5,7 @@ use srm_core::Period;
 
 use crate::context::Context;
 use crate::failure::{InFile, Outcome, usage};
+use crate::targets::Takes;
 use crate::{files, output, values};
 
 #[derive(clap::Args)]
@@ -51,6 +52,12 @@ enum Command {
         #[arg(short, long, value_name = "PATH", default_value = "-")]
         output: PathBuf,
     },
+}
+
+impl Args {
+    pub(crate) fn takes(&self) -> Takes {
+        Takes { reader: matches!(self.command, Command::Wait { .. }), ..Takes::NONE }
+    }
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {

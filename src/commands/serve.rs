@@ -8,6 +8,7 @@ use srm_daemon::{Address, Card, CardConfig, Control, DaemonConfig, Vpcd};
 use crate::context::Context;
 use crate::failure::{Outcome, usage};
 use crate::output;
+use crate::targets::Takes;
 
 const VPCD: &str = "127.0.0.1:35963";
 
@@ -37,6 +38,13 @@ pub(crate) struct Args {
     /// Make those cards open
     #[arg(long, requires = "memory")]
     open: bool,
+}
+
+impl Args {
+    pub(crate) fn takes(&self, cx: &Context) -> Takes {
+        let card = self.slot.is_empty() || self.slot.iter().any(|name| name == cx.card_name());
+        Takes { card, ..Takes::TRACE }
+    }
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {

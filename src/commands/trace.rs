@@ -1,7 +1,7 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-use srm_client::transport::Transport;
+
 use srm_core::Printable;
 use srm_daemon::{Card, CardConfig};
 use srm_lab::trace::{self, Decoded, Decoder, Record};
@@ -9,6 +9,7 @@ use srm_lab::{Fixture, InProcess};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure, InFile, Outcome, shown, usage};
+use crate::targets::Takes;
 use crate::{files, output};
 
 #[derive(clap::Args)]
@@ -54,6 +55,16 @@ struct Show {
     /// Show content keys; only the home that recorded the trace can
     #[arg(long)]
     show_keys: bool,
+}
+
+impl Args {
+    pub(crate) fn takes(&self) -> Takes {
+        match self.command {
+            Some(Command::Replay { fresh: true, .. }) => Takes::TRACE,
+            Some(Command::Replay { .. }) => Takes::ALL,
+            Some(Command::Show(_)) | None => Takes::NONE,
+        }
+    }
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
@@ -165,7 +176,7 @@ fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
     let connect = || {
         card.as_ref().map_or_else(
             || cx.transport().map_err(refused),
-            |card| Ok(Box::new(InProcess::new(card)) as Box<dyn Transport>),
+            |card| cx.traced(InProcess::new(card)).map_err(refused),
         )
     };
     let settings =

@@ -112,7 +112,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             c.into()
         }
     };
-    say!("{}", trigger.to_xml().chars().map(safe).collect::<String>());
+    if !cx.json {
+        output::raw((trigger.to_xml().chars().map(safe).collect::<String>() + "\n").as_bytes());
+    }
     output::answer(|| json!(trigger));
     Ok(())
 }

@@ -10,6 +10,7 @@ use srm_daemon::{Control, Image, Report, Status};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure, InFile, Outcome, usage};
+use crate::targets::Takes;
 use crate::{files, output};
 
 #[derive(clap::Args)]
@@ -38,6 +39,16 @@ enum Command {
         /// [default: --card]
         name: Option<String>,
     },
+}
+
+impl Args {
+    pub(crate) fn takes(&self, cx: &Context) -> Takes {
+        match &self.command {
+            Command::Sweep(args) => args.takes(),
+            Command::Import { name, .. } => Takes::card_named(name.as_ref(), cx),
+            Command::Status | Command::Control(_) | Command::Export { .. } => Takes::CARD,
+        }
+    }
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {

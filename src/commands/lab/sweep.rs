@@ -8,6 +8,7 @@ use srm_lab::sweep::{Exec, OwnAgent, Point, Report, Run, Scenario, Side, Sweep};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure, Outcome, usage};
+use crate::targets::Takes;
 use crate::{files, output, values};
 
 #[derive(clap::Args)]
@@ -52,6 +53,7 @@ pub(crate) struct Args {
         long,
         value_name = "DURATION",
         default_value = "60s",
+        requires = "exec",
         value_parser = values::duration,
         help_heading = "Your own agent"
     )]
@@ -142,6 +144,10 @@ fn show_runs(report: &Report) {
 }
 
 impl Args {
+    pub(super) fn takes(&self) -> Takes {
+        if self.exec.is_some() { Takes { card: true, ..Takes::UNTRACED } } else { Takes::UNTRACED }
+    }
+
     fn reproduce(&self, run: &Run, cx: &Context) -> Outcome<String> {
         let cut =
             if run.cuts.is_empty() { " --single".into() } else { format!(" --cut {}", run.cut_names()) };

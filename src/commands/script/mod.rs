@@ -10,7 +10,8 @@ use serde_json::json;
 use srm_lab::script::{Runner, Script, junit};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Failures, Outcome, shown, usage};
+use crate::failure::{Exit, Failure, Failures, Outcome, shown};
+use crate::targets::Takes;
 use crate::{files, output};
 
 #[derive(clap::Args)]
@@ -30,10 +31,13 @@ pub(crate) struct Args {
     quiet: bool,
 }
 
-pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
-    if args.fresh && cx.is_elsewhere() {
-        return Err(usage("--fresh makes its own card, so it goes with neither --connect nor --reader"));
+impl Args {
+    pub(crate) fn takes(&self) -> Takes {
+        if self.fresh { Takes::TRACE } else { Takes::ALL }
     }
+}
+
+pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
     let mut bench = Workbench::new(cx, args.fresh, args.quiet);
     if args.files.is_empty() {
         if std::io::stdin().is_terminal() {

@@ -1,0 +1,86 @@
+//! Keeps an output from replacing an input, another output, or a key or store of the home.
+
+use std::fs::{self, File};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock, PoisonError};
+
+use clap::ArgMatches;
+use srm_io::file::FileId;
+use srm_lab::Home;
+
+use crate::failure::{Outcome, shown, usage};
+
+/// The arguments that name a file to write. Every other path on a command line is an input.
+const OUTPUTS: [&str; 5] = ["output", "html", "pcap", "junit", "trace"];
+
+static INPUTS: Mutex<Vec<(FileId, PathBuf)>> = Mutex::new(Vec::new());
+static HOME: OnceLock<Home> = OnceLock::new();
+
+/// Notes the inputs that the command line names, and checks its outputs before anything is done or paid.
+/// A silent command adds nothing to its trace, and so may read it.
+pub(crate) fn check_arguments(mut matches: &ArgMatches, home: Option<Home>, is_silent: bool) -> Outcome {
+    if let Some(home) = home {
+        HOME.get_or_init(|| home);
+    }
+    while let Some((_, inner)) = matches.subcommand() {
+        matches = inner;
+    }
+    let mut outputs = Vec::new();
+    for id in matches.ids() {
+        let paths = matches.try_get_many::<PathBuf>(id.as_str()).ok().flatten().into_iter().flatten();
+        if OUTPUTS.contains(&id.as_str()) && !(is_silent && id == "trace") {
+            outputs.extend(paths);
+        } else {
+            paths.for_each(|path| note_input(path));
+        }
+    }
+    for (index, path) in outputs.iter().enumerate() {
+        check_output(path)?;
+        if outputs[..index].iter().any(|other| is_same_output(path, other)) {
+            return Err(usage("two outputs would go to this one file").in_file(path));
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn note_input(path: &Path) {
+    if let Some(id) = regular_file(path, std::io::stdin()) {
+        INPUTS.lock().unwrap_or_else(PoisonError::into_inner).push((id, path.into()));
+    }
+}
+
+pub(crate) fn check_output(path: &Path) -> Outcome {
+    let Some(id) = regular_file(path, std::io::stdout()) else { return Ok(()) };
+    let inputs = INPUTS.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, input)) = inputs.iter().find(|(input, _)| *input == id) {
+        let message = format_args!("the output would replace the input {}; name another file", shown(input));
+        return Err(usage(message).in_file(path));
+    }
+    if HOME.get().is_some_and(|home| home.keeps(path)) {
+        return Err(
+            usage("the output would replace a key or a store of the home; name another file").in_file(path)
+        );
+    }
+    Ok(())
+}
+
+/// `-` stands for `stream`. Devices and pipes are not replaced by writing to them.
+fn regular_file(path: &Path, stream: impl AsFd) -> Option<FileId> {
+    let metadata = match path == Path::new("-") {
+        true => File::from(stream.as_fd().try_clone_to_owned().ok()?).metadata(),
+        false => fs::metadata(path),
+    };
+    metadata.ok().filter(fs::Metadata::is_file).as_ref().map(FileId::from)
+}
+
+fn is_same_output(first: &Path, second: &Path) -> bool {
+    let place = |path: &Path| {
+        let path = std::path::absolute(path).ok()?;
+        match fs::metadata(&path) {
+            Ok(found) => found.is_file().then(|| (FileId::from(&found), None)),
+            Err(_) => Some((FileId::of(path.parent()?).ok()?, Some(path.file_name()?.to_owned()))),
+        }
+    };
+    place(first).is_some() && place(first) == place(second)
+}
