@@ -1,6 +1,7 @@
 //! Whole-system tests, through real processes and against programs that we did not write.
 
 mod broadcast;
+mod certificates;
 mod commands;
 mod content;
 mod crashes;
@@ -12,9 +13,12 @@ mod pages;
 #[cfg(feature = "pcsc")]
 mod pcsc;
 mod pki;
+mod power_loss;
+mod promises;
 mod protected;
 mod samples;
 mod sandbox;
 mod scripts;
 mod stored;
+mod targets;
 mod traces;

@@ -35,3 +35,19 @@ fn a_snapshot_an_image_a_trace_and_a_group_of_version_1_open() {
     sandbox.ok("vsrm bcast issue tv 0102030405060708090a0b0c --exclude 1 --play -o - | vsrm install - --to device").says("verified");
     sandbox.ok("vsrm lab restore installed; vsrm list --on card").says("3 of 3 plays left");
 }
+
+#[test]
+fn a_card_and_a_device_of_version_2_keep_their_rights_issuer_and_journal() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("cp -r \"$ROOT\"/tests/stored/v2 home");
+    sandbox.ok("vsrm list --on device").says("unfinished: move to card of moving");
+    sandbox.ok("vsrm use cid:moving").says("on the card (unverified): 3 of 4 plays left");
+    sandbox.ok("vsrm device create b; vsrm move parent --to device --device b");
+    sandbox
+        .ok("vsrm issue cid:k --parent cid:p --protect --device b | vsrm install - --to device --device b");
+    sandbox.ok("vsrm use cid:k --device b").says("3 of 5 plays left");
+    sandbox
+        .exits(3, "vsrm issue cid:gone --id gone --play --count 1 | vsrm install - --device b")
+        .says("refill");
+    sandbox.ok("vsrm lab restore installed; vsrm list --on card").says("5 of 5 plays left");
+}

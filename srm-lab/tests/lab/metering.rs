@@ -150,3 +150,51 @@ fn a_recording_is_charged_to_access_and_save_or_to_neither() {
     bench.device.configure(|settings| settings.secure_time = false).unwrap();
     assert!(bench.agent().record(&song(), 0, |_| Ok(())).unwrap_err().to_string().contains("secure time"));
 }
+
+#[test]
+fn content_is_paid_for_as_it_is_read_and_stops_when_it_cannot_be() {
+    use std::io::Read;
+    for place in [Place::Card, Place::Device] {
+        let bench = Bench::new();
+        let mut file = Cursor::new(Vec::new());
+        Packer::new(song(), KEY.into())
+            .write(&[0; 99][..], 99, &mut file, &mut Random::insecure_seeded(1))
+            .unwrap();
+        let dcf = Dcf::read(&mut file).unwrap();
+        let mut agent = bench.agent();
+        agent.install(&rights("r", vec![Constraint::accumulated(seconds(20))]), place).unwrap();
+
+        let (using, mut content) = agent.play(&dcf.containers[0], file.clone(), Action::Play).unwrap();
+        bench.clock.advance(Duration::from_millis(7100));
+        content.read_exact(&mut [0]).unwrap();
+        assert_eq!(bench.list(), [format!("{place}: 12 s of 20 s left (locked)")]);
+        using.finish().unwrap();
+        assert!(content.read_exact(&mut [0]).unwrap_err().to_string().contains("has ended"));
+
+        let (_using, mut content) = agent.play(&dcf.containers[0], file, Action::Play).unwrap();
+        bench.pass(13);
+        assert!(content.read_exact(&mut [0]).unwrap_err().to_string().contains("no rendering time is left"));
+    }
+}
+
+#[test]
+fn a_running_clock_is_charged_with_no_call_and_a_failed_charge_stops_rendering() {
+    let bench = Bench { clock: Clock::system(), ..Bench::new() };
+    let mut agent = bench.agent();
+    agent.install(&rights("r", vec![Constraint::accumulated(seconds(9000))]), Place::Card).unwrap();
+    let using = agent.begin(&song(), Action::Play).unwrap();
+    let wait_until = |is_done: &dyn Fn() -> bool| {
+        let started = std::time::Instant::now();
+        while !is_done() {
+            assert!(started.elapsed().as_secs() < 60);
+            std::thread::yield_now();
+        }
+    };
+    bench.pass(3600);
+    wait_until(&|| {
+        bench.card.entries().unwrap()[0].esf.describe(bench.clock.now())[0].1.starts_with("1 h 29 min")
+    });
+    bench.card.control(Control::Eject).unwrap();
+    bench.pass(5);
+    wait_until(&|| using.remaining() == Some(Duration::ZERO));
+}

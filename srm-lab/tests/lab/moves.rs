@@ -71,8 +71,10 @@ fn a_different_card_in_the_slot_settles_nothing() {
     let mut agent = worn(&bench, Place::Device);
     bench.pull_at(Cut::AfterWrite(1));
     assert!(agent.move_rights(&"r".into(), Place::Card).is_err());
-    // An open card can even claim the id of the right one.
-    for config in [FIXTURE.secure_card(), CardConfig::open().id(bench.card.profile().id)] {
+    // An open card, or another certified one, can even claim the id of the right one.
+    let id = bench.card.profile().id;
+    let certified = CardConfig::secure(FIXTURE.identity(pki::Role::Card).unwrap(), FIXTURE.trust());
+    for config in [FIXTURE.secure_card(), CardConfig::open().id(id), certified.id(id)] {
         let elsewhere = Bench { device: bench.device.clone(), ..Bench::with(config) };
         assert_eq!(elsewhere.list(), ["device: 2 of 3 plays left (moving)"]);
         assert!(matches!(elsewhere.agent().move_rights(&"r".into(), Place::Card), Err(Error::Moving(_))));
@@ -96,9 +98,10 @@ fn a_key_that_an_open_card_sent_garbled_is_not_kept() {
     let (bench, mut fault) =
         (Bench::with(CardConfig::open()), srm_daemon::Fault::new(srm_daemon::Effect::Corrupt));
     let mut agent = worn(&bench, Place::Card);
-    (fault.instruction, fault.occurrence) = (Some(message::Instruction::MoveOut as u8), Some(1));
+    fault.instruction = Some(message::Instruction::MoveOut as u8);
     bench.card.control(Control::Fault(fault)).unwrap();
     assert!(agent.move_rights(&"r".into(), Place::Device).unwrap_err().to_string().contains("differently"));
+    bench.card.control(Control::Clear).unwrap();
     agent.move_rights(&"r".into(), Place::Device).unwrap();
     assert_eq!(agent.consume(&song(), Action::Play, 0).unwrap().0, Some(KEY.into()));
 }
@@ -111,4 +114,19 @@ fn an_install_that_was_cut_is_not_taken_for_done() {
     assert!(agent.install(&rights, Place::Card).is_err());
     assert!(matches!(bench.offline().install(&rights, Place::Device), Err(Error::Unfinished(_))));
     bench.agent().install(&rights, Place::Device).unwrap();
+}
+
+#[test]
+fn a_step_whose_card_is_gone_can_be_abandoned_either_way() {
+    use srm_client::Assume;
+    for (assume, left) in [(Assume::NotOnCard, &["device: 2 of 3 plays left"][..]), (Assume::OnCard, &[])] {
+        let bench = Bench::new();
+        let mut agent = worn(&bench, Place::Device);
+        bench.pull_at(Cut::BeforeWrite(1));
+        agent.move_rights(&"r".into(), Place::Card).unwrap_err();
+        let elsewhere = Bench { device: bench.device.clone(), ..Bench::new() };
+        elsewhere.device.abandon(&"r".into(), assume).unwrap();
+        assert_eq!(elsewhere.list(), left);
+        assert!(matches!(elsewhere.device.abandon(&"r".into(), assume), Err(Error::NothingUnfinished(_))));
+    }
 }

@@ -134,3 +134,51 @@ fn an_agent_can_insist_on_a_secure_card() {
             .contains("requires a secure")
     );
 }
+
+#[test]
+fn a_use_that_races_a_move_of_its_own_device_finds_the_rights() {
+    // The move lands before the card is asked for its list, or between the list and the CONSUME.
+    for ins in [0x22, 0x46] {
+        let bench = Bench::with(CardConfig::open());
+        let mut mover = Some(bench.agent());
+        bench.agent().install(&rights("r", vec![Constraint::count(3)]), Place::Card).unwrap();
+        let mut session = bench.card.session();
+        let racing = move |apdu: &[u8]| {
+            if let Some(mut mover) = mover.take_if(|_| apdu[1] == ins) {
+                mover.move_rights(&"r".into(), Place::Device).unwrap();
+            }
+            Ok(session.transmit(apdu).unwrap())
+        };
+        let mut agent = bench.offline();
+        agent.connect(Scripted(racing)).unwrap();
+        assert_eq!(agent.consume(&song(), Action::Play, 0).unwrap().1.place, Place::Device);
+    }
+}
+
+#[test]
+fn a_card_without_the_optional_commands_still_takes_every_step() {
+    let bench = Bench::with(CardConfig::open());
+    let mut session = bench.card.session();
+    let older = move |apdu: &[u8]| match apdu[1..3] {
+        [0x28 | 0x58, _] => Ok(vec![0x6D, 0]),
+        [0x30 | 0x50, 2 | 3] => Ok(vec![0x6A, 0x86]),
+        _ => Ok(session.transmit(apdu).unwrap()),
+    };
+    let issuer = FIXTURE.identity(pki::Role::Issuer).unwrap();
+    let mut agent = bench.offline();
+    let mut keys = agent.keys();
+    keys.issuers = issuer.chain().into();
+    let offer =
+        srm_formats::rel::Offer::new(esf("r", vec![Constraint::accumulated(Period::from_seconds(9))]));
+    let recipient = srm_formats::roap::Recipient::Device(FIXTURE.settings().identity.key().public_key());
+    let object =
+        srm_formats::roap::Issuer::new(issuer).protect(&offer, &recipient, keys.at, &mut Random::system());
+    let issued = srm_client::convert(object.unwrap().as_bytes(), &keys).unwrap().remove(0);
+    agent.connect(Scripted(older)).unwrap();
+    agent.install(&issued, Place::Card).unwrap();
+    agent.begin(&song(), Action::Play).unwrap().finish().unwrap();
+    agent.move_rights(issued.id(), Place::Device).unwrap();
+    agent.move_rights(issued.id(), Place::Card).unwrap();
+    assert_eq!(agent.damaged().unwrap(), []);
+    assert!(matches!(agent.consume(&"cid:other".into(), Action::Play, 0), Err(Error::NoRights(_))));
+}
