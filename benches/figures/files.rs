@@ -10,7 +10,7 @@ use crate::measure::{compare, in_turns, pace, row, run};
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Of one run of a command, in KB.
-fn peak_memory(folder: &Path, line: &str) -> f64 {
+pub(crate) fn peak_memory(folder: &Path, line: &str) -> f64 {
     run(folder, &format!("/usr/bin/time -f %M -o peak {line} >/dev/null; cat peak")).trim().parse().unwrap()
 }
 

@@ -3,6 +3,7 @@
 mod card;
 mod crowd;
 mod files;
+mod growth;
 mod measure;
 mod readers;
 mod socket;
@@ -15,7 +16,7 @@ fn main() {
         return socket::echo(path);
     }
     assert!(std::env::var_os("VSRM_BENCH_INSIDE").is_some(), "start the benchmarks with benches/run");
-    let benchmarks: [(&str, fn()); 9] = [
+    let benchmarks: [(&str, fn()); _] = [
         ("socket", || measure::on_one_core(socket::round_trip)),
         ("pcsc", || measure::on_one_core(readers::round_trip)),
         ("consume", card::consume),
@@ -25,6 +26,8 @@ fn main() {
         ("dcf", files::dcf),
         ("crowd", crowd::many_cards),
         ("growth", files::growth),
+        ("growth", growth::large_rights),
+        ("growth", growth::children),
     ];
     println!("| Work | Measured | Baseline | Its figure | Ratio | Target |\n|---|---|---|---|---|---|");
     benchmarks
