@@ -173,12 +173,17 @@ impl Tables<'_> {
     /// Replaces the state of rights whose assets have not changed.
     pub(crate) fn put_state(self, held: &Held) -> Result<()> {
         let sql = "INSERT INTO objects VALUES (?1, ?2, ?3, checksum(?3))
-                   ON CONFLICT DO UPDATE SET held = excluded.held, sum = excluded.sum";
-        // In a damaged table SQLite can miss the row that it has just read, and then changes nothing.
-        match self.run(sql, (held.id().as_str(), held.pinned, Json(held)))? {
-            true => Ok(()),
-            false => Err(Error::Damaged(held.id().clone(), Place::Device)),
+                   ON CONFLICT DO UPDATE SET held = excluded.held, sum = excluded.sum RETURNING sum";
+        let sum = |row: &Row| row.get::<_, i64>(0);
+        let id = held.id().as_str();
+        let written = self.checked(self.db.all(sql, (id, held.pinned, Json(held)), sum))?;
+        // In a damaged table SQLite can miss the row that it has just read, or change another.
+        let sql = "SELECT sum FROM objects WHERE ro_id = ? AND pinned = ?";
+        let found = self.checked(self.db.all(sql, (id, held.pinned), sum))?;
+        if written.is_empty() || found != written {
+            return Err(Error::Damaged(held.id().clone(), Place::Device));
         }
+        Ok(())
     }
 
     /// Deletes one part of the rights, also if it is damaged, and says whether it was there.
