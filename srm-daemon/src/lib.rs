@@ -19,30 +19,17 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod application;
 mod card;
-mod chaining;
-mod commands;
-mod config;
-mod control;
-mod daemon;
-mod faults;
-mod image;
-mod pool;
-mod power;
-mod rack;
-mod schema;
-mod session;
-mod socket;
+mod slot;
 mod store;
-mod vpcd;
+mod ways;
 
-pub use card::{Card, Error};
-pub use config::CardConfig;
-pub use control::{Control, Report, Status};
-pub use daemon::{Daemon, DaemonConfig, Vpcd};
-pub use faults::{Cut, Effect, Fault};
-pub use image::Image;
-pub use session::{Lost, Session};
-pub use socket::send_control;
+pub use card::config::CardConfig;
+pub use card::image::Image;
+pub use slot::control::{Control, Report, Status};
+pub use slot::faults::{Cut, Effect, Fault};
+pub use slot::own::{Card, Error};
+pub use slot::session::{Lost, Session};
 pub use srm_io::{Address, StoreError};
+pub use ways::daemon::{Daemon, DaemonConfig, Vpcd};
+pub use ways::socket::send_control;

@@ -9,8 +9,8 @@ use srm_core::Random;
 use srm_core::apdu::CLA_CHAINED;
 use srm_core::message::Instruction;
 
-use crate::power::Power;
-use crate::session::Lost;
+use crate::slot::power::Power;
+use crate::slot::session::Lost;
 
 /// Where power fails, counted from 1 at the moment the cut is armed. A write is one durable commit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::session::Lost;
+use crate::slot::session::Lost;
 
 #[derive(Default)]
 pub(crate) struct Power {

@@ -4,10 +4,10 @@ use srm_core::apdu::{Apdu, CLA_ISO, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE
 use srm_core::{Protocol, Random, StatusWord};
 use srm_io::trace::Tap;
 
-use crate::application::{Application, Context};
-use crate::card::Card;
-use crate::chaining::{Chaining, bare_le, check_class};
-use crate::faults::Effect;
+use crate::card::application::{Application, Context};
+use crate::card::chaining::{Chaining, bare_le, check_class};
+use crate::slot::faults::Effect;
+use crate::slot::own::Card;
 
 /// Why no response came.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

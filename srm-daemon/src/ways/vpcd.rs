@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use srm_io::Address;
 use srm_io::socket::Stream;
 
-use crate::rack::Rack;
+use crate::ways::rack::Rack;
 
 /// A frame holds 65,535 bytes, two of them the status word.
 const RESPONSE_ROOM: usize = 0xFFFF - 2;

@@ -6,8 +6,8 @@ use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
-use crate::card::Failure;
-use crate::store::{Departure, Operation, Record, Stored, Tables};
+use crate::slot::own::Failure;
+use crate::store::tables::{Departure, Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.
 const PAGE_BYTES: u32 = 16 << 10;

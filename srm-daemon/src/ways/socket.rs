@@ -8,10 +8,10 @@ use srm_core::{Printable, Protocol};
 use srm_io::Address;
 use srm_io::frame::{Connection, MAX_CONTROL_FRAME, answer, request};
 
-use crate::card::{Card, Error};
-use crate::control::{Control, Report};
-use crate::rack::Rack;
-use crate::session::{Lost, Session};
+use crate::slot::control::{Control, Report};
+use crate::slot::own::{Card, Error};
+use crate::slot::session::{Lost, Session};
+use crate::ways::rack::Rack;
 
 /// WATCH answers at least this often, so that the thread of a reader that has left ends.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(2);

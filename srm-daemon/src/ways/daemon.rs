@@ -8,10 +8,10 @@ use srm_io::server::Server;
 use srm_io::socket::Listener;
 use srm_io::trace::Recorder;
 
-use crate::card::{Card, Error};
-use crate::control::{Control, Report};
-use crate::rack::Rack;
-use crate::{socket, vpcd};
+use crate::slot::control::{Control, Report};
+use crate::slot::own::{Card, Error};
+use crate::ways::rack::Rack;
+use crate::ways::{socket, vpcd};
 
 /// How to meet vsmartcard's reader driver. Slot N uses the port N above the one given.
 #[derive(Debug, Clone)]

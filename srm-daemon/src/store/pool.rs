@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::card::{Card, Shared};
+use crate::slot::own::{Card, Shared};
 
 pub(crate) struct Pool {
     open: Mutex<VecDeque<Weak<Shared>>>,

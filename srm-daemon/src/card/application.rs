@@ -9,9 +9,9 @@ use srm_core::reply::Profile;
 use srm_core::{KeyId, Random, StatusWord};
 use srm_io::database::damaged;
 
-use crate::card::{Card, Failure};
-use crate::commands::{self, Execution};
-use crate::session::Lost;
+use crate::card::commands::{self, Execution};
+use crate::slot::own::{Card, Failure};
+use crate::slot::session::Lost;
 
 #[derive(Default)]
 pub(crate) enum Application {

@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use srm_core::Random;
 use srm_io::trace::Recorder;
 
-use crate::card::{Card, Error};
-use crate::control::{Control, Report};
-use crate::pool::Pool;
-use crate::power::Bell;
-use crate::session::Session;
+use crate::slot::control::{Control, Report};
+use crate::slot::own::{Card, Error};
+use crate::slot::power::Bell;
+use crate::slot::session::Session;
+use crate::store::pool::Pool;
 
 /// pcscd's limit on readers.
 pub(crate) const SLOTS: usize = 16;

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use srm_core::message::Filter;
 use srm_core::pki::Trust;
 
-use crate::card::{Card, Error};
-use crate::config::{CardConfig, Settings};
-use crate::schema::SCHEMA;
-use crate::store::{Departure, Operation, Record, Tables};
+use crate::card::config::{CardConfig, Settings};
+use crate::slot::own::{Card, Error};
+use crate::store::schema::SCHEMA;
+use crate::store::tables::{Departure, Operation, Record, Tables};
 
 const VERSION: u32 = 1;
 

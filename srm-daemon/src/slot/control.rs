@@ -9,10 +9,10 @@ use srm_core::reply::{Entry, Hold, Info};
 use srm_core::{KeyId, Printable, Random, RoId};
 use srm_io::database::{Json, Queries, json, require_intact};
 
-use crate::card::{Card, Error};
-use crate::faults::{Cut, Fault};
-use crate::image::Image;
-use crate::store::{Record, Tables};
+use crate::card::image::Image;
+use crate::slot::faults::{Cut, Fault};
+use crate::slot::own::{Card, Error};
+use crate::store::tables::{Record, Tables};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -10,13 +10,13 @@ use srm_core::{Atr, AtrError, Protocol, Random, StatusWord};
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
 
-use crate::config::{CardConfig, Settings};
-use crate::faults::Faults;
-use crate::pool::Pool;
-use crate::power::Power;
-use crate::schema::SCHEMA;
-use crate::session::{Lost, Session};
-use crate::store::Tables;
+use crate::card::config::{CardConfig, Settings};
+use crate::slot::faults::Faults;
+use crate::slot::power::Power;
+use crate::slot::session::{Lost, Session};
+use crate::store::pool::Pool;
+use crate::store::schema::SCHEMA;
+use crate::store::tables::Tables;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

@@ -1,0 +1,7 @@
+//! Power, faults and the trace, for whatever card is in the slot.
+
+pub(crate) mod control;
+pub(crate) mod faults;
+pub(crate) mod own;
+pub(crate) mod power;
+pub(crate) mod session;

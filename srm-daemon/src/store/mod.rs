@@ -1,0 +1,5 @@
+//! Where vsrm's card keeps its state.
+
+pub(crate) mod pool;
+pub(crate) mod schema;
+pub(crate) mod tables;
