@@ -57,6 +57,9 @@ pub(crate) struct Context {
     /// Whether --card, --connect, --reader or --trace was typed.
     #[arg(skip)]
     pub names_a_target: bool,
+    /// The whole command line's definition.
+    #[arg(skip)]
+    pub grammar: clap::Command,
 }
 
 impl Context {
@@ -115,7 +118,7 @@ impl Context {
             #[cfg(feature = "pcsc")]
             (_, Some(reader)) => self.traced(srm_client::transport::Pcsc::new(reader)?),
             #[cfg(not(feature = "pcsc"))]
-            (_, Some(_)) => Err(crate::commands::without_pcsc()),
+            (_, Some(_)) => Err(crate::failure::without_pcsc()),
             _ => self.traced(self.home()?.transport(self.card_name())?),
         }
     }

@@ -7,6 +7,7 @@ mod commands;
 mod context;
 mod credentials;
 mod failure;
+mod failures;
 mod files;
 mod overwriting;
 mod sources;
@@ -33,9 +34,11 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let matches = Cli::command().try_get_matches().unwrap_or_else(|error| output::exit_with(&error));
+    let grammar = Cli::command();
+    let matches = grammar.clone().try_get_matches().unwrap_or_else(|error| output::exit_with(&error));
     let Cli { command, mut context } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| output::exit_with(&error));
+    context.grammar = grammar;
     context.names_a_target = targets::any_given(&matches);
     output::start(context.json, context.verbose || command.is_service());
     output::finish(run(command, &matches, &context))

@@ -9,7 +9,8 @@ use srm_formats::wbxml::Table;
 use srm_formats::{ErrorKind, Format, Keys, Rights, convert_each};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Failures, InFile, Outcome, shown};
+use crate::failure::{Exit, Failure, InFile, Outcome, shown};
+use crate::failures::Failures;
 use crate::{credentials, files, output, values};
 
 #[derive(clap::Args, Default)]

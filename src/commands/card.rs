@@ -9,7 +9,8 @@ use srm_lab::Home;
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
-use crate::failure::{Failure, Failures, InFile, Outcome, usage};
+use crate::failure::{Failure, InFile, Outcome, usage};
+use crate::failures::Failures;
 use crate::targets::Takes;
 use crate::{output, values};
 

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::failure::{Failures, InFile, Outcome, shown, usage};
+use crate::failure::{InFile, Outcome, shown, usage};
+use crate::failures::Failures;
 use crate::sources::KeyFlags;
 use crate::{files, output, overwriting};
 

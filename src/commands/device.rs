@@ -8,7 +8,8 @@ use srm_formats::roap::Trigger;
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
-use crate::failure::{Exit, Failure, Failures, InFile, Outcome, usage};
+use crate::failure::{Exit, Failure, InFile, Outcome, usage};
+use crate::failures::Failures;
 use crate::{files, output, values};
 
 #[derive(clap::Args)]

@@ -1,10 +1,8 @@
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
 use crate::context::Context;
 use crate::failure::{InFile, Outcome};
-use crate::{Cli, output};
+use crate::output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -20,14 +18,14 @@ enum What {
     Completions { shell: clap_complete::Shell },
 }
 
-pub(crate) fn run(args: Args, _: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     match args.what {
         What::Man { folder } => std::fs::create_dir_all(&folder)
-            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .and_then(|()| clap_mangen::generate_to(cx.grammar.clone(), &folder))
             .in_file(&folder),
         What::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "vsrm", &mut script);
+            clap_complete::generate(shell, &mut cx.grammar.clone(), "vsrm", &mut script);
             output::raw(&script);
             Ok(())
         }

@@ -10,7 +10,8 @@ use srm_formats::roap::{Trigger, UnverifiedRo};
 use srm_formats::{ErrorKind, Format, Rights, convert_each};
 
 use crate::context::Context;
-use crate::failure::{Failure, Failures, InFile, Outcome, shown};
+use crate::failure::{Failure, InFile, Outcome, shown};
+use crate::failures::Failures;
 use crate::sources::KeyFlags;
 use crate::{files, output};
 

@@ -4,7 +4,8 @@ use serde_json::json;
 use srm_client::{Error, Place, Relatives};
 
 use crate::context::Context;
-use crate::failure::{Failures, InFile, Outcome};
+use crate::failure::{InFile, Outcome};
+use crate::failures::Failures;
 use crate::sources::KeyFlags;
 use crate::{output, values};
 

@@ -28,9 +28,6 @@ mod serve;
 mod trace;
 mod trigger;
 
-#[cfg(not(feature = "pcsc"))]
-pub(crate) use reader::without_pcsc;
-
 macro_rules! commands {
     ($($(#[$attribute:meta])* $name:ident => $module:ident,)*) => {
         #[derive(clap::Subcommand)]

@@ -110,7 +110,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             Ok(())
         }
         #[cfg(not(feature = "pcsc"))]
-        _ => Err(without_pcsc()),
+        _ => Err(crate::failure::without_pcsc()),
     }
 }
 
@@ -121,12 +121,4 @@ fn plain(path: &Path) -> Outcome<&str> {
         usage("pcscd can read only letters, digits and / - . _ @ in a path; use another folder or a link")
             .in_file(path)
     })
-}
-
-#[cfg(not(feature = "pcsc"))]
-pub(crate) fn without_pcsc() -> crate::failure::Failure {
-    usage(
-        "this vsrm was built without PC/SC; install libpcsclite-dev and pkg-config, and build it with \
-         `--features pcsc`",
-    )
 }

@@ -10,7 +10,8 @@ use serde_json::json;
 use srm_lab::script::{Runner, Script, junit};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Failures, Outcome, shown};
+use crate::failure::{Exit, Failure, Outcome, shown};
+use crate::failures::Failures;
 use crate::targets::Takes;
 use crate::{files, output};
 
