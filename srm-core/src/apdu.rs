@@ -20,6 +20,18 @@ pub const INS_SELECT: u8 = 0xA4;
 pub const INS_GET_CHALLENGE: u8 = 0x84;
 pub const INS_GET_RESPONSE: u8 = 0xC0;
 
+/// Whether an APDU selects an application by name, and if so whether that is ours.
+pub fn selects_ours(apdu: &[u8]) -> Option<bool> {
+    let apdu = Apdu::parse(apdu).filter(|apdu| matches!(apdu.header, [CLA_ISO, INS_SELECT, 0x04, _]))?;
+    Some(apdu.data.len() >= 5 && AID.starts_with(apdu.data))
+}
+
+/// Whether more APDUs of this command follow. Classes from 80 up are each card's own affair, and only ours is
+/// known to chain in them.
+pub fn is_chained(cla: u8, is_ours: bool) -> bool {
+    cla & CLA_CHAINED != 0 && (is_ours || cla < 0x80)
+}
+
 /// One command APDU, borrowed from its bytes. `Debug` leaves the data out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Apdu<'a> {

@@ -62,9 +62,26 @@ impl Atr {
         Self { bytes, offered }
     }
 
+    /// Checks an ATR for a new card.
+    ///
     /// # Errors
     /// If `bytes` break ISO 7816-3, or promise what `profile` does not do.
     pub fn new(bytes: &[u8], profile: Protocol) -> Result<Self, AtrError> {
+        let atr = Self::stored(bytes, profile)?;
+        let format = bytes[1];
+        let first_protocol =
+            (format & 0x80 != 0).then(|| bytes[1 + (format >> 4).count_ones() as usize] & 0x0F);
+        if first_protocol == Some(15) {
+            return Err(AtrError("its TD1 names T=15, which may come only after a protocol".into()));
+        }
+        Ok(atr)
+    }
+
+    /// Like [`Atr::new`], for a card that exists: it lets T=15 in TD1 pass, so that the card still opens.
+    ///
+    /// # Errors
+    /// As [`Atr::new`].
+    pub fn stored(bytes: &[u8], profile: Protocol) -> Result<Self, AtrError> {
         let bad = |cause: String| Err(AtrError(cause));
         let [0x3B | 0x3F, format, ..] = *bytes else {
             return bad("it must start with 3B or 3F and a format byte".into());

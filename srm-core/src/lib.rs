@@ -22,6 +22,7 @@ mod describe;
 mod esf;
 pub mod handshake;
 mod ids;
+pub mod iso;
 mod key;
 pub mod message;
 mod model;

@@ -33,6 +33,13 @@ impl Profile {
         [&Self::FCI_START.concat(), &self.to_bytes()[..]].concat()
     }
 
+    /// The file control parameters that answer SELECT with P2 04: those of a dedicated file.
+    pub fn to_fcp(self) -> Vec<u8> {
+        [&[0x62, 0x21, 0x82, 0x01, 0x38], &self.to_fci()[2..]].concat()
+    }
+
+    /// Reads the answer to SELECT.
+    ///
     /// # Errors
     /// If it is not this application's file control information.
     pub fn from_fci(bytes: &[u8]) -> Result<Self> {

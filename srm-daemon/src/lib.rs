@@ -10,6 +10,9 @@
 //! 6. Rights that are moving out are unusable until the receiving device says how the move ended.
 //! 7. The card has no clock.
 //!
+//! The crate has four layers, and each knows only those below it: the ways in, a [`Slot`] that owns power,
+//! faults and the trace, a card behind [`Contact`], and the store of vsrm's own card.
+//!
 //! ```
 //! use srm_daemon::{Card, CardConfig};
 //!
@@ -20,16 +23,21 @@
 //! ```
 
 mod card;
+mod contact;
+mod error;
 mod slot;
 mod store;
 mod ways;
 
 pub use card::config::CardConfig;
 pub use card::image::Image;
+pub use contact::{Contact, Lost, Silence, Supply};
+pub use error::Error;
+pub use slot::card::Card;
 pub use slot::control::{Control, Report, Status};
-pub use slot::faults::{Cut, Effect, Fault};
-pub use slot::own::{Card, Error};
-pub use slot::session::{Lost, Session};
+pub use slot::faults::{Cut, Effect, Fault, Header};
+pub use slot::holder::{Sensor, Slot};
+pub use slot::session::Session;
 pub use srm_io::{Address, StoreError};
-pub use ways::daemon::{Daemon, DaemonConfig, Vpcd};
-pub use ways::socket::send_control;
+pub use ways::controls::send_control;
+pub use ways::daemon::{Daemon, DaemonConfig, SharedSocket, Vpcd};

@@ -34,6 +34,20 @@ pub mod answer {
     pub const NO_REPLY: u8 = 4;
 }
 
+/// An answer of another kind than `OK`.
+#[derive(Debug)]
+pub struct Failure {
+    pub kind: u8,
+    pub message: String,
+}
+
+impl Failure {
+    /// The message may quote a request, so it is kept short enough for a frame.
+    pub fn refused(message: impl std::fmt::Display) -> Self {
+        Self { kind: answer::REFUSED, message: message.to_string().chars().take(1000).collect() }
+    }
+}
+
 /// Reads one frame of at most `limit` bytes into `body` and returns its kind.
 pub fn read_frame(reader: &mut impl Read, limit: usize, body: &mut Vec<u8>) -> io::Result<u8> {
     let closed = || io::Error::new(ErrorKind::UnexpectedEof, "the peer closed the connection");
@@ -137,9 +151,8 @@ impl Connection {
         }
     }
 
-    /// Answers requests until the peer leaves or breaks the framing. An error is an answer kind and a
-    /// message.
-    pub fn serve(mut self, mut handle: impl FnMut(u8, &[u8]) -> Result<Vec<u8>, (u8, String)>) {
+    /// Answers requests until the peer leaves or breaks the framing.
+    pub fn serve(mut self, mut handle: impl FnMut(u8, &[u8]) -> Result<Vec<u8>, Failure>) {
         let mut body = Vec::new();
         loop {
             let sent = match read_frame(&mut self.reader, self.limit, &mut body) {
@@ -152,7 +165,7 @@ impl Connection {
                     }
                     match handle(kind, &body) {
                         Ok(reply) => self.send(answer::OK, &reply),
-                        Err((kind, message)) => self.send(kind, message.as_bytes()),
+                        Err(Failure { kind, message }) => self.send(kind, message.as_bytes()),
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::InvalidData => {

@@ -3,6 +3,8 @@
 //! The other crates re-export what their users need. Modules hidden from this documentation are plumbing
 //! between vsrm's own crates and are not part of the supported API.
 
+#[doc(hidden)]
+pub mod access;
 mod address;
 #[doc(hidden)]
 pub mod database;

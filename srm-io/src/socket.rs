@@ -100,22 +100,27 @@ impl Read for Stream {
     }
 }
 
-/// A listening socket that does not block. A Unix socket is its owner's alone, and its file goes with it.
+/// A listening socket that does not block. A Unix socket's file goes with it.
 #[derive(Debug)]
 pub enum Listener {
-    Unix(UnixListener, PathBuf),
+    /// With the users that may connect besides its owner.
+    Unix(UnixListener, PathBuf, Vec<u32>),
     Tcp(TcpListener),
 }
 
 impl Listener {
-    pub fn bind(address: &Address) -> io::Result<Self> {
+    /// A Unix socket is for its owner and for the users `guests`.
+    pub fn bind(address: &Address, guests: &[u32]) -> io::Result<Self> {
         match address {
             Address::Unix(path) => {
                 remove_stale(path)?;
                 let listener = with_short_path(path, |path| UnixListener::bind(path))?;
                 fs::set_permissions(path, Permissions::from_mode(0o600))?;
+                if !guests.is_empty() {
+                    crate::access::admit(path, guests)?;
+                }
                 listener.set_nonblocking(true)?;
-                Ok(Self::Unix(listener, path.clone()))
+                Ok(Self::Unix(listener, path.clone(), guests.into()))
             }
             Address::Tcp(address) => {
                 let listener = TcpListener::bind(address)?;
@@ -128,7 +133,7 @@ impl Listener {
     /// With the port that the system chose, if it was left to choose.
     pub fn address(&self) -> io::Result<Address> {
         match self {
-            Self::Unix(_, path) => Ok(Address::Unix(path.clone())),
+            Self::Unix(_, path, _) => Ok(Address::Unix(path.clone())),
             Self::Tcp(listener) => Ok(Address::Tcp(listener.local_addr()?.to_string())),
         }
     }
@@ -143,7 +148,13 @@ impl Listener {
 
     pub(crate) fn accept(&self) -> io::Result<Stream> {
         let stream = match self {
-            Self::Unix(listener, _) => Stream::Unix(listener.accept()?.0.into()),
+            Self::Unix(listener, _, guests) => {
+                let (stream, _) = listener.accept()?;
+                if !guests.is_empty() && !crate::access::is_admitted(&stream, guests) {
+                    return Err(ErrorKind::WouldBlock.into());
+                }
+                Stream::Unix(stream.into())
+            }
             Self::Tcp(listener) => Stream::tcp(listener.accept()?.0)?,
         };
         // BSD sockets inherit the listener's mode.
@@ -155,7 +166,7 @@ impl Listener {
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Unix(listener, _) => listener.as_fd(),
+            Self::Unix(listener, ..) => listener.as_fd(),
             Self::Tcp(listener) => listener.as_fd(),
         }
     }
@@ -163,7 +174,7 @@ impl AsFd for Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
+        if let Self::Unix(_, path, _) = self {
             let _ = fs::remove_file(path);
         }
     }

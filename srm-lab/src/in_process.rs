@@ -1,5 +1,6 @@
 use srm_client::transport::{Transport, TransportError};
-use srm_daemon::{Card, Lost, Session};
+use srm_core::Protocol;
+use srm_daemon::{Card, Lost, Session, Silence};
 
 /// A card in the caller's own process, as a transport.
 #[derive(Debug)]
@@ -17,16 +18,24 @@ impl From<Session> for InProcess {
     }
 }
 
-fn failure(lost: Lost) -> TransportError {
-    if lost == Lost::NoCard { TransportError::NoCard } else { TransportError::Interrupted(lost.to_string()) }
+fn failure(silence: Silence) -> TransportError {
+    match silence.lost {
+        Lost::NoCard => TransportError::NoCard,
+        Lost::Refused => TransportError::Unreachable(silence.to_string()),
+        _ => TransportError::Interrupted(silence.to_string()),
+    }
 }
 
 impl Transport for InProcess {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
-        self.0.transmit(apdu).map_err(failure)
+        self.0.exchange(apdu).map_err(failure)
     }
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
-        self.0.reset().map_err(failure)
+        self.reset_as(None)
+    }
+
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        self.0.reset_as(protocol).map_err(failure)
     }
 }

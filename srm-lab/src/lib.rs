@@ -29,6 +29,7 @@
 //! ```
 
 mod bridge;
+mod elsewhere;
 mod error;
 mod fixture;
 mod home;
@@ -39,6 +40,7 @@ pub mod sweep;
 pub mod trace;
 
 pub use bridge::Bridge;
+pub use elsewhere::Elsewhere;
 pub use error::Error;
 pub use fixture::Fixture;
 pub use home::{Home, Serving};

@@ -5,7 +5,12 @@ mod pcsc;
 mod socket;
 mod traced;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
 pub use socket::Socket;
+use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
 pub use traced::Traced;
 
@@ -26,6 +31,32 @@ pub enum TransportError {
     Unreachable(String),
 }
 
+/// How long to wait for a reader that another program has.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Patience {
+    /// Ten seconds by default.
+    pub wait: Duration,
+    /// Setting it ends every wait at once, as on a signal.
+    pub cancelled: Arc<AtomicBool>,
+}
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self { wait: Duration::from_secs(10), cancelled: Arc::default() }
+    }
+}
+
+/// Follows a card as it comes and goes, without talking to it.
+pub trait Watch: Send {
+    /// A number that stands for one stay of one card, or zero for no card. It waits a second or two for one
+    /// other than `seen`, and answers at once if `seen` is `None`.
+    ///
+    /// # Errors
+    /// If the reader or the daemon cannot be reached.
+    fn token(&mut self, seen: Option<u64>) -> Result<u64, TransportError>;
+}
+
 /// Carries APDUs to one card. It never repeats one.
 pub trait Transport: Send {
     /// Returns response data and status word.
@@ -39,6 +70,29 @@ pub trait Transport: Send {
     /// # Errors
     /// If no card answers.
     fn reset(&mut self) -> Result<Vec<u8>, TransportError>;
+
+    /// Like [`Transport::reset`]. With `protocol`, the card then speaks that.
+    ///
+    /// # Errors
+    /// Also if the card does not offer the protocol, or the transport cannot choose one.
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        match protocol {
+            Some(protocol) => {
+                Err(TransportError::Unreachable(format!("this transport cannot choose {protocol}")))
+            }
+            None => self.reset(),
+        }
+    }
+
+    /// Gives up the connection, so that even a program that wants the card to itself can have it.
+    fn disconnect(&mut self) {
+        self.end();
+    }
+
+    /// A watch on the same card, if the transport can tell when it comes and goes.
+    fn watch(&self) -> Option<Box<dyn Watch>> {
+        None
+    }
 
     /// Gets back to a powered card after an error.
     ///
@@ -73,6 +127,18 @@ impl<T: Transport + ?Sized> Transport for Box<T> {
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
         (**self).reset()
+    }
+
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        (**self).reset_as(protocol)
+    }
+
+    fn disconnect(&mut self) {
+        (**self).disconnect();
+    }
+
+    fn watch(&self) -> Option<Box<dyn Watch>> {
+        (**self).watch()
     }
 
     fn reconnect(&mut self) -> Result<(), TransportError> {

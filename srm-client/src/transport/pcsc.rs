@@ -1,10 +1,16 @@
+//! A card in a PC/SC reader.
+
+mod claim;
+mod presence;
+
 use std::ffi::CString;
 use std::time::{Duration, Instant};
 
-use pcsc::{Card, Context, Disposition, Protocols, ReaderState, Scope, ShareMode, State, Transaction};
-use self_cell::{MutBorrow, self_cell};
+use claim::{Contact, Waiting};
+use pcsc::{Context, Disposition, Protocols, ReaderState, Scope, ShareMode, State};
+use srm_core::Protocol;
 
-use super::{Transport, TransportError};
+use super::{Patience, Transport, TransportError, Watch};
 
 /// How long a card that was there may take to show again.
 const RETURN_TIME: Duration = Duration::from_secs(3);
@@ -12,24 +18,12 @@ const RETURN_TIME: Duration = Duration::from_secs(3);
 /// How often pcscd polls a reader such as vpcd's.
 const POLL: Duration = Duration::from_millis(400);
 
-self_cell! {
-    struct Claimed {
-        owner: MutBorrow<Card>,
-        #[covariant]
-        dependent: Transaction,
-    }
-}
-
-enum Contact {
-    None,
-    Shared(Card),
-    Claimed(Claimed),
-}
-
 /// The card in a PC/SC reader.
 pub struct Pcsc {
     reader: CString,
     contact: Contact,
+    protocols: Protocols,
+    patience: Patience,
     /// Whether the caller is between `begin` and `end`.
     claiming: bool,
     /// Whether a command failed in a way that pcscd may not have noticed yet.
@@ -51,6 +45,11 @@ impl Pcsc {
         }
     }
 
+    /// Whether pcscd runs and turns this user away, as polkit has it do.
+    pub fn is_forbidden() -> bool {
+        matches!(Context::establish(Scope::User), Err(pcsc::Error::SecurityViolation))
+    }
+
     /// The reader of this name, or else the first whose name holds this text. It connects on first use.
     ///
     /// # Errors
@@ -65,14 +64,42 @@ impl Pcsc {
         let reader = reader.ok_or_else(|| {
             TransportError::Unreachable(format!("there is no reader {name:?}; pcscd has {readers:?}"))
         })?;
-        Ok(Self {
+        Ok(Self::at(reader))
+    }
+
+    /// The reader of exactly this name, which need not be there yet.
+    ///
+    /// # Errors
+    /// If no reader can have such a name.
+    pub fn named(name: &str) -> Result<Self, TransportError> {
+        CString::new(name)
+            .map(Self::at)
+            .map_err(|_| TransportError::Unreachable(format!("there is no reader {name:?}")))
+    }
+
+    fn at(reader: CString) -> Self {
+        Self {
             reader,
-            contact: Contact::None,
+            contact: Contact::default(),
+            protocols: Protocols::ANY,
+            patience: Patience::default(),
             claiming: false,
             suspect: false,
             events: 0,
             buffer: vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED],
-        })
+        }
+    }
+
+    /// How long to wait while another program has the reader.
+    #[must_use]
+    pub fn with_patience(mut self, patience: Patience) -> Self {
+        self.patience = patience;
+        self
+    }
+
+    /// The reader's whole name.
+    pub fn name(&self) -> String {
+        self.reader.to_string_lossy().into()
     }
 
     /// Waits until the reader has seen a card come, or go.
@@ -80,7 +107,8 @@ impl Pcsc {
     /// # Errors
     /// If that does not happen in time.
     pub fn wait_for(&self, present: bool, timeout: Duration) -> Result<(), TransportError> {
-        let (context, started) = (Context::establish(Scope::User).map_err(failure)?, Instant::now());
+        let context = Context::establish(Scope::User).map_err(failure)?;
+        let started = Instant::now();
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
             context
@@ -93,40 +121,25 @@ impl Pcsc {
         }
     }
 
-    /// Ends the transaction and hands the card out.
-    fn take(&mut self) -> Option<Card> {
-        match std::mem::replace(&mut self.contact, Contact::None) {
-            Contact::None => None,
-            Contact::Shared(card) => Some(card),
-            Contact::Claimed(claimed) => Some(claimed.into_owner().into_inner()),
-        }
+    fn waiting(&self) -> Waiting {
+        Waiting::new(self.name(), self.patience.clone())
     }
 
-    /// Dropping a card would reset it under other programs' feet.
-    fn disconnect(&mut self) {
-        drop(self.take().map(|card| card.disconnect(Disposition::LeaveCard)));
-    }
-
-    fn hold(&mut self, card: Card) -> Result<(), pcsc::Error> {
-        if !self.claiming {
-            self.contact = Contact::Shared(card);
-            return Ok(());
-        }
-        match Claimed::try_new_or_recover(MutBorrow::new(card), |card| card.borrow_mut().transaction()) {
-            Ok(claimed) => self.contact = Contact::Claimed(claimed),
-            Err((card, error)) => {
-                self.contact = Contact::Shared(card.into_inner());
-                self.disconnect();
-                return Err(error);
-            }
-        }
+    /// Puts the card away, inside a transaction if the caller has begun one.
+    fn hold(&mut self, contact: Contact) -> Result<(), TransportError> {
+        self.contact = match self.claiming {
+            true => self.waiting().for_job(|| contact.claim())?.map_err(failure)?,
+            false => contact,
+        };
         Ok(())
     }
 
     /// Always on a new context: one from before pcscd restarted fails for good.
-    fn connect(&mut self, patience: Duration) -> Result<(), TransportError> {
-        self.disconnect();
-        let (started, context) = (Instant::now(), Context::establish(Scope::User).map_err(failure)?);
+    fn connect(&mut self, return_time: Duration) -> Result<(), TransportError> {
+        self.contact = Contact::default();
+        let started = Instant::now();
+        let mut waiting = self.waiting();
+        let context = Context::establish(Scope::User).map_err(failure)?;
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
             match context.get_status_change(POLL, &mut watched) {
@@ -138,25 +151,43 @@ impl Pcsc {
             if self.suspect && watched[0].event_count() == self.events && started.elapsed() < 2 * POLL {
                 continue;
             }
-            (self.suspect, self.events) = (false, watched[0].event_count());
-            let connected = context
-                .connect(&self.reader, ShareMode::Shared, Protocols::ANY)
-                .and_then(|card| self.hold(card));
-            if connected.is_ok() || started.elapsed() >= patience {
-                return connected.map_err(failure);
+            self.suspect = false;
+            self.events = watched[0].event_count();
+            match waiting.for_job(self.connecting(context.clone()))? {
+                Ok(contact) => {
+                    self.contact = contact;
+                    return Ok(());
+                }
+                Err(pcsc::Error::SharingViolation) => waiting.check()?,
+                Err(error) if started.elapsed() >= return_time => return Err(failure(error)),
+                Err(_) => {}
             }
         }
     }
 
-    fn card(&mut self) -> Result<(&Card, &mut [u8]), TransportError> {
-        if matches!(self.contact, Contact::None) {
-            self.connect(Duration::ZERO)?;
+    fn connecting(&self, context: Context) -> impl FnOnce() -> Result<Contact, pcsc::Error> + Send + use<> {
+        let reader = self.reader.clone();
+        let claiming = self.claiming;
+        move || {
+            // A card speaks one protocol until it is reset, and another program may have chosen it.
+            let contact = Contact::from(context.connect(&reader, ShareMode::Shared, Protocols::ANY)?);
+            if claiming { contact.claim() } else { Ok(contact) }
         }
-        match &self.contact {
-            Contact::None => Err(TransportError::NoCard),
-            Contact::Shared(card) => Ok((card, &mut self.buffer)),
-            Contact::Claimed(claimed) => Ok((claimed.borrow_dependent(), &mut self.buffer)),
-        }
+    }
+
+    fn connect_if_need_be(&mut self) -> Result<(), TransportError> {
+        if self.contact.card().is_none() { self.connect(Duration::ZERO) } else { Ok(()) }
+    }
+
+    fn try_reset(&mut self) -> Result<Vec<u8>, TransportError> {
+        self.connect_if_need_be()?;
+        let mut card = self.contact.take().ok_or(TransportError::NoCard)?;
+        let reset = card.reconnect(ShareMode::Shared, self.protocols, Disposition::ResetCard);
+        let status = reset.and_then(|()| card.status2_owned());
+        let contact = Contact::from(card);
+        let atr = status.map_err(failure)?.atr().to_vec();
+        self.hold(contact)?;
+        Ok(atr)
     }
 }
 
@@ -166,17 +197,25 @@ fn failure(error: pcsc::Error) -> TransportError {
         pcsc::Error::NoService | pcsc::Error::ServiceStopped => {
             TransportError::Unreachable(format!("PC/SC: {error}; is pcscd running?"))
         }
+        pcsc::Error::ProtoMismatch => {
+            TransportError::Unreachable("the card does not offer that protocol".into())
+        }
+        pcsc::Error::SecurityViolation | pcsc::Error::UnknownReader => {
+            TransportError::Unreachable(format!("PC/SC: {error}"))
+        }
         _ => TransportError::Interrupted(format!("PC/SC: {error}")),
     }
 }
 
 impl Transport for Pcsc {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
-        let (card, buffer) = self.card()?;
-        let response = card.transmit(apdu, buffer).map(<[u8]>::to_vec);
-        self.suspect = !response
-            .as_ref()
-            .map_or_else(|error| *error == pcsc::Error::ResetCard, |bytes| !bytes.is_empty());
+        self.connect_if_need_be()?;
+        let card = self.contact.card().ok_or(TransportError::NoCard)?;
+        let response = card.transmit(apdu, &mut self.buffer).map(<[u8]>::to_vec);
+        self.suspect = match &response {
+            Ok(bytes) => bytes.is_empty(),
+            Err(error) => *error != pcsc::Error::ResetCard,
+        };
         // An empty response is how vpcd reports a card that vanished in mid-command.
         Some(response.map_err(failure)?)
             .filter(|bytes| !bytes.is_empty())
@@ -184,14 +223,31 @@ impl Transport for Pcsc {
     }
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
-        let attempt = |this: &mut Self| {
-            this.card()?;
-            let mut card = this.take().ok_or(TransportError::NoCard)?;
-            card.reconnect(ShareMode::Shared, Protocols::ANY, Disposition::ResetCard).map_err(failure)?;
-            let atr = card.status2_owned().map_err(failure)?.atr().to_vec();
-            this.hold(card).map(|()| atr).map_err(failure)
+        match self.try_reset() {
+            Err(TransportError::NoCard | TransportError::Interrupted(_)) => {
+                self.reconnect().and_then(|()| self.try_reset())
+            }
+            result => result,
+        }
+    }
+
+    /// Later resets keep to the protocol.
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        self.protocols = match protocol {
+            Some(Protocol::T0) => Protocols::T0,
+            Some(Protocol::T1) => Protocols::T1,
+            None => Protocols::ANY,
         };
-        attempt(self).or_else(|_| self.reconnect().and_then(|()| attempt(self)))
+        self.reset()
+    }
+
+    fn disconnect(&mut self) {
+        self.claiming = false;
+        self.contact = Contact::default();
+    }
+
+    fn watch(&self) -> Option<Box<dyn Watch>> {
+        Some(Box::new(presence::Presence::new(self.reader.clone())))
     }
 
     fn reconnect(&mut self) -> Result<(), TransportError> {
@@ -200,27 +256,21 @@ impl Transport for Pcsc {
 
     fn begin(&mut self) -> Result<bool, TransportError> {
         self.claiming = true;
-        match self.take().map(|card| self.hold(card)) {
+        match self.contact.take() {
+            Some(card) => self.hold(card.into())?,
             None => self.connect(Duration::ZERO)?,
-            Some(held) => held.map_err(failure)?,
         }
         Ok(true)
     }
 
     fn end(&mut self) {
         self.claiming = false;
-        self.contact = self.take().map_or(Contact::None, Contact::Shared);
+        self.contact = self.contact.take().map(Contact::from).unwrap_or_default();
     }
 
     /// Many readers cannot, and vpcd's frames stop short of the largest.
     fn carries_extended_apdus(&self) -> bool {
         false
-    }
-}
-
-impl Drop for Pcsc {
-    fn drop(&mut self) {
-        self.disconnect();
     }
 }
 

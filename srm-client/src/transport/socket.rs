@@ -1,10 +1,13 @@
 use std::time::Duration;
 
-use srm_core::Printable;
+use srm_core::{Printable, Protocol};
 use srm_io::Address;
 use srm_io::frame::{Connection, answer, request};
 
-use super::{Transport, TransportError};
+use super::{Transport, TransportError, Watch};
+
+/// A daemon answers WATCH every two seconds at the least.
+const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A card of a daemon or a bridge, on its APDU socket.
 #[derive(Debug)]
@@ -67,6 +70,25 @@ fn interpret((kind, body): (u8, Vec<u8>)) -> Result<Vec<u8>, TransportError> {
     }
 }
 
+impl Watch for Socket {
+    fn token(&mut self, seen: Option<u64>) -> Result<u64, TransportError> {
+        match self.call(request::WATCH, &seen.unwrap_or(u64::MAX).to_be_bytes()) {
+            Ok(token) => {
+                let token = token.try_into().map_or(0, u64::from_be_bytes);
+                // The name may stand for a new card by now, and only a new connection would find that.
+                self.connection.take_if(|_| token == 0 && seen == Some(0));
+                Ok(token)
+            }
+            // An older daemon cannot watch a card by name, and an older bridge none. Theirs counts as present.
+            Err(TransportError::Unreachable(_)) if self.connection.is_some() => {
+                std::thread::sleep(Duration::from_secs(seen.is_some().into()));
+                Ok(1)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
 impl Transport for Socket {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
         self.call(request::APDU, apdu)
@@ -74,6 +96,18 @@ impl Transport for Socket {
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
         self.call(request::RESET, &[])
+    }
+
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        self.call(request::RESET, protocol.map(|protocol| u8::from(protocol == Protocol::T1)).as_slice())
+    }
+
+    fn disconnect(&mut self) {
+        self.connection = None;
+    }
+
+    fn watch(&self) -> Option<Box<dyn Watch>> {
+        Some(Box::new(Self::new(self.address.clone(), self.card.as_deref()).with_timeout(WATCH_TIMEOUT)))
     }
 
     /// A new connection also finds a daemon that has restarted.

@@ -1,9 +1,10 @@
 use std::time::Instant;
 
+use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
 use srm_io::trace::Tap;
 
-use super::{Transport, TransportError};
+use super::{Transport, TransportError, Watch};
 
 /// Records all that crosses a transport, with the inside of secure messages.
 #[derive(Debug)]
@@ -26,9 +27,22 @@ impl<T: Transport> Transport for Traced<T> {
     }
 
     fn reset(&mut self) -> Result<Vec<u8>, TransportError> {
-        let (started, atr) = (Instant::now(), self.inner.reset());
+        self.reset_as(None)
+    }
+
+    fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
+        let started = Instant::now();
+        let atr = self.inner.reset_as(protocol);
         self.tap.reset(atr.as_deref().map_err(ToString::to_string), started);
         atr
+    }
+
+    fn disconnect(&mut self) {
+        self.inner.disconnect();
+    }
+
+    fn watch(&self) -> Option<Box<dyn Watch>> {
+        self.inner.watch()
     }
 
     fn reconnect(&mut self) -> Result<(), TransportError> {

@@ -9,9 +9,10 @@ use srm_core::reply::Profile;
 use srm_core::{KeyId, Random, StatusWord};
 use srm_io::database::damaged;
 
+use super::chip::Chip;
+use super::failure::Failure;
 use crate::card::commands::{self, Execution};
-use crate::slot::own::{Card, Failure};
-use crate::slot::session::Lost;
+use crate::contact::{Clear, Lost, Rails};
 
 #[derive(Default)]
 pub(crate) enum Application {
@@ -26,14 +27,14 @@ pub(crate) enum Application {
 
 /// What a command may reach.
 pub(crate) struct Context<'a> {
-    pub card: &'a Card,
-    pub epoch: u64,
+    pub chip: &'a Chip,
+    pub rails: &'a dyn Rails,
     pub profile: Profile,
     pub random: &'a mut Option<Random>,
     /// A fault rule's answer, given in place of running the command.
     pub forced: Option<StatusWord>,
     /// Receives what a secure message held, while a trace is being made.
-    pub clear: Option<&'a mut Option<(Command, Option<Response>)>>,
+    pub clear: Option<&'a mut Option<Clear>>,
 }
 
 impl Application {
@@ -51,7 +52,11 @@ impl Application {
             return Err(StatusWord::NO_SUCH_APPLICATION);
         }
         *self = if profile.secure { Self::Unauthenticated } else { Self::Open(KeyId::default()) };
-        Ok(if p2 == 0x0C { Vec::new() } else { profile.to_fci() })
+        Ok(match p2 {
+            0x0C => Vec::new(),
+            0x04 => profile.to_fcp(),
+            _ => profile.to_fci(),
+        })
     }
 
     pub(crate) fn end_channel(&mut self) {
@@ -92,18 +97,18 @@ impl Application {
     /// A command in the clear on a secure card. Whatever it is, an earlier channel or greeting is over.
     fn handshake(&mut self, command: &Command, cx: &mut Context) -> Result<Vec<u8>, Failure> {
         let earlier = std::mem::replace(self, Self::Unauthenticated);
-        let settings = &cx.card.0.settings;
+        let settings = &cx.chip.settings;
         let identity = settings.identity.as_ref().ok_or(StatusWord::OUT_OF_ORDER)?;
         match (cx.admit(command)?, earlier) {
             (Instruction::Hello, _) => {
                 let held = cx
-                    .card
-                    .command(cx.epoch, false, |tables| Ok(tables.trust()?))?
+                    .chip
+                    .command(cx.rails, false, |tables| Ok(tables.trust()?))?
                     .ok_or(StatusWord::UNTRUSTED)?;
                 let mut trust = held.clone();
                 let answer = CardHello::answer(&command.data, settings.id, identity, &mut trust, cx.random());
                 if trust != held {
-                    cx.card.command(cx.epoch, true, |tables| Ok(tables.merge_trust(&trust)?))?;
+                    cx.chip.command(cx.rails, true, |tables| Ok(tables.merge_trust(&trust)?))?;
                 }
                 let (hello, reply) = answer.map_err(StatusWord::from)?;
                 *self = Self::Greeted(hello);
@@ -125,7 +130,7 @@ impl Application {
 impl Context<'_> {
     /// Drawn from the card's only when needed, so that idle sessions do not shift a seeded sequence.
     pub(crate) fn random(&mut self) -> &mut Random {
-        self.random.get_or_insert_with(|| self.card.0.random.lock().fork())
+        self.random.get_or_insert_with(|| self.chip.random.lock().fork())
     }
 
     fn admit(&self, command: &Command) -> Result<Instruction, StatusWord> {
@@ -156,12 +161,12 @@ impl Context<'_> {
         }
         let hash = Sha1::new().chain_update(&command.header[1..]).chain_update(&command.data).finalize();
         let digest = std::array::from_fn(|index| hash[index]);
-        self.card.command(self.epoch, commands::writes(&request), |tables| {
+        self.chip.command(self.rails, commands::writes(&request), |tables| {
             let execution = Execution {
                 tables,
                 device: *device,
                 profile: self.profile,
-                capacity: self.card.0.settings.capacity,
+                capacity: self.chip.settings.capacity,
                 digest,
             };
             Ok(execution.run(request)?.to_bytes().map_err(damaged)?)
@@ -173,7 +178,7 @@ impl Context<'_> {
             Ok(data) => return Ok(Response::ok(data)),
             Err(Failure::Status(status)) => return Ok(status.into()),
             Err(Failure::Lost(lost)) => return Err(lost),
-            Err(Failure::Sqlite(error)) => self.card.store_error(&error),
+            Err(Failure::Sqlite(error)) => self.chip.store.error(&error),
             Err(Failure::Store(error)) => error,
         };
         tracing::error!("{error}");

@@ -6,7 +6,7 @@ use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
-use crate::slot::own::Failure;
+use crate::card::failure::Failure;
 use crate::store::tables::{Departure, Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.

@@ -1,7 +1,7 @@
-use serde::{Deserialize, Serialize};
 use srm_core::pki::{Identity, Trust};
-use srm_core::reply::Profile;
 use srm_core::{Atr, AtrError, CardId, Protocol, Random};
+
+use crate::store::settings::Settings;
 
 /// What a card is made with.
 #[derive(Debug, Clone)]
@@ -53,36 +53,18 @@ impl CardConfig {
         self
     }
 
+    /// A stored card opens with whatever ATR a release took. A new one is held to the present rules.
+    pub(crate) fn check(&self) -> Result<(), AtrError> {
+        if self.settings.atr.is_empty() {
+            Ok(())
+        } else {
+            Atr::new(&self.settings.atr, self.settings.protocol).map(drop)
+        }
+    }
+
     /// In place of a random id. Agents tell cards apart by it, so no two cards in use may share one.
     pub fn id(mut self, id: CardId) -> Self {
         self.settings.id = id;
         self
-    }
-}
-
-/// What never changes in a card's life.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Settings {
-    pub id: CardId,
-    pub capacity: u64,
-    pub protocol: Protocol,
-    /// Empty for the standard one.
-    #[serde(with = "hex")]
-    pub atr: Vec<u8>,
-    /// `None` on an open card.
-    pub identity: Option<Identity>,
-}
-
-impl Settings {
-    pub(crate) fn atr(&self) -> Result<Atr, AtrError> {
-        if self.atr.is_empty() {
-            Ok(Atr::standard(self.protocol))
-        } else {
-            Atr::new(&self.atr, self.protocol)
-        }
-    }
-
-    pub(crate) fn profile(&self, protocol: Protocol) -> Profile {
-        Profile::new(self.id, self.identity.is_some(), protocol == Protocol::T1)
     }
 }

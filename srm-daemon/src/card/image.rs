@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use srm_core::message::Filter;
 use srm_core::pki::Trust;
 
-use crate::card::config::{CardConfig, Settings};
-use crate::slot::own::{Card, Error};
+use super::chip::Chip;
+use crate::error::Error;
 use crate::store::schema::SCHEMA;
+use crate::store::settings::Settings;
 use crate::store::tables::{Departure, Operation, Record, Tables};
 
 const VERSION: u32 = 1;
@@ -72,26 +73,18 @@ impl Image {
         serde_json::to_vec_pretty(self).expect("an image has only string keys")
     }
 
-    /// Makes a copy of the card in a new file.
-    ///
-    /// # Errors
-    /// If the file exists or cannot be written.
-    pub fn create_card(&self, path: impl AsRef<Path>) -> Result<Card, Error> {
+    pub(crate) fn create_file(&self, path: &Path) -> Result<(), Error> {
         self.settings.atr()?;
-        SCHEMA.create(path.as_ref(), &|db| {
-            Tables(db).initialise(&self.settings, None).and_then(|()| self.write(Tables(db)))
-        })?;
-        Card::open(path)
+        Ok(SCHEMA.create(path, &|db| {
+            Tables(db).initialise(&self.settings, None)?;
+            self.write(Tables(db))
+        })?)
     }
 
-    /// Makes a copy of the card in memory.
-    ///
-    /// # Errors
-    /// If the image is inconsistent.
-    pub fn card_in_memory(&self) -> Result<Card, Error> {
-        let card = Card::in_memory(CardConfig { settings: self.settings.clone(), trust: None })?;
-        card.operate(true, |tables| self.write(tables))?;
-        Ok(card)
+    pub(crate) fn chip_in_memory(&self) -> Result<Chip, Error> {
+        let chip = Chip::in_memory(self.settings.clone(), None)?;
+        chip.store.operate(true, |tables| self.write(tables))?;
+        Ok(chip)
     }
 
     pub(crate) fn read(tables: Tables) -> rusqlite::Result<Self> {

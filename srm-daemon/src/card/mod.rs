@@ -1,7 +1,11 @@
 //! vsrm's own card.
 
-pub(crate) mod application;
-pub(crate) mod chaining;
-pub(crate) mod commands;
+mod application;
+mod chaining;
+pub(crate) mod chip;
+mod commands;
 pub(crate) mod config;
+pub(crate) mod contact;
+mod failure;
 pub(crate) mod image;
+mod operator;

@@ -3,16 +3,14 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
-use srm_core::message::Filter;
 use srm_core::pki::Crl;
-use srm_core::reply::{Entry, Hold, Info};
-use srm_core::{KeyId, Printable, Random, RoId};
-use srm_io::database::{Json, Queries, json, require_intact};
+use srm_core::reply::{Entry, Info, Profile};
+use srm_core::{CardId, KeyId, Random, RoId};
 
+use super::faults::{Cut, Fault};
+use super::holder::Slot;
 use crate::card::image::Image;
-use crate::slot::faults::{Cut, Fault};
-use crate::slot::own::{Card, Error};
-use crate::store::tables::{Record, Tables};
+use crate::error::Error;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -79,7 +77,11 @@ pub enum Report {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// All zeros for a card that is elsewhere.
     pub info: Info,
+    /// Where the card is, if it is not vsrm's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attached: Option<String>,
     pub inserted: bool,
     /// APDUs and writes since a cut was armed or the lab was cleared.
     pub apdus: u64,
@@ -91,130 +93,71 @@ pub struct Status {
     pub snapshots: Vec<String>,
 }
 
-impl Card {
+impl Slot {
+    /// Applies one of the operator's controls.
+    ///
     /// # Errors
-    /// If the store fails, or the control names something that is not there.
+    /// If the store fails, the control names something that is not there, or it needs a store and the card is
+    /// elsewhere.
     pub fn control(&self, control: Control) -> Result<Report, Error> {
-        let (power, faults) = (&self.0.power, &self.0.faults);
+        let power = &self.0.power;
+        let faults = &self.0.faults;
         match control {
             Control::Status => return Ok(Report::Status(Box::new(self.status()?))),
-            Control::Entries => return Ok(Report::Entries(self.entries()?)),
-            Control::Export => return Ok(Report::Image(Box::new(self.operate(false, Image::read)?))),
+            Control::Entries => {
+                return Ok(Report::Entries(self.require_chip("listing without APDUs")?.entries()?));
+            }
+            Control::Export => return Ok(Report::Image(Box::new(self.require_chip("an export")?.export()?))),
             Control::Unlock(id) => {
-                return Ok(Report::Unlocked(self.operate(true, |tables| unlock(tables, id))?));
+                return Ok(Report::Unlocked(self.require_chip("freeing a lock")?.unlock(id)?));
             }
             Control::Eject => power.cut(true),
             Control::Insert => power.insert(),
             Control::InsertInto(_) => return Err(Error::Refused("only a daemon has slots".into())),
-            Control::Tear { cut, stay_out } => faults.arm(cut, stay_out),
-            Control::Fault(fault) => faults.add(fault),
+            Control::Tear { cut, stay_out } => {
+                if matches!(cut, Cut::BeforeWrite(_) | Cut::AfterWrite(_)) {
+                    self.require_chip("a tear at a write")?;
+                }
+                faults.arm(cut, stay_out);
+            }
+            Control::Fault(fault) => faults.add(fault)?,
             Control::Clear => faults.clear(),
             Control::Seed(seed) => {
-                *self.0.random.lock() = Random::insecure_seeded(seed);
+                *self.require_chip("a seed")?.random.lock() = Random::insecure_seeded(seed);
                 power.cut(false);
             }
-            Control::Snapshot(name) => {
-                self.operate(true, |tables| {
-                    tables.0.run(
-                        "INSERT OR REPLACE INTO images VALUES (?1, ?2, checksum(?1, ?2))",
-                        (name, Json(&Image::read(tables)?)),
-                    )
-                })?;
-            }
-            Control::Restore(name) => self.with_snapshot(&name, |tables| {
-                let Some(image) = tables.0.first(
-                    "SELECT image, sum IS checksum(name, image) FROM images WHERE name = ?",
-                    [&name],
-                    |row| {
-                        require_intact(row, 1, "the snapshot")?;
-                        json::<Image>(row, 0)
-                    },
-                )?
-                else {
-                    return Ok(false);
-                };
-                power.cut(false);
-                image.write(tables).map(|()| true)
-            })?,
-            Control::DeleteSnapshot(name) => self.with_snapshot(&name, |tables| {
-                Ok(tables.0.run("DELETE FROM images WHERE name = ?", [&name])? > 0)
-            })?,
-            Control::AcceptCrl(crl) => {
-                if let (Some(mut trust), Some(identity)) =
-                    (self.operate(false, |tables| tables.trust())?, &self.0.settings.identity)
-                {
-                    trust.accept(crl, identity.chain())?;
-                    self.operate(true, |tables| tables.merge_trust(&trust))?;
-                }
-            }
+            Control::Snapshot(name) => self.require_chip("a snapshot")?.snapshot(&name)?,
+            Control::Restore(name) => self.require_chip("a snapshot")?.restore(&name, || power.cut(false))?,
+            Control::DeleteSnapshot(name) => self.require_chip("a snapshot")?.delete_snapshot(&name)?,
+            Control::AcceptCrl(crl) => self.require_chip("a revocation list")?.accept(crl)?,
             Control::Forget => {
                 power.cut(true);
-                *self.0.database.lock() = None;
+                if let Some(chip) = self.chip() {
+                    chip.store.close();
+                }
             }
         }
         Ok(Report::Done)
     }
 
+    /// What [`Control::Status`] reports.
+    ///
     /// # Errors
     /// If the store fails.
     pub fn status(&self) -> Result<Status, Error> {
-        let (totals, snapshots) = self.operate(false, |tables| {
-            Ok((
-                tables.totals()?,
-                tables.0.all("SELECT name FROM images ORDER BY name", [], |row| row.get(0))?,
-            ))
-        })?;
+        let unknown = Info::new(Profile::new(CardId::default(), false, false), 0, 0, 0, KeyId::default());
         let counts = &self.0.faults;
         let (armed, faults) = counts.armed();
         Ok(Status {
-            info: Info::new(
-                self.profile(),
-                self.0.settings.capacity,
-                totals.used,
-                totals.entries,
-                KeyId::default(),
-            ),
+            info: self.chip().map_or(Ok(unknown), |chip| chip.info())?,
+            attached: self.place().map(String::from),
             inserted: self.0.power.is_inserted(),
             apdus: counts.apdus.load(SeqCst),
             writes: counts.writes.load(SeqCst),
             torn: counts.torn.load(SeqCst),
             armed,
             faults,
-            snapshots,
+            snapshots: self.chip().map_or(Ok(Vec::new()), |chip| chip.snapshots())?,
         })
     }
-
-    /// Every ESF that is not damaged, without keys, read from the store without an APDU.
-    ///
-    /// # Errors
-    /// If the store fails.
-    pub fn entries(&self) -> Result<Vec<Entry>, Error> {
-        Ok(self
-            .operate(false, |tables| tables.intact(&Filter::All))?
-            .into_iter()
-            .map(Record::into_entry)
-            .collect())
-    }
-
-    fn with_snapshot(
-        &self,
-        name: &str,
-        found: impl FnOnce(Tables) -> rusqlite::Result<bool>,
-    ) -> Result<(), Error> {
-        if self.operate(true, found)? {
-            return Ok(());
-        }
-        Err(Error::Refused(format!(
-            "the card has no snapshot \"{}\"; `vsrm lab status` lists them",
-            Printable(name)
-        )))
-    }
-}
-
-fn unlock(tables: Tables, id: Option<RoId>) -> rusqlite::Result<usize> {
-    let mut locked = tables.intact(&id.map_or(Filter::All, Filter::Rights))?;
-    locked.retain(|record| matches!(record.hold, Hold::Locked { .. }));
-    let count = locked.len();
-    locked.into_iter().try_for_each(|record| tables.update(&Record { hold: Hold::Free, ..record }))?;
-    Ok(count)
 }

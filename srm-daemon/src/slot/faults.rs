@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use srm_core::Random;
-use srm_core::apdu::CLA_CHAINED;
+
 use srm_core::message::Instruction;
 
+use crate::contact::Lost;
+use crate::error::Error;
 use crate::slot::power::Power;
-use crate::slot::session::Lost;
 
 /// Where power fails, counted from 1 at the moment the cut is armed. A write is one durable commit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +75,65 @@ pub enum Effect {
     Full,
 }
 
+/// CLA, INS, P1 and P2, where each hex digit may be `?` for any, as in `8? 50 ?? ??`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Header {
+    value: u32,
+    mask: u32,
+}
+
+impl Header {
+    fn matches(self, apdu: &[u8]) -> bool {
+        apdu.first_chunk().is_some_and(|header| u32::from_be_bytes(*header) & self.mask == self.value)
+    }
+}
+
+/// Bytes that are left out at the end match anything.
+impl std::str::FromStr for Header {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let invalid = || format!("{text:?} is not a header: up to four bytes in hex, with ? for any digit");
+        let digits: Vec<_> = text.chars().filter(|c| !c.is_whitespace() && *c != ':').collect();
+        if !matches!(digits.len(), 2 | 4 | 6 | 8) {
+            return Err(invalid());
+        }
+        let mut header = Self { value: 0, mask: 0 };
+        for (digit, shift) in digits.into_iter().zip([28, 24, 20, 16, 12, 8, 4, 0]) {
+            if !matches!(digit, '?' | 'x' | 'X') {
+                header.value |= digit.to_digit(16).ok_or_else(invalid)? << shift;
+                header.mask |= 0xF << shift;
+            }
+        }
+        Ok(header)
+    }
+}
+
+impl fmt::Display for Header {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digit = |shift: u32| match self.mask >> shift & 0xF {
+            0 => "?".into(),
+            _ => format!("{:X}", self.value >> shift & 0xF),
+        };
+        f.write_str(&[24, 16, 8, 0].map(|shift| digit(shift + 4) + &digit(shift)).join(" "))
+    }
+}
+
+impl TryFrom<String> for Header {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Header> for String {
+    fn from(header: Header) -> Self {
+        header.to_string()
+    }
+}
+
 /// A rule that spoils some commands. A chain counts as one command.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -81,6 +141,12 @@ pub struct Fault {
     pub effect: Effect,
     /// Only commands with this INS.
     pub instruction: Option<u8>,
+    /// Only APDUs with such a header. With it, each APDU of a chain counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub header: Option<Header>,
+    /// Spoils resets in place of commands. The ATR is dropped, delayed, garbled or cut short.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub on_reset: bool,
     /// Only the Nth matching command, from 1.
     pub occurrence: Option<u64>,
     /// Only this share of matching commands, from 0 to 1.
@@ -92,7 +158,15 @@ pub struct Fault {
 impl Fault {
     /// A rule that hits every command.
     pub fn new(effect: Effect) -> Self {
-        Self { effect, instruction: None, occurrence: None, probability: None, seed: 0 }
+        Self {
+            effect,
+            instruction: None,
+            header: None,
+            on_reset: false,
+            occurrence: None,
+            probability: None,
+            seed: 0,
+        }
     }
 }
 
@@ -103,15 +177,18 @@ struct Rule {
 }
 
 impl Rule {
-    fn hits(&mut self, ins: u8) -> bool {
+    fn is_for(&self, apdu: &[u8], is_chained: bool) -> bool {
+        let Fault { effect, instruction, header, on_reset: false, .. } = self.fault else { return false };
+        let [_, ins, ..] = *apdu else { return false };
         let takes_space = [Instruction::Install as u8, Instruction::MoveIn as u8].contains(&ins);
-        if !self
-            .fault
-            .instruction
-            .map_or(self.fault.effect != Effect::Full || takes_space, |wanted| wanted == ins)
-        {
-            return false;
-        }
+        let is_aimed = instruction.is_some() || header.is_some();
+        header.map_or(!is_chained, |header| header.matches(apdu))
+            && instruction.is_none_or(|wanted| wanted == ins)
+            && (effect != Effect::Full || is_aimed || takes_space)
+    }
+
+    /// Counts a match, and says whether it is one to spoil.
+    fn hits(&mut self) -> bool {
         self.matched += 1;
         let draw = f64::from(u32::from_be_bytes(self.random.array())) / 2_f64.powi(32);
         self.fault.occurrence.is_none_or(|nth| nth == self.matched)
@@ -142,9 +219,18 @@ impl Faults {
         self.any.store(true, SeqCst);
     }
 
-    pub(crate) fn add(&self, fault: Fault) {
+    pub(crate) fn add(&self, fault: Fault) -> Result<(), Error> {
+        let needs_a_command = matches!(fault.effect, Effect::Status(_) | Effect::Full)
+            || fault.instruction.is_some()
+            || fault.header.is_some();
+        if fault.on_reset && needs_a_command {
+            return Err(Error::Refused(
+                "a reset has no header and no status word; its ATR can be dropped, delayed, corrupted or truncated".into(),
+            ));
+        }
         self.armed.lock().rules.push(Rule { random: Random::insecure_seeded(fault.seed), fault, matched: 0 });
         self.any.store(true, SeqCst);
+        Ok(())
     }
 
     pub(crate) fn clear(&self) {
@@ -165,22 +251,33 @@ impl Faults {
     }
 
     /// Returns the APDU's number and the effect of the first rule that hits it.
-    pub(crate) fn before_apdu(&self, apdu: &[u8], power: &Power) -> Result<(u64, Option<Effect>), Lost> {
+    pub(crate) fn before_apdu(
+        &self,
+        apdu: &[u8],
+        is_chained: bool,
+        power: &Power,
+    ) -> Result<(u64, Option<Effect>), Lost> {
         let number = self.apdus.fetch_add(1, SeqCst) + 1;
         self.pass(Cut::BeforeApdu(number), power)?;
-        let effect = match *apdu {
-            [cla, ins, ..] if cla & CLA_CHAINED == 0 && self.any.load(SeqCst) => {
-                // Every rule sees every command, so that one rule does not shift another's count.
-                self.armed
-                    .lock()
-                    .rules
-                    .iter_mut()
-                    .map(|rule| rule.hits(ins).then_some(rule.fault.effect))
-                    .fold(None, Option::or)
+        Ok((number, self.effect(|rule| rule.is_for(apdu, is_chained))))
+    }
+
+    pub(crate) fn on_reset(&self) -> Option<Effect> {
+        self.effect(|rule| rule.fault.on_reset)
+    }
+
+    fn effect(&self, matches: impl Fn(&Rule) -> bool) -> Option<Effect> {
+        if !self.any.load(SeqCst) {
+            return None;
+        }
+        let mut effect = None;
+        // Every rule sees every command, so that one rule does not shift another's count.
+        for rule in self.armed.lock().rules.iter_mut().filter(|rule| matches(rule)) {
+            if rule.hits() {
+                effect.get_or_insert(rule.fault.effect);
             }
-            _ => None,
-        };
-        Ok((number, effect))
+        }
+        effect
     }
 
     pub(crate) fn after_apdu(&self, number: u64, power: &Power) -> Result<(), Lost> {

@@ -1,7 +1,8 @@
 //! Power, faults and the trace, for whatever card is in the slot.
 
+pub(crate) mod card;
 pub(crate) mod control;
 pub(crate) mod faults;
-pub(crate) mod own;
+pub(crate) mod holder;
 pub(crate) mod power;
 pub(crate) mod session;

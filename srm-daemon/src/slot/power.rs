@@ -6,15 +6,24 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::slot::session::Lost;
+use crate::contact::Lost;
 
 #[derive(Default)]
 pub(crate) struct Power {
     /// Twice the number of power losses, plus one while the card is out.
     epoch: AtomicU64,
+    out: Mutex<Out>,
     changed: Bell,
     /// The daemon's, which its readers wait on.
     pub bell: OnceLock<Arc<Bell>>,
+}
+
+/// The two reasons for which a card is out.
+#[derive(Default)]
+struct Out {
+    ejected: bool,
+    /// A card that is elsewhere has left its own reader.
+    absent: bool,
 }
 
 impl Power {
@@ -37,7 +46,7 @@ impl Power {
 
     /// Ends every session. To readers the card leaves, and unless it stays out comes straight back.
     pub(crate) fn cut(&self, stay_out: bool) {
-        self.change(|epoch| (epoch + 2) | u64::from(stay_out));
+        self.change(true, |out| out.ejected |= stay_out);
     }
 
     /// Lets time pass, unless power fails first.
@@ -47,11 +56,21 @@ impl Power {
     }
 
     pub(crate) fn insert(&self) {
-        self.change(|epoch| epoch.next_multiple_of(2));
+        self.change(false, |out| out.ejected = false);
     }
 
-    fn change(&self, next: impl Fn(u64) -> u64) {
-        let _ = self.epoch.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |epoch| Some(next(epoch)));
+    /// A card that is elsewhere has come, gone, or been swapped.
+    pub(crate) fn sense(&self, is_present: bool) {
+        self.change(true, |out| out.absent = !is_present);
+    }
+
+    fn change(&self, ends_sessions: bool, change: impl FnOnce(&mut Out)) {
+        let mut out = self.out.lock();
+        change(&mut out);
+        let is_out = out.ejected || out.absent;
+        let losses = self.epoch() / 2 + u64::from(ends_sessions || is_out == self.is_inserted());
+        self.epoch.store(2 * losses + u64::from(is_out), Ordering::SeqCst);
+        drop(out);
         self.changed.ring();
         if let Some(bell) = self.bell.get() {
             bell.ring();

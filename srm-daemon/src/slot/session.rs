@@ -1,97 +1,87 @@
+//! One reader's contact with a slot: each exchange passes the power, the faults and the trace.
+
 use std::time::{Duration, Instant};
 
-use srm_core::apdu::{Apdu, CLA_ISO, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT, Response};
-use srm_core::{Protocol, Random, StatusWord};
+use srm_core::apdu::{self, CLA_ISO, Command, INS_GET_RESPONSE};
+use srm_core::reply::Profile;
+use srm_core::{Protocol, StatusWord};
 use srm_io::trace::Tap;
 
-use crate::card::application::{Application, Context};
-use crate::card::chaining::{Chaining, bare_le, check_class};
-use crate::slot::faults::Effect;
-use crate::slot::own::Card;
+use super::faults::Effect;
+use super::holder::Slot;
+use crate::contact::{Clear, Contact, Lost, Rails, Silence, Supply};
 
-/// Why no response came.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Lost {
-    #[error("the card is not in the reader")]
-    NoCard,
-    /// The command may or may not have run. Reset the card, then ask for the operation's outcome.
-    #[error("the card lost power")]
-    Power,
-    #[error("the card did not answer")]
-    Reply,
-}
+/// The epoch of a session that is switched off. The slot never reaches it.
+const OFF: u64 = u64::MAX;
 
 /// One reader's contact with a card: a function from command APDUs to response APDUs.
 pub struct Session {
-    card: Card,
-    /// The card's power epoch at the last reset; `None` once switched off.
-    epoch: Option<u64>,
-    chaining: Chaining,
-    application: Application,
-    random: Option<Random>,
+    powered: Powered,
+    contact: Box<dyn Contact>,
+    room: usize,
+    /// Whether the card is known to run vsrm's application.
+    is_ours: bool,
     tap: Option<Tap>,
-    clear: Option<(Command, Option<Response>)>,
+}
+
+/// A slot, with its power epoch at the session's last reset.
+struct Powered {
+    slot: Slot,
+    epoch: u64,
+}
+
+impl Slot {
+    /// A freshly powered session.
+    pub fn session(&self) -> Session {
+        Session {
+            powered: Powered { slot: self.clone(), epoch: self.0.power.epoch() },
+            contact: self.contact(),
+            room: usize::MAX,
+            is_ours: self.chip().is_some(),
+            tap: None,
+        }
+    }
 }
 
 impl Session {
-    pub(crate) fn new(card: Card) -> Self {
-        let (epoch, chaining) = (Some(card.0.power.epoch()), Chaining::new(card.protocol(), usize::MAX));
-        Self {
-            card,
-            epoch,
-            chaining,
-            application: Application::default(),
-            random: None,
-            tap: None,
-            clear: None,
-        }
-    }
-
-    /// Records everything from now on, with the inside of secure messages.
+    /// Records everything from now on, with the inside of secure messages if the card is vsrm's own.
     pub fn record(&mut self, tap: Tap) {
-        self.tap = Some(tap);
-    }
-
-    pub(crate) fn card(&self) -> &Card {
-        &self.card
-    }
-
-    pub(crate) fn is_off(&self) -> bool {
-        self.epoch.is_none()
-    }
-
-    pub(crate) fn limit_responses(&mut self, room: usize) {
-        self.chaining.room = room;
+        self.tap = Some(if self.slot().chip().is_some() { tap } else { tap.of_any_card() });
     }
 
     /// Powers the card, forgets all that is volatile, and returns the ATR.
     ///
     /// # Errors
-    /// While the card is ejected.
+    /// While the card is ejected, or if a fault drops the ATR.
     pub fn reset(&mut self) -> Result<Vec<u8>, Lost> {
-        self.power_off();
-        let epoch = self.card.0.power.epoch();
-        let atr = self.card.0.power.check(epoch).map(|()| self.card.atr().as_bytes().to_vec());
-        self.epoch = atr.is_ok().then_some(epoch);
+        self.reset_as(None).map_err(|silence| silence.lost)
+    }
+
+    /// Like [`Session::reset`]. With `protocol`, the card then speaks that.
+    ///
+    /// # Errors
+    /// Also if the card does not offer the protocol.
+    pub fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
+        let started = Instant::now();
+        let atr = self.reset_with_faults(protocol);
         if let Some(tap) = &mut self.tap {
-            tap.reset(atr.as_deref().map_err(Lost::to_string), Instant::now());
+            tap.reset(atr.as_deref().map_err(Silence::to_string), started);
+        }
+        if atr.as_ref().is_err_and(|silence| silence.lost != Lost::Refused) {
+            self.power_off();
         }
         atr
     }
 
+    /// Switches the card off until the next reset.
     pub fn power_off(&mut self) {
-        self.chaining = Chaining::new(self.card.protocol(), self.chaining.room);
-        (self.epoch, self.application, self.random) = (None, Application::default(), None);
+        self.powered.epoch = OFF;
+        self.contact.power_off();
     }
 
     /// Speaks `protocol` until the next reset. Returns false if the ATR does not offer it.
     pub fn choose_protocol(&mut self, protocol: Protocol) -> bool {
-        let offered = self.card.atr().offers(protocol);
-        if offered {
-            self.chaining.protocol = protocol;
-        }
-        offered
+        self.contact.choose_protocol(protocol, &self.powered.supply())
     }
 
     /// Answers a command APDU with response data and a status word.
@@ -99,108 +89,143 @@ impl Session {
     /// # Errors
     /// Only where a real reader would get no answer: the card is out, off, torn or told to stay mute.
     pub fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Lost> {
+        self.exchange(apdu).map_err(|silence| silence.lost)
+    }
+
+    /// Like [`Session::transmit`], with the particulars of a failure.
+    ///
+    /// # Errors
+    /// As [`Session::transmit`].
+    pub fn exchange(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Silence> {
         let started = self.tap.is_some().then(Instant::now);
-        let response = self.transmit_with_faults(apdu);
-        if let (Some(tap), Some(started)) = (&mut self.tap, started) {
-            tap.apdu(apdu, response.as_deref().map_err(Lost::to_string), started, self.clear.take());
+        let mut clear = None;
+        let response = self.exchange_with_faults(apdu, started.and(Some(&mut clear)));
+        if let Some((tap, started)) = self.tap.as_mut().zip(started) {
+            tap.apdu(apdu, response.as_deref().map_err(Silence::to_string), started, clear);
         }
-        if matches!(response, Err(Lost::Power | Lost::NoCard)) {
+        if response.as_ref().is_err_and(|silence| matches!(silence.lost, Lost::Power | Lost::NoCard)) {
             self.power_off();
         }
         response
     }
 
-    fn transmit_with_faults(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Lost> {
-        let epoch = self.epoch.unwrap_or(u64::MAX);
-        self.card.0.power.check(epoch)?;
-        let (number, effect) = self.card.0.faults.before_apdu(apdu, &self.card.0.power)?;
+    pub(crate) fn slot(&self) -> &Slot {
+        &self.powered.slot
+    }
+
+    pub(crate) fn is_off(&self) -> bool {
+        self.powered.epoch == OFF
+    }
+
+    pub(crate) fn limit_responses(&mut self, room: usize) {
+        self.room = room;
+    }
+
+    /// The card's ATR, past the faults and the trace. The session is off afterwards.
+    pub(crate) fn probe_atr(&mut self) -> Result<Vec<u8>, Silence> {
+        let atr = self.power_up(None);
+        self.power_off();
+        atr
+    }
+
+    /// Whether it is an open vsrm card. One that is elsewhere has to be asked, and is then reset.
+    pub(crate) fn probe_is_open(&mut self) -> Result<bool, Silence> {
+        if let Some(chip) = self.slot().chip() {
+            return Ok(chip.settings.identity.is_none());
+        }
+        self.power_up(None)?;
+        let mut supply = self.powered.supply();
+        let mut response = self.contact.transmit(&Command::select().to_apdus(false)[0], &mut supply)?;
+        if let [0x61, length] = response[..] {
+            response = self.contact.transmit(&[CLA_ISO, INS_GET_RESPONSE, 0, 0, length], &mut supply)?;
+        }
+        self.power_up(None)?;
+        let fci = &response[..response.len().saturating_sub(2)];
+        Ok(Profile::from_fci(fci).is_ok_and(|profile| !profile.secure))
+    }
+
+    fn power_up(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
+        self.powered.epoch = self.slot().0.power.epoch();
+        self.powered.check()?;
+        self.contact.reset(protocol, &self.powered.supply())
+    }
+
+    fn reset_with_faults(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
+        let atr = self.power_up(protocol)?;
+        // The format byte gives the ATR's length, so that any reader can tell.
+        self.spoil(atr, self.slot().0.faults.on_reset(), 1)
+    }
+
+    fn exchange_with_faults(
+        &mut self,
+        apdu: &[u8],
+        clear: Option<&mut Option<Clear>>,
+    ) -> Result<Vec<u8>, Silence> {
+        self.powered.check()?;
+        let slot = &self.powered.slot;
+        let is_own = slot.chip().is_some();
+        if !is_own {
+            self.is_ours = apdu::selects_ours(apdu).unwrap_or(self.is_ours);
+        }
+        let is_chained = apdu.first().is_some_and(|cla| apdu::is_chained(*cla, self.is_ours));
+        let (number, effect) = slot.0.faults.before_apdu(apdu, is_chained, &slot.0.power)?;
         let forced = match effect {
             Some(Effect::Status(status)) => Some(StatusWord(status)),
             Some(Effect::Full) => Some(StatusWord::FULL),
             _ => None,
         };
-        let mut response = match self.process(apdu, epoch, forced) {
-            Ok(response) => response?.into_bytes(),
-            Err(status) => {
-                // It may be a secure message that was altered past recognition.
-                self.chaining.abandon();
-                self.application.end_channel();
-                status.to_bytes().into()
-            }
+        let response = match forced {
+            Some(status) if !is_own || is_chained => status.to_bytes().into(),
+            _ => self
+                .contact
+                .transmit(apdu, &mut Supply { rails: &self.powered, room: self.room, forced, clear })?,
         };
-        self.card.0.faults.after_apdu(number, &self.card.0.power)?;
-        match effect {
-            Some(Effect::DropReply) => return Err(Lost::Reply),
-            Some(Effect::Delay(millis)) => self.card.0.power.wait(epoch, Duration::from_millis(millis))?,
-            Some(Effect::Truncate(length)) => response.truncate(length),
-            Some(Effect::Corrupt) => {
-                let middle = response.len() / 2;
-                response[middle] ^= 1;
-            }
-            _ => {}
-        }
-        Ok(response)
+        slot.0.faults.after_apdu(number, &slot.0.power)?;
+        let middle = response.len() / 2;
+        self.spoil(response, effect, middle)
     }
 
-    /// The outer error is an APDU that never reached a command.
-    fn process(
-        &mut self,
-        bytes: &[u8],
-        epoch: u64,
-        forced: Option<StatusWord>,
-    ) -> Result<Result<Response, Lost>, StatusWord> {
-        let profile = self.card.0.settings.profile(self.chaining.protocol);
-        let apdu = Apdu::parse(bytes)
-            .filter(|apdu| profile.extended_apdus || !apdu.extended)
-            .ok_or(StatusWord::WRONG_LENGTH)?;
-        let [cla, ins, ..] = apdu.header;
-        check_class(cla)?;
-        let clear = self.tap.is_some().then_some(&mut self.clear);
-        let mut cx = Context { card: &self.card, epoch, profile, random: &mut self.random, forced, clear };
-        if let Some(status) = forced.filter(|_| cla == CLA_ISO) {
-            return Ok(Ok(status.into()));
+    fn spoil(
+        &self,
+        mut answer: Vec<u8>,
+        effect: Option<Effect>,
+        byte_to_flip: usize,
+    ) -> Result<Vec<u8>, Silence> {
+        match effect {
+            Some(Effect::DropReply) => return Err(Lost::Reply.into()),
+            Some(Effect::Delay(millis)) => {
+                self.slot().0.power.wait(self.powered.epoch, Duration::from_millis(millis))?
+            }
+            Some(Effect::Truncate(length)) => answer.truncate(length),
+            Some(Effect::Corrupt) if byte_to_flip < answer.len() => answer[byte_to_flip] ^= 1,
+            _ => {}
         }
-        Ok(Ok(match (cla, ins) {
-            (CLA_ISO, INS_GET_CHALLENGE) => match challenge(&apdu, cx.random()) {
-                Ok(response) if response.data.len() > self.chaining.room => {
-                    self.chaining.send(response, &apdu, false)
-                }
-                response => response.unwrap_or_else(Response::from),
-            },
-            // Hosts differ on the class of GET RESPONSE; some repeat the command's.
-            (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => {
-                self.chaining.get_response(&apdu).unwrap_or_else(Response::from)
-            }
-            (CLA_ISO, INS_SELECT) => {
-                self.chaining.abandon();
-                let fci = self.application.select(apdu.header, apdu.data, profile)?;
-                self.chaining.send(Response::ok(fci), &apdu, true)
-            }
-            (CLA_ISO, _) => return Err(StatusWord::UNKNOWN_INSTRUCTION),
-            _ => match self.chaining.receive(&apdu)? {
-                None => StatusWord::OK.into(),
-                Some(command) => {
-                    let had_data = !command.data.is_empty();
-                    return Ok(self
-                        .application
-                        .handle(command, cx)
-                        .map(|response| self.chaining.send(response, &apdu, had_data)));
-                }
-            },
-        }))
+        Ok(answer)
     }
 }
 
-fn challenge(apdu: &Apdu, random: &mut Random) -> Result<Response, StatusWord> {
-    let length = bare_le(apdu)?;
-    let mut data = Vec::with_capacity(length + 2);
-    data.resize(length, 0);
-    random.fill(&mut data);
-    Ok(Response::ok(data))
+impl Powered {
+    fn supply(&self) -> Supply<'_> {
+        Supply { rails: self, room: usize::MAX, forced: None, clear: None }
+    }
+}
+
+impl Rails for Powered {
+    fn check(&self) -> Result<(), Lost> {
+        self.slot.0.power.check(self.epoch)
+    }
+
+    fn before_write(&self) -> Result<u64, Lost> {
+        self.slot.0.faults.before_write(&self.slot.0.power)
+    }
+
+    fn after_write(&self, number: u64) -> Result<(), Lost> {
+        self.slot.0.faults.after_write(number, &self.slot.0.power)
+    }
 }
 
 impl std::fmt::Debug for Session {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Session({:?})", self.card)
+        write!(f, "Session({:?})", self.slot())
     }
 }

@@ -1,21 +1,27 @@
 //! Keeps few card files open, so that a daemon can hold more cards than it has file descriptors.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::slot::own::{Card, Shared};
+use srm_io::database::Database;
+
+/// A store's connection, which the pool may close.
+pub(crate) struct Pooled {
+    pub database: Mutex<Option<Database>>,
+    pub recently_used: AtomicBool,
+}
 
 pub(crate) struct Pool {
-    open: Mutex<VecDeque<Weak<Shared>>>,
+    open: Mutex<VecDeque<Weak<Pooled>>>,
     limit: usize,
 }
 
 /// The right to open one card file. Files open and close one at a time, so that a rush cannot pass the limit.
-pub(crate) struct Place<'a>(MutexGuard<'a, VecDeque<Weak<Shared>>>);
+pub(crate) struct Place<'a>(MutexGuard<'a, VecDeque<Weak<Pooled>>>);
 
 impl Pool {
     pub(crate) fn new(limit: usize) -> Self {
@@ -42,7 +48,7 @@ impl Pool {
 }
 
 impl Place<'_> {
-    pub(crate) fn fill(mut self, card: &Card) {
-        self.0.push_back(Arc::downgrade(&card.0));
+    pub(crate) fn fill(mut self, store: &Arc<Pooled>) {
+        self.0.push_back(Arc::downgrade(store));
     }
 }

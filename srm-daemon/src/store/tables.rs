@@ -9,7 +9,7 @@ use srm_core::{Esf, Handle, KeyId, OperationId, RoId};
 use srm_io::database::{Json, Queries, damaged, json, require_intact};
 use zeroize::Zeroizing;
 
-use crate::card::config::Settings;
+use crate::store::settings::Settings;
 
 /// A query for [`Stored::read`].
 macro_rules! select_esfs {

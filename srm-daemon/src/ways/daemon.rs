@@ -8,10 +8,12 @@ use srm_io::server::Server;
 use srm_io::socket::Listener;
 use srm_io::trace::Recorder;
 
+use crate::error::Error;
+use crate::slot::card::Card;
 use crate::slot::control::{Control, Report};
-use crate::slot::own::{Card, Error};
+use crate::slot::holder::Slot;
 use crate::ways::rack::Rack;
-use crate::ways::{socket, vpcd};
+use crate::ways::{controls, socket, vpcd};
 
 /// How to meet vsmartcard's reader driver. Slot N uses the port N above the one given.
 #[derive(Debug, Clone)]
@@ -23,6 +25,16 @@ pub enum Vpcd {
     Listen(String),
 }
 
+/// An APDU socket that some other users may open too, such as the one that pcscd runs as.
+#[derive(Debug, Clone)]
+pub struct SharedSocket {
+    /// Those users must be able to enter its folder.
+    pub path: PathBuf,
+    /// Their ids.
+    pub users: Vec<u32>,
+}
+
+/// Where a daemon listens, and what it serves.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct DaemonConfig {
@@ -34,6 +46,10 @@ pub struct DaemonConfig {
     pub slots: Vec<String>,
     pub vpcd: Option<Vpcd>,
     pub recorder: Option<Recorder>,
+    /// One more APDU socket, for other users.
+    pub shared: Option<SharedSocket>,
+    /// Gives every client the card in the first slot, whatever name or slot it asks for.
+    pub has_one_card: bool,
 }
 
 /// Serves cards until it is dropped, which waits for commands under way and removes the sockets.
@@ -55,6 +71,17 @@ impl Daemon {
         config: DaemonConfig,
         load: impl Fn(&str) -> Result<Card, String> + Send + Sync + 'static,
     ) -> Result<Self, Error> {
+        Self::start_with_slots(config, move |name| load(name).map(Slot::from))
+    }
+
+    /// Like [`Daemon::start`], for any cards.
+    ///
+    /// # Errors
+    /// As [`Daemon::start`].
+    pub fn start_with_slots(
+        config: DaemonConfig,
+        load: impl Fn(&str) -> Result<Slot, String> + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
         // A quarter of the descriptors go to connections. The rest go to card files, which take three each.
         let descriptors = getrlimit(Resource::Nofile)
             .current
@@ -63,7 +90,7 @@ impl Daemon {
             .clamp(64, 16_384);
         let connections = descriptors / 4;
         let open_files = ((descriptors - connections).saturating_sub(96) / 3).clamp(2, 256);
-        let rack = Arc::new(Rack::new(Box::new(load), open_files, config.recorder));
+        let rack = Arc::new(Rack::new(Box::new(load), open_files, config.recorder, config.has_one_card));
         let mut daemon = Self {
             rack,
             addresses: Vec::new(),
@@ -75,13 +102,16 @@ impl Daemon {
             daemon.rack.put(slot, name)?;
         }
         if let Some(path) = config.control {
-            daemon.listen(&Address::Unix(path), 16, |connection, rack, _| {
-                socket::serve_controls(connection, rack)
+            daemon.listen(&Address::Unix(path), &[], 16, |connection, rack, _| {
+                controls::serve(connection, rack)
             })?;
         }
         // Each socket has its own share, so that a flood on one drops nobody on another.
-        for address in &config.listen {
-            let bound = daemon.listen(address, connections / config.listen.len(), socket::serve_apdus)?;
+        let own = config.listen.into_iter().map(|address| (address, Vec::new()));
+        let shared = config.shared.map(|shared| (Address::Unix(shared.path), shared.users));
+        let sockets: Vec<_> = own.chain(shared).collect();
+        for (address, guests) in &sockets {
+            let bound = daemon.listen(address, guests, connections / sockets.len(), socket::serve)?;
             daemon.addresses.push(bound);
         }
         if let Some(vpcd) = &config.vpcd {
@@ -109,18 +139,26 @@ impl Daemon {
     fn listen(
         &mut self,
         address: &Address,
+        guests: &[u32],
         limit: usize,
         serve: impl Fn(Connection, &Rack, bool) + Send + Sync + 'static,
     ) -> Result<Address, Error> {
         let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
-        let listener = Listener::bind(address).map_err(failed)?;
+        let listener = Listener::bind(address, guests).map_err(failed)?;
         let (bound, local, rack) =
             (listener.address().map_err(failed)?, listener.is_local(), self.rack.clone());
-        if let Some((name, _)) = self.rack.in_slot(0).filter(|(_, card)| !local && !card.profile().secure) {
+        let is_open = |slot: &Slot| slot.chip().is_some_and(|chip| chip.settings.identity.is_none());
+        if let Some((name, _)) = self.rack.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
             return Err(Error::Refused(format!(
                 "the card \"{name}\" is open, and an open card is never offered off loopback; use a secure \
                  card or 127.0.0.1"
             )));
+        }
+        if !local {
+            tracing::warn!(
+                "anyone who reaches {bound} has the card: nothing there is authenticated or encrypted. Listen on \
+                 loopback and forward the port with ssh instead"
+            );
         }
         self.servers.push(
             Server::spawn(listener, limit, move |connection| serve(connection, &rack, local))
@@ -140,7 +178,7 @@ impl Daemon {
         let mut address =
             address.ok_or_else(|| Error::Refused(format!("{first:?} is not a HOST:PORT for vpcd")))?;
         if let Vpcd::Listen(_) = vpcd {
-            address = self.listen(&address, 2, move |connection, rack, local| {
+            address = self.listen(&address, &[], 2, move |connection, rack, local| {
                 if let Err(error) = vpcd::serve(connection.stream(), rack, slot, local, &mut String::new()) {
                     tracing::info!("waiting for vpcd to dial again: {error}");
                 }

@@ -1,4 +1,4 @@
-//! The cards of one daemon, and which of them sit in its reader slots.
+//! The cards of one daemon, and which of them sit in its readers.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,126 +8,147 @@ use parking_lot::Mutex;
 use srm_core::Random;
 use srm_io::trace::Recorder;
 
+use crate::error::Error;
 use crate::slot::control::{Control, Report};
-use crate::slot::own::{Card, Error};
+use crate::slot::holder::Slot;
 use crate::slot::power::Bell;
 use crate::slot::session::Session;
 use crate::store::pool::Pool;
 
 /// pcscd's limit on readers.
-pub(crate) const SLOTS: usize = 16;
+const READERS: usize = 16;
 
-pub(crate) type Loader = Box<dyn Fn(&str) -> Result<Card, String> + Send + Sync>;
+pub(crate) type Loader = Box<dyn Fn(&str) -> Result<Slot, String> + Send + Sync>;
 
 pub(crate) struct Rack {
     load: Loader,
-    cards: Mutex<HashMap<String, Card>>,
-    slots: Mutex<[Slot; SLOTS]>,
+    cards: Mutex<HashMap<String, Slot>>,
+    readers: Mutex<[Reader; READERS]>,
     pool: Arc<Pool>,
     recorder: Option<Recorder>,
+    /// Whether every name and every number leads to the card in the first reader.
+    pub has_one_card: bool,
     pub bell: Arc<Bell>,
+    /// Goes into the tokens of cards that are watched by name.
+    nonce: u64,
     stopping: AtomicBool,
 }
 
-struct Slot {
-    card: Option<(String, Card)>,
-    /// Random, so that a reader tells this card from the last, also across a restart of the daemon.
+/// What users call a reader slot: a number that a card can be reached by.
+struct Reader {
+    card: Option<(String, Slot)>,
     nonce: u64,
 }
 
-impl Slot {
-    fn holding(card: Option<(String, Card)>) -> Self {
-        Self { card, nonce: u64::from_be_bytes(Random::system().array()) >> 2 }
+impl Reader {
+    fn holding(card: Option<(String, Slot)>) -> Self {
+        Self { card, nonce: nonce() }
     }
 }
 
+/// Random, so that a watcher tells this card from the last, also across a restart of the daemon.
+fn nonce() -> u64 {
+    u64::from_be_bytes(Random::system().array()) >> 2
+}
+
+/// A number that changes whenever the card comes, goes or loses power; zero while it is out.
+fn token(slot: &Slot, nonce: u64) -> u64 {
+    let epoch = slot.0.power.epoch();
+    if epoch.is_multiple_of(2) { nonce + epoch + 1 } else { 0 }
+}
+
 impl Rack {
-    pub(crate) fn new(load: Loader, open_files: usize, recorder: Option<Recorder>) -> Self {
-        let slots = Mutex::new(std::array::from_fn(|_| Slot::holding(None)));
+    pub(crate) fn new(
+        load: Loader,
+        open_files: usize,
+        recorder: Option<Recorder>,
+        has_one_card: bool,
+    ) -> Self {
         Self {
             load,
             cards: Mutex::default(),
-            slots,
+            readers: Mutex::new(std::array::from_fn(|_| Reader::holding(None))),
             pool: Arc::new(Pool::new(open_files)),
             recorder,
+            has_one_card,
             bell: Arc::default(),
+            nonce: nonce(),
             stopping: false.into(),
         }
     }
 
-    pub(crate) fn card(&self, name: &str) -> Result<Card, Error> {
+    pub(crate) fn card(&self, name: &str) -> Result<Slot, Error> {
         let known = self.cards.lock().get(name).cloned();
         match known {
-            Some(card) if card.is_deleted() => self.forget(name)?,
-            Some(card) => return Ok(card),
+            Some(slot) if slot.chip().is_some_and(|chip| chip.store.is_deleted()) => self.forget(name)?,
+            Some(slot) => return Ok(slot),
             None => {}
         }
         // Loading reads a file, so it happens outside that lock; of two racing loads the first one stays.
         let place = self.pool.make_room();
         let loaded = (self.load)(name).map_err(Error::Refused)?;
-        let card = self.cards.lock().entry(name.into()).or_insert(loaded).clone();
-        let _ = card.0.power.bell.set(self.bell.clone());
-        if card.0.path.is_some() && card.0.pool.set(self.pool.clone()).is_ok() {
-            place.fill(&card);
+        let slot = self.cards.lock().entry(name.into()).or_insert(loaded).clone();
+        slot.0.power.bell.get_or_init(|| self.bell.clone());
+        if let Some(chip) = slot.chip() {
+            chip.store.join(&self.pool, place);
         }
-        Ok(card)
+        Ok(slot)
     }
 
-    pub(crate) fn session(&self, name: &str, card: &Card) -> Session {
-        let mut session = card.session();
+    pub(crate) fn session(&self, name: &str, slot: &Slot) -> Session {
+        let mut session = slot.session();
         if let Some(recorder) = &self.recorder {
             session.record(recorder.tap(name));
         }
         session
     }
 
-    pub(crate) fn in_slot(&self, slot: usize) -> Option<(String, Card)> {
-        self.slots.lock().get(slot)?.card.clone()
+    pub(crate) fn in_reader(&self, number: usize) -> Option<(String, Slot)> {
+        self.readers.lock().get(number)?.card.clone()
     }
 
-    /// A number that changes whenever the slot's card comes, goes or loses power; zero while it is empty.
-    pub(crate) fn presence(&self, slot: usize) -> u64 {
-        let slots = self.slots.lock();
-        let Some(Slot { card: Some((_, card)), nonce }) = slots.get(slot) else { return 0 };
-        Some(card.0.power.epoch())
-            .filter(|epoch| epoch.is_multiple_of(2))
-            .map_or(0, |epoch| nonce + epoch + 1)
-    }
-
-    pub(crate) fn put(&self, slot: usize, name: &str) -> Result<(), Error> {
-        if slot >= SLOTS {
-            return Err(Error::Refused(format!("there is no slot {slot}; slots are 0 to {}", SLOTS - 1)));
+    /// The token of the card in a reader; zero while that is empty.
+    pub(crate) fn presence(&self, number: usize) -> u64 {
+        match self.readers.lock().get(number) {
+            Some(Reader { card: Some((_, slot)), nonce }) => token(slot, *nonce),
+            _ => 0,
         }
-        let card = self.card(name)?;
+    }
+
+    pub(crate) fn presence_of(&self, slot: &Slot) -> u64 {
+        token(slot, self.nonce)
+    }
+
+    pub(crate) fn put(&self, number: usize, name: &str) -> Result<(), Error> {
+        if number >= READERS {
+            return Err(Error::Refused(format!("there is no slot {number}; slots are 0 to {}", READERS - 1)));
+        }
+        let slot = self.card(name)?;
         self.take_out(name);
-        let previous =
-            std::mem::replace(&mut self.slots.lock()[slot], Slot::holding(Some((name.into(), card.clone()))));
+        let filled = Reader::holding(Some((name.into(), slot.clone())));
+        let previous = std::mem::replace(&mut self.readers.lock()[number], filled);
         if let Some((_, previous)) = previous.card {
             previous.0.power.cut(false);
         }
-        card.0.power.insert();
+        slot.0.power.insert();
         Ok(())
     }
 
     fn take_out(&self, name: &str) {
-        let taken: Vec<_> = self
-            .slots
-            .lock()
-            .iter_mut()
-            .filter_map(|slot| slot.card.take_if(|(held, _)| held == name))
-            .collect();
-        taken.iter().for_each(|(_, card)| card.0.power.cut(false));
+        let take = |reader: &mut Reader| reader.card.take_if(|(held, _)| held == name);
+        let taken: Vec<_> = self.readers.lock().iter_mut().filter_map(take).collect();
+        taken.iter().for_each(|(_, slot)| slot.0.power.cut(false));
     }
 
     fn forget(&self, name: &str) -> Result<(), Error> {
         self.take_out(name);
-        let card = self.cards.lock().remove(name);
-        card.map_or(Ok(()), |card| card.control(Control::Forget).map(drop))
+        let slot = self.cards.lock().remove(name);
+        slot.map_or(Ok(()), |slot| slot.control(Control::Forget).map(drop))
     }
 
     pub(crate) fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
         match control {
-            Control::InsertInto(slot) => self.put(slot.into(), name).map(|()| Report::Done),
+            Control::InsertInto(number) => self.put(number.into(), name).map(|()| Report::Done),
             Control::Forget => self.forget(name).map(|()| Report::Done),
             control => self.card(name)?.control(control),
         }
@@ -140,8 +161,8 @@ impl Rack {
     /// Wakes everything that waits. A write under way still completes.
     pub(crate) fn stop(&self) {
         self.stopping.store(true, Ordering::SeqCst);
-        let cards: Vec<_> = self.cards.lock().values().cloned().collect();
-        cards.iter().for_each(|card| card.0.power.cut(false));
+        let slots: Vec<_> = self.cards.lock().values().cloned().collect();
+        slots.iter().for_each(|slot| slot.0.power.cut(false));
         self.bell.ring();
     }
 }

@@ -86,11 +86,12 @@ pub(crate) fn serve(
     complaint: &mut String,
 ) -> io::Result<()> {
     let presence = rack.presence(slot);
-    let Some((name, card)) = rack.in_slot(slot).filter(|_| presence != 0) else { return Ok(()) };
-    if !local && !card.profile().secure {
+    let Some((name, card)) = rack.in_reader(slot).filter(|_| presence != 0) else { return Ok(()) };
+    let mut session = rack.session(&name, &card);
+    if !local && session.probe_is_open().map_err(io::Error::other)? {
         return Err(io::Error::other("an open card is never offered off loopback"));
     }
-    let mut session = rack.session(&name, &card);
+    let mut atr = session.probe_atr().map_err(io::Error::other)?;
     session.limit_responses(RESPONSE_ROOM);
     let (mut reader, mut frame, mut greeted) = (BufReader::new(stream.clone()), Vec::new(), false);
     loop {
@@ -107,10 +108,13 @@ pub(crate) fn serve(
                 session.power_off();
                 continue;
             }
-            [1 | 2] if session.reset().is_ok() => continue,
-            [1 | 2] => return Ok(()),
+            [1 | 2] => {
+                let Ok(answered) = session.reset() else { return Ok(()) };
+                atr = answered;
+                continue;
+            }
             // vpcd polls presence with this, powered or not.
-            [4] => card.atr().as_bytes().to_vec(),
+            [4] => atr.clone(),
             _ => {
                 // Some hosts skip the power-up.
                 let powered = if session.is_off() { session.reset().map(drop) } else { Ok(()) };
@@ -118,7 +122,9 @@ pub(crate) fn serve(
                 response
             }
         };
-        stream.send(&[&(reply.len() as u64).to_be_bytes()[6..], &reply].concat())?;
+        let length =
+            u16::try_from(reply.len()).map_err(|_| io::Error::other("a response does not fit its frames"))?;
+        stream.send(&[&length.to_be_bytes(), &reply[..]].concat())?;
     }
 }
 

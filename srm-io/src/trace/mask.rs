@@ -1,31 +1,35 @@
-//! Replaces content keys with zeros. Data that may hold a key and does not parse is zeroed whole.
+//! Replaces secrets with zeros: content keys, and the PINs of ISO 7816-4.
+//!
+//! On vsrm's application, data that may hold a key and does not parse is zeroed whole. On another it stays.
 
-use srm_core::Field;
 use srm_core::apdu::{Apdu, INS_GET_RESPONSE};
 use srm_core::message::{Instruction, Request};
 use srm_core::reply::Reply;
+use srm_core::{Field, iso};
 
 use super::Record;
 
+/// What to zero in some data.
+enum Secrets {
+    Fields(Vec<Field>),
+    All,
+}
+
 pub(super) fn mask(record: &mut Record) {
-    let secure = record.is_secure();
+    let is_foreign = record.foreign;
+    let is_secure = record.is_secure();
     if let Some(clear) = &mut record.clear {
         let Some((header, data)) = clear.command.split_first_chunk_mut::<4>() else { return };
-        mask_command(header[1], header[2], vec![data]);
-        mask_response(header[1], vec![response_data(&mut clear.response)]);
-    } else if let Some(&[_, ins, p1, ..]) =
-        record.exchanges.first().filter(|_| !secure).map(|first| &first.command[..])
-    {
-        mask_command(
-            ins,
-            p1,
-            record.exchanges.iter_mut().map(|exchange| command_data(&mut exchange.command)).collect(),
-        );
-        mask_response(
-            ins,
-            record.exchanges.iter_mut().map(|exchange| response_data(&mut exchange.response)).collect(),
-        );
+        zero(vec![data], |data| in_command(*header, data, false));
+        zero(vec![response_data(&mut clear.response)], |data| in_response(header[1], data, false));
+        return;
     }
+    let first = record.exchanges.first().filter(|_| !is_secure);
+    let Some(&header) = first.and_then(|first| first.command.first_chunk::<4>()) else { return };
+    let commands = record.exchanges.iter_mut().map(|exchange| command_data(&mut exchange.command));
+    zero(commands.collect(), |data| in_command(header, data, is_foreign));
+    let responses = record.exchanges.iter_mut().map(|exchange| response_data(&mut exchange.response));
+    zero(responses.collect(), |data| in_response(header[1], data, is_foreign));
 }
 
 fn command_data(apdu: &mut [u8]) -> &mut [u8] {
@@ -43,35 +47,43 @@ fn response_data(response: &mut [u8]) -> &mut [u8] {
     &mut response[..length]
 }
 
-fn mask_command(ins: u8, p1: u8, pieces: Vec<&mut [u8]>) {
-    if let Some(instruction @ (Instruction::Install | Instruction::MoveIn | Instruction::Update)) =
-        Instruction::from_byte(ins)
-    {
-        zero(pieces, |data| secrets(Request::annotate(instruction, p1, data)));
+fn in_command([cla, ins, p1, _]: [u8; 4], data: &[u8], is_foreign: bool) -> Secrets {
+    if (is_foreign || cla < 0x80) && iso::carries_secret(ins) {
+        return Secrets::All;
+    }
+    match Instruction::from_byte(ins) {
+        Some(instruction @ (Instruction::Install | Instruction::MoveIn | Instruction::Update)) => {
+            keys(Request::annotate(instruction, p1, data), is_foreign)
+        }
+        _ => Secrets::Fields(Vec::new()),
     }
 }
 
-fn mask_response(ins: u8, pieces: Vec<&mut [u8]>) {
+fn in_response(ins: u8, data: &[u8], is_foreign: bool) -> Secrets {
     match Instruction::from_byte(ins) {
         Some(instruction @ (Instruction::Lock | Instruction::Consume | Instruction::MoveOut)) => {
-            zero(pieces, |data| secrets(Reply::annotate(instruction, data)))
+            keys(Reply::annotate(instruction, data), is_foreign)
         }
         // Cut off from its command, it could be the rest of anything.
-        None if ins == INS_GET_RESPONSE => zero(pieces, |_| None),
-        _ => {}
+        None if ins == INS_GET_RESPONSE && !is_foreign => Secrets::All,
+        _ => Secrets::Fields(Vec::new()),
     }
 }
 
-fn secrets<T, E>((fields, result): (Vec<Field>, Result<T, E>)) -> Option<Vec<Field>> {
-    result.ok().map(|_| fields.into_iter().filter(|field| field.secret).collect())
+/// What parses whole as ours is ours, even if another program selected the application.
+fn keys<T, E>((mut fields, result): (Vec<Field>, Result<T, E>), is_foreign: bool) -> Secrets {
+    fields.retain(|field| field.secret && result.is_ok());
+    if result.is_ok() || is_foreign { Secrets::Fields(fields) } else { Secrets::All }
 }
 
-fn zero(pieces: Vec<&mut [u8]>, find: impl FnOnce(&[u8]) -> Option<Vec<Field>>) {
+fn zero(pieces: Vec<&mut [u8]>, find: impl FnOnce(&[u8]) -> Secrets) {
     let secrets = find(&pieces.concat());
-    let mut ahead = secrets.iter().flatten().peekable();
-    for (bit, byte) in (0_u64..).step_by(8).zip(pieces.into_iter().flatten()) {
+    let bytes = pieces.into_iter().flatten();
+    let Secrets::Fields(fields) = secrets else { return bytes.for_each(|byte| *byte = 0) };
+    let mut ahead = fields.iter().peekable();
+    for (bit, byte) in (0_u64..).step_by(8).zip(bytes) {
         while ahead.next_if(|field| field.bit_offset + field.bit_length <= bit).is_some() {}
-        if secrets.is_none() || ahead.peek().is_some_and(|field| field.bit_offset <= bit) {
+        if ahead.peek().is_some_and(|field| field.bit_offset <= bit) {
             *byte = 0;
         }
     }

@@ -11,7 +11,7 @@ use std::io::{BufRead, Read};
 
 pub use recorder::{Recorder, Tap};
 use serde::{Deserialize, Serialize};
-use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response};
+use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response, is_chained};
 
 const VERSION: u32 = 1;
 /// Room for the longest message in short APDUs, clear and sealed.
@@ -57,6 +57,9 @@ pub struct Record {
     pub exchanges: Vec<Exchange>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub reset: bool,
+    /// Whether the card is not known to run vsrm's application, so that only ISO 7816-4 gives it a meaning.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    foreign: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     clear: Option<Clear>,
     #[serde(default, with = "hex", skip_serializing_if = "Vec::is_empty")]
@@ -64,12 +67,19 @@ pub struct Record {
 }
 
 impl Record {
-    /// Whether it travelled on the secure channel.
+    /// Whether it went to another application than vsrm's.
+    pub fn is_foreign(&self) -> bool {
+        self.foreign
+    }
+
+    /// Whether it travelled on vsrm's secure channel.
     pub fn is_secure(&self) -> bool {
-        self.exchanges
-            .first()
-            .and_then(|first| first.command.first())
-            .is_some_and(|cla| cla & 0x84 == 0x80 | CLA_SECURE)
+        !self.foreign
+            && self
+                .exchanges
+                .first()
+                .and_then(|first| first.command.first())
+                .is_some_and(|cla| cla & 0x84 == 0x80 | CLA_SECURE)
     }
 
     /// Whether the recorder saw inside the secure channel.
@@ -87,7 +97,9 @@ impl Record {
             ));
         }
         let mut header = Apdu::parse(&self.exchanges.first()?.command)?.header;
-        header[0] &= !CLA_CHAINED;
+        if is_chained(header[0], !self.foreign) {
+            header[0] &= !CLA_CHAINED;
+        }
         let data = self
             .exchanges
             .iter()

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use srm_core::Random;
-use srm_core::apdu::{CLA_CHAINED, Command, INS_GET_RESPONSE, Response};
+use srm_core::apdu::{Command, INS_GET_RESPONSE, Response, is_chained, selects_ours};
 
 use super::{Clear, Exchange, Header, Record, VERSION, check_header, seal};
 use crate::file::{open_private, sync_folder_of};
@@ -68,10 +68,11 @@ impl Recorder {
             card: card.into(),
             exchanges: Vec::new(),
             reset: false,
+            foreign: false,
             clear: None,
             sealed: Vec::new(),
         };
-        Tap { recorder: self.clone(), record }
+        Tap { recorder: self.clone(), record, is_any_card: false }
     }
 
     fn write(&self, record: &Record) -> io::Result<()> {
@@ -102,9 +103,19 @@ impl std::fmt::Debug for Recorder {
 pub struct Tap {
     recorder: Recorder,
     record: Record,
+    is_any_card: bool,
 }
 
 impl Tap {
+    /// For a card that need not be vsrm's. Its records are foreign, except while our application is selected.
+    #[must_use]
+    pub fn of_any_card(mut self) -> Self {
+        self.is_any_card = true;
+        self.record.foreign = true;
+        self
+    }
+
+    /// Records a reset, with the ATR or why none came.
     pub fn reset(&mut self, atr: Result<&[u8], String>, started: Instant) {
         self.flush();
         self.record.reset = true;
@@ -122,6 +133,12 @@ impl Tap {
     ) {
         if !self.continues_with(command) {
             self.flush();
+        }
+        let is_accepted = matches!(response, Ok([.., 0x90, 0x00] | [.., 0x61, _]));
+        // A SELECT of ours that got no answer still tells whose card the program takes it for.
+        match selects_ours(command).filter(|_| self.is_any_card) {
+            Some(is_ours) if is_accepted || is_ours && response.is_err() => self.record.foreign = !is_ours,
+            _ => {}
         }
         self.record.exchanges.push(exchange(command, response, started));
         if let Some((command, response)) = clear {
@@ -146,7 +163,7 @@ impl Tap {
         match (&last.command[..], last.response.last_chunk()?) {
             (_, [0x61, _]) => Some(INS_GET_RESPONSE),
             ([_, ins, ..], [0x6C, _]) => Some(*ins),
-            ([cla, ins, ..], [0x90, 0x00]) if cla & CLA_CHAINED != 0 => Some(*ins),
+            ([cla, ins, ..], [0x90, 0x00]) if is_chained(*cla, !self.record.foreign) => Some(*ins),
             _ => None,
         }
     }

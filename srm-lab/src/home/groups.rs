@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use srm_formats::bcast::Group;
 use srm_io::file::write_private;
 
-use super::{Home, Shelf};
+use super::{Home, Shelf, read_versioned};
 use crate::error::{Result, in_file};
 
 const GROUPS: Shelf = Shelf("group", "groups", "json");
@@ -32,15 +32,7 @@ impl Home {
     /// If there is no such group, or its file is damaged or from a newer version.
     pub fn group(&self, name: &str) -> Result<Group> {
         let path = self.existing(GROUPS, name, |_| Ok(()))?;
-        let stored: Stored<serde_json::Value> =
-            serde_json::from_slice(&std::fs::read(&path).map_err(in_file(&path))?).map_err(in_file(&path))?;
-        if stored.vsrm_group != VERSION {
-            return Err(in_file(&path)(format!(
-                "the group has version {} and this vsrm reads version {VERSION}",
-                stored.vsrm_group
-            )));
-        }
-        serde_json::from_value(stored.group).map_err(in_file(&path))
+        Ok(read_versioned::<Stored<Group>>(&path, "group", VERSION)?.group)
     }
 
     /// # Errors

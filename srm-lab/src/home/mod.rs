@@ -1,5 +1,6 @@
 //! A folder with a test PKI, cards, devices and a daemon's sockets.
 
+mod attached;
 mod groups;
 mod pki;
 mod serving;
@@ -9,6 +10,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 pub use serving::Serving;
+use srm_client::transport::Patience;
 use srm_client::{Agent, Device, Options, Settings};
 use srm_core::pki::Role;
 use srm_core::{Printable, Random};
@@ -23,12 +25,14 @@ use crate::error::{Error, Result, in_file};
 struct Shelf(&'static str, &'static str, &'static str);
 
 const CARDS: Shelf = Shelf("card", "cards", "db");
+const ATTACHED: Shelf = Shelf("card", "cards", "json");
 const DEVICES: Shelf = Shelf("device", "devices", "db");
 
 /// A home. Nothing is made in it until it is needed, and processes may share it.
 #[derive(Debug, Clone)]
 pub struct Home {
     root: PathBuf,
+    patience: Patience,
 }
 
 impl Home {
@@ -36,7 +40,16 @@ impl Home {
     pub const DEFAULT: &str = "default";
 
     pub fn new(root: impl AsRef<Path>) -> Self {
-        Self { root: std::path::absolute(&root).unwrap_or_else(|_| root.as_ref().into()) }
+        Self {
+            root: std::path::absolute(&root).unwrap_or_else(|_| root.as_ref().into()),
+            patience: Patience::default(),
+        }
+    }
+
+    /// How long its attached cards wait for a busy reader.
+    #[must_use]
+    pub fn with_patience(self, patience: Patience) -> Self {
+        Self { patience, ..self }
     }
 
     pub fn root(&self) -> &Path {
@@ -46,6 +59,11 @@ impl Home {
     /// # Errors
     /// If there is no such card, or its store cannot be opened.
     pub fn card(&self, name: &str) -> Result<Card> {
+        if let Some(place) = self.attachment(name)? {
+            return Err(Error::Refused(format!(
+                "this needs the store of the card \"{name}\", which is at {place}"
+            )));
+        }
         let path =
             self.existing(CARDS, name, |path| Ok(Card::create(path, self.secure_card(name)?).map(drop)?))?;
         Ok(Card::open(path)?)
@@ -79,13 +97,13 @@ impl Home {
     /// # Errors
     /// If the name is taken or unfit, or the file cannot be written.
     pub fn create_card(&self, name: &str, config: CardConfig) -> Result<Card> {
-        Ok(Card::create(self.vacant(CARDS, name)?, config)?)
+        Ok(Card::create(self.vacant_for_card(name)?, config)?)
     }
 
     /// # Errors
     /// As [`Home::create_card`].
     pub fn import_card(&self, name: &str, image: &Image) -> Result<Card> {
-        Ok(image.create_card(self.vacant(CARDS, name)?)?)
+        Ok(image.create_card(self.vacant_for_card(name)?)?)
     }
 
     /// # Errors
@@ -107,6 +125,7 @@ impl Home {
     }
 
     /// Deletes the card with all its rights. The home's devices first settle what they left open with it.
+    /// An attached card only loses its name here.
     ///
     /// # Errors
     /// If there is no such card, or it cannot be deleted.
@@ -117,7 +136,7 @@ impl Home {
         if let Ok(card) = Card::open(path) {
             self.device_names()?.iter().for_each(|device| self.settle_with(device, &card));
         }
-        self.delete(CARDS, name)?;
+        self.delete(if self.path(ATTACHED, name)?.exists() { ATTACHED } else { CARDS }, name)?;
         // A busy client may have had the daemon load it again.
         forget()
     }
@@ -227,6 +246,11 @@ impl Home {
         create_private_dir(&folder).map_err(in_file(&folder)).map(|()| path)
     }
 
+    fn vacant_for_card(&self, name: &str) -> Result<PathBuf> {
+        self.vacant(ATTACHED, name)?;
+        self.vacant(CARDS, name)
+    }
+
     /// Runs `make` unless `path` exists. Of racing processes one makes it and the others wait.
     fn once(&self, path: &Path, make: impl FnOnce() -> Result<()>) -> Result<()> {
         if path.exists() {
@@ -264,6 +288,18 @@ impl Home {
         // Only a device has it, and only once it has been used.
         drop(fs::remove_dir_all(path.with_extension("db.leases")));
         Ok(())
+    }
+}
+
+/// Reads JSON whose field `vsrm_` and `kind` states its version.
+fn read_versioned<T: serde::de::DeserializeOwned>(path: &Path, kind: &str, version: u32) -> Result<T> {
+    let bytes = fs::read(path).map_err(in_file(path))?;
+    let stored: serde_json::Value = serde_json::from_slice(&bytes).map_err(in_file(path))?;
+    match stored[format!("vsrm_{kind}")].as_u64() {
+        Some(found) if found != u64::from(version) => Err(in_file(path)(format!(
+            "the {kind} has version {found} and this vsrm reads version {version}"
+        ))),
+        _ => serde_json::from_value(stored).map_err(in_file(path)),
     }
 }
 

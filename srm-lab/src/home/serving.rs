@@ -4,7 +4,7 @@ use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
 use srm_client::transport::{Socket, Transport};
-use srm_daemon::{Control, Daemon, DaemonConfig, Report, send_control};
+use srm_daemon::{Control, Daemon, DaemonConfig, Report, Slot, send_control};
 use srm_io::Address;
 use srm_io::file::{create_private_dir, open_private};
 use srm_io::socket::Stream;
@@ -48,7 +48,7 @@ impl Home {
     /// If another daemon serves the home, or as [`Daemon::start`].
     pub fn serve(&self, config: DaemonConfig) -> Result<Serving> {
         let home = self.clone();
-        self.serve_with(config, move |name| home.card(name).map_err(|error| error.to_string()))
+        self.serve_slots(config, move |name| home.slot(name).map_err(|error| error.to_string()))
     }
 
     /// Like [`Home::serve`], with cards that `load` provides in place of the home's.
@@ -57,8 +57,16 @@ impl Home {
     /// As [`Home::serve`].
     pub fn serve_with(
         &self,
-        mut config: DaemonConfig,
+        config: DaemonConfig,
         load: impl Fn(&str) -> std::result::Result<srm_daemon::Card, String> + Send + Sync + 'static,
+    ) -> Result<Serving> {
+        self.serve_slots(config, move |name| load(name).map(Slot::from))
+    }
+
+    fn serve_slots(
+        &self,
+        mut config: DaemonConfig,
+        load: impl Fn(&str) -> std::result::Result<Slot, String> + Send + Sync + 'static,
     ) -> Result<Serving> {
         let path = self.root.join("daemon.lock");
         let lock =
@@ -76,7 +84,7 @@ impl Home {
         config.listen.retain(|address| *address != own);
         config.listen.insert(0, own);
         config.control = Some(self.control_socket());
-        Ok(Serving { daemon: Daemon::start(config, load)?, _lock: lock })
+        Ok(Serving { daemon: Daemon::start_with_slots(config, load)?, _lock: lock })
     }
 
     /// # Errors
@@ -85,7 +93,7 @@ impl Home {
         Ok(if self.is_served() {
             Box::new(Socket::new(Address::Unix(self.socket()), Some(card)))
         } else {
-            Box::new(InProcess::new(&self.card(card)?))
+            Box::new(InProcess::from(self.slot(card)?.session()))
         })
     }
 
@@ -101,6 +109,6 @@ impl Home {
                 self.shown()
             )));
         }
-        Ok(self.card(card)?.control(control)?)
+        Ok(self.slot(card)?.control(control)?)
     }
 }

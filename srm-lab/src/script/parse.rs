@@ -79,6 +79,15 @@ impl Script {
         self.statements.is_empty()
     }
 
+    /// The first line that has a lab control.
+    pub fn first_lab_line(&self) -> Option<usize> {
+        self.statements
+            .iter()
+            .find(|(_, statement)| matches!(statement, Statement::Lab(_)))
+            .map(|(line, _)| *line)
+    }
+
+    /// The card that it asks `--fresh` for.
     pub fn card(&self) -> FreshCard {
         self.card
     }

@@ -1,10 +1,10 @@
-use srm_client::transport::Transport;
+use srm_client::transport::{Transport, TransportError};
 use srm_client::{Error, link};
 use srm_core::apdu::{CLA_SECURE, Command, Response};
 use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
 use srm_core::pki::{Identity, Trust};
-use srm_core::{Printable, Random, StatusWord, Time};
+use srm_core::{Printable, Protocol, Random, StatusWord, Time};
 
 use super::parse::Statement;
 use super::pattern::{Pattern, Variables};
@@ -63,11 +63,22 @@ pub struct Runner<T> {
     /// The last reply, or why none came.
     last: Option<Result<Vec<u8>, String>>,
     checked: usize,
+    protocol: Option<Protocol>,
 }
 
 impl<T: Transport> Runner<T> {
     pub fn new(transport: T) -> Self {
-        Self { transport, variables: Variables::new(), channel: None, last: None, checked: 0 }
+        Self { transport, variables: Variables::new(), channel: None, last: None, checked: 0, protocol: None }
+    }
+
+    /// Resets the card to speak `protocol`, now and at each `reset` of a script.
+    ///
+    /// # Errors
+    /// If the card does not offer it.
+    pub fn choose_protocol(&mut self, protocol: Protocol) -> Result<(), TransportError> {
+        self.protocol = Some(protocol);
+        self.channel = None;
+        self.transport.reset_as(self.protocol).map(drop)
     }
 
     /// How many expectations have been met.
@@ -81,8 +92,13 @@ impl<T: Transport> Runner<T> {
     /// # Errors
     /// The line that failed.
     pub fn run(&mut self, script: &Script, bench: &mut dyn Bench) -> Result<(), ScriptError> {
-        // If this fails, so does the first command, with its line.
-        drop(self.transport.begin());
+        // A card that is out fails the first command, with its line, unless the script expects that.
+        if let (Err(TransportError::Unreachable(cause)), Some((line, _))) =
+            (self.transport.begin(), script.statements.first())
+        {
+            self.transport.end();
+            return Err(ScriptError { line: *line, cause });
+        }
         let result = script.statements.iter().enumerate().try_for_each(|(index, (line, statement))| {
             let is_checked = matches!(script.statements.get(index + 1), Some((_, Statement::Expect(..))));
             self.execute(statement, is_checked, bench).map_err(|cause| ScriptError { line: *line, cause })
@@ -113,7 +129,7 @@ impl<T: Transport> Runner<T> {
             Statement::Authenticate => self.authenticate(is_checked, bench),
             Statement::Reset => {
                 self.channel = None;
-                let atr = self.transport.reset().map_err(|error| error.to_string());
+                let atr = self.transport.reset_as(self.protocol).map_err(|error| error.to_string());
                 bench.show(Event::Reset(view(&atr)));
                 atr
             }

@@ -52,6 +52,9 @@ impl Decoder {
     pub fn record(&mut self, record: &Record) -> Decoded {
         let (first, last) = (record.exchanges.first(), record.exchanges.last());
         let mut decoded = match record.message().filter(|_| !record.reset) {
+            Some((command, response)) if record.is_foreign() || is_iso_only(&command) => {
+                super::foreign::decode(&command, response.as_ref(), self.show_keys)
+            }
             Some((command, response)) if record.is_secure() && !record.is_deciphered() => self.message(
                 &record.card,
                 &Command { data: Vec::new(), ..command },
@@ -188,6 +191,12 @@ impl Decoder {
             _ => Vec::new(),
         }
     }
+}
+
+/// A command of ISO's that vsrm's card does not have.
+fn is_iso_only(command: &Command) -> bool {
+    let [cla, ins, ..] = command.header;
+    cla < CLA_SRM && ![INS_SELECT, INS_GET_CHALLENGE, INS_GET_RESPONSE].contains(&ins)
 }
 
 fn status(response: Option<&Response>) -> Decoded {

@@ -1,6 +1,7 @@
 //! What can be done with a recorded trace: decode it, draw it, export it and replay it.
 
 mod decode;
+mod foreign;
 mod page;
 mod pcap;
 mod replay;

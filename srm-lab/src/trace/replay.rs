@@ -50,6 +50,7 @@ pub fn replay(
         let recorded = Decoder::default().record(record);
         let replayed = match record.message() {
             _ if record.reset => transport.reset().err().map(|error| Err(error.into())),
+            _ if record.is_foreign() => Some(resend_apdus(record, transport)),
             Some((Command { header: [CLA_SRM, ins, ..], .. }, _))
                 if ins == Instruction::Hello as u8 && recorded.ok =>
             {
@@ -105,6 +106,10 @@ fn resend(record: &Record, transport: &mut dyn Transport, channel: &mut Option<C
         }
         _ => {}
     }
+    resend_apdus(record, transport)
+}
+
+fn resend_apdus(record: &Record, transport: &mut dyn Transport) -> Replayed {
     let mut whole = Response::ok(Vec::new());
     for exchange in &record.exchanges {
         let piece = Response::from_bytes(transport.transmit(&exchange.command)?)
@@ -126,6 +131,7 @@ fn compare(record: &Record, recorded: &Decoded, replayed: Replayed) -> Option<(S
     let command =
         record.message().map_or(Command { header: [0xFF; 4], data: Vec::new() }, |(command, _)| command);
     let replayed = match replayed {
+        Ok(response) if record.is_foreign() => super::foreign::decode(&command, Some(&response), false),
         Ok(response) => Decoder::default().message("", &command, Some(&response)),
         Err(error) => {
             return (recorded.ok || recorded.status.is_some())

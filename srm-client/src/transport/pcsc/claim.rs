@@ -1,0 +1,129 @@
+//! Holding a card, and waiting while another program does.
+
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use pcsc::{Card, Disposition, Transaction};
+use self_cell::{MutBorrow, self_cell};
+
+use crate::transport::{Patience, TransportError};
+
+/// A free reader answers well within this, though a real card may have to be powered first.
+const USUAL_TIME: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(50);
+
+self_cell! {
+    struct Claimed {
+        owner: MutBorrow<Card>,
+        #[covariant]
+        dependent: Transaction,
+    }
+}
+
+enum Held {
+    Shared(Card),
+    Claimed(Claimed),
+}
+
+/// A connection to a card, or none. Dropping it leaves the card as it is, where a bare `Card` would reset it
+/// under other programs' feet.
+#[derive(Default)]
+pub(super) struct Contact(Option<Held>);
+
+impl Contact {
+    pub(super) fn card(&self) -> Option<&Card> {
+        match self.0.as_ref()? {
+            Held::Shared(card) => Some(card),
+            Held::Claimed(claimed) => Some(claimed.borrow_dependent()),
+        }
+    }
+
+    /// Ends the transaction and hands the card out.
+    pub(super) fn take(&mut self) -> Option<Card> {
+        match self.0.take()? {
+            Held::Shared(card) => Some(card),
+            Held::Claimed(claimed) => Some(claimed.into_owner().into_inner()),
+        }
+    }
+
+    /// Begins a transaction. It blocks for as long as another program has one.
+    pub(super) fn claim(mut self) -> Result<Self, pcsc::Error> {
+        let card = self.take().ok_or(pcsc::Error::NoSmartcard)?;
+        match Claimed::try_new_or_recover(MutBorrow::new(card), |card| card.borrow_mut().transaction()) {
+            Ok(claimed) => Ok(Self(Some(Held::Claimed(claimed)))),
+            Err((card, error)) => {
+                drop(Self::from(card.into_inner()));
+                Err(error)
+            }
+        }
+    }
+}
+
+impl From<Card> for Contact {
+    fn from(card: Card) -> Self {
+        Self(Some(Held::Shared(card)))
+    }
+}
+
+impl Drop for Contact {
+    fn drop(&mut self) {
+        drop(self.take().map(|card| card.disconnect(Disposition::LeaveCard)));
+    }
+}
+
+/// One wait for a busy reader.
+pub(super) struct Waiting {
+    reader: String,
+    patience: Patience,
+    started: Instant,
+    has_said_so: bool,
+}
+
+impl Waiting {
+    pub(super) fn new(reader: String, patience: Patience) -> Self {
+        Self { reader, patience, started: Instant::now(), has_said_so: false }
+    }
+
+    /// PC/SC's calls have no time limit and cannot be cancelled, so `job` runs on a thread that can be left
+    /// behind. What it gets too late is dropped.
+    pub(super) fn for_job<T: Send + 'static>(
+        &mut self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, TransportError> {
+        let failed = |cause: &dyn std::fmt::Display| {
+            TransportError::Unreachable(format!("cannot call PC/SC: {cause}"))
+        };
+        let (sender, result) = mpsc::channel();
+        std::thread::Builder::new()
+            .spawn(move || drop(sender.send(job())))
+            .map_err(|error| failed(&error))?;
+        let asked = Instant::now();
+        loop {
+            match result.recv_timeout(TICK) {
+                Ok(value) => return Ok(value),
+                Err(RecvTimeoutError::Timeout) if asked.elapsed() < USUAL_TIME => {}
+                Err(RecvTimeoutError::Timeout) => self.check()?,
+                Err(error) => return Err(failed(&error)),
+            }
+        }
+    }
+
+    /// Says once that the reader is busy, and fails when the time is up.
+    pub(super) fn check(&mut self) -> Result<(), TransportError> {
+        let Self { reader, patience, .. } = self;
+        if patience.cancelled.load(Ordering::SeqCst) || self.started.elapsed() >= patience.wait {
+            let seconds = self.started.elapsed().as_secs();
+            return Err(TransportError::Unreachable(format!(
+                "the reader {reader:?} is busy: another program still has it after {seconds} s"
+            )));
+        }
+        if !std::mem::replace(&mut self.has_said_so, true) {
+            tracing::warn!(
+                "waiting up to {} s for the reader {reader:?}, which another program has",
+                patience.wait.as_secs()
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,71 @@
+//! What all sessions with vsrm's card share: its settings, its store and its randomness.
+
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use srm_core::pki::Trust;
+use srm_core::{Atr, Random};
+use srm_io::StoreError;
+use srm_io::database::{Database, Transaction};
+
+use super::failure::Failure;
+use crate::contact::Rails;
+use crate::error::Error;
+use crate::store::file::Store;
+use crate::store::schema::SCHEMA;
+use crate::store::settings::Settings;
+use crate::store::tables::Tables;
+
+pub(crate) struct Chip {
+    pub settings: Settings,
+    pub atr: Atr,
+    pub store: Store,
+    pub random: Mutex<Random>,
+}
+
+impl Chip {
+    pub(crate) fn create_file(path: &Path, settings: &Settings, trust: Option<&Trust>) -> Result<(), Error> {
+        Ok(SCHEMA.create(path, &|db| Tables(db).initialise(settings, trust))?)
+    }
+
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+        let db = SCHEMA.open(path)?;
+        let settings = Tables(&db).settings().map_err(|error| StoreError::sqlite(Some(path), &error))?;
+        Self::new(settings, Some(path.into()), db)
+    }
+
+    pub(crate) fn in_memory(settings: Settings, trust: Option<&Trust>) -> Result<Self, Error> {
+        let db = SCHEMA.in_memory(&|db| Tables(db).initialise(&settings, trust))?;
+        Self::new(settings, None, db)
+    }
+
+    fn new(settings: Settings, path: Option<PathBuf>, db: Database) -> Result<Self, Error> {
+        let store = Store::new(settings.id, path, db);
+        Ok(Self { atr: settings.atr()?, settings, store, random: Mutex::new(Random::system()) })
+    }
+
+    /// Runs a command in one transaction. This is the one place where a write can be torn.
+    pub(super) fn command<T>(
+        &self,
+        rails: &dyn Rails,
+        writes: bool,
+        work: impl FnOnce(Tables) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.store.with_database(|db| {
+            // Power may have failed while this session waited for its turn.
+            rails.check().map_err(Failure::Lost)?;
+            let before = db.total_changes();
+            let transaction = Transaction::begin(db, writes)?;
+            let value = work(Tables(db))?;
+            if db.total_changes() == before {
+                transaction.commit()?;
+                return Ok(value);
+            }
+            db.require_present()?;
+            let write = rails.before_write().map_err(Failure::Lost)?;
+            transaction.commit()?;
+            rails.after_write(write).map_err(Failure::Lost)?;
+            Ok(value)
+        })
+    }
+}

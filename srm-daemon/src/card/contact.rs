@@ -1,0 +1,125 @@
+//! One reader's contact with vsrm's card: ISO 7816-4's commands, and the way to the application.
+
+use std::sync::Arc;
+
+use srm_core::apdu::{Apdu, CLA_ISO, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT, Response};
+use srm_core::{Protocol, Random, StatusWord};
+
+use super::application::{Application, Context};
+use super::chaining::{Chaining, bare_le, check_class};
+use super::chip::Chip;
+use crate::contact::{Contact, Lost, Silence, Supply};
+
+const INS_MANAGE_CHANNEL: u8 = 0x70;
+
+/// All that the card forgets at a reset.
+pub(crate) struct OwnContact {
+    chip: Arc<Chip>,
+    chaining: Chaining,
+    application: Application,
+    random: Option<Random>,
+}
+
+impl Contact for OwnContact {
+    fn reset(&mut self, protocol: Option<Protocol>, supply: &Supply) -> Result<Vec<u8>, Silence> {
+        self.power_off();
+        match protocol {
+            Some(protocol) if !self.choose_protocol(protocol, supply) => {
+                Err(Silence::because(Lost::Refused, format!("the card does not offer {protocol}")))
+            }
+            _ => Ok(self.chip.atr.as_bytes().into()),
+        }
+    }
+
+    fn transmit(&mut self, apdu: &[u8], supply: &mut Supply) -> Result<Vec<u8>, Silence> {
+        self.chaining.room = supply.room;
+        match self.process(apdu, supply) {
+            Ok(response) => Ok(response?.into_bytes()),
+            Err(status) => {
+                // It may be a secure message that was altered past recognition.
+                self.chaining.abandon();
+                self.application.end_channel();
+                Ok(status.to_bytes().into())
+            }
+        }
+    }
+
+    fn power_off(&mut self) {
+        *self = Self::new(self.chip.clone());
+    }
+
+    fn choose_protocol(&mut self, protocol: Protocol, _: &Supply) -> bool {
+        let offered = self.chip.atr.offers(protocol);
+        if offered {
+            self.chaining.protocol = protocol;
+        }
+        offered
+    }
+}
+
+impl OwnContact {
+    pub(crate) fn new(chip: Arc<Chip>) -> Self {
+        let chaining = Chaining::new(chip.settings.protocol, usize::MAX);
+        Self { chip, chaining, application: Application::default(), random: None }
+    }
+
+    /// The outer error is an APDU that never reached a command.
+    fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Result<Response, Lost>, StatusWord> {
+        let profile = self.chip.settings.profile(self.chaining.protocol);
+        let apdu = Apdu::parse(bytes)
+            .filter(|apdu| profile.extended_apdus || !apdu.extended)
+            .ok_or(StatusWord::WRONG_LENGTH)?;
+        let [cla, ins, ..] = apdu.header;
+        check_class(cla)?;
+        let forced = supply.forced;
+        let clear = supply.clear.as_deref_mut();
+        let mut cx = Context {
+            chip: &self.chip,
+            rails: supply.rails,
+            profile,
+            random: &mut self.random,
+            forced,
+            clear,
+        };
+        if let Some(status) = forced.filter(|_| cla == CLA_ISO) {
+            return Ok(Ok(status.into()));
+        }
+        Ok(Ok(match (cla, ins) {
+            (CLA_ISO, INS_GET_CHALLENGE) => match challenge(&apdu, cx.random()) {
+                Ok(response) if response.data.len() > self.chaining.room => {
+                    self.chaining.send(response, &apdu, false)
+                }
+                response => response.unwrap_or_else(Response::from),
+            },
+            // Hosts differ on the class of GET RESPONSE; some repeat the command's.
+            (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => {
+                self.chaining.get_response(&apdu).unwrap_or_else(Response::from)
+            }
+            (CLA_ISO, INS_SELECT) => {
+                self.chaining.abandon();
+                let fci = self.application.select(apdu.header, apdu.data, profile)?;
+                self.chaining.send(Response::ok(fci), &apdu, true)
+            }
+            (CLA_ISO, INS_MANAGE_CHANNEL) => return Err(StatusWord::NO_LOGICAL_CHANNELS),
+            (CLA_ISO, _) => return Err(StatusWord::UNKNOWN_INSTRUCTION),
+            _ => match self.chaining.receive(&apdu)? {
+                None => StatusWord::OK.into(),
+                Some(command) => {
+                    let had_data = !command.data.is_empty();
+                    return Ok(self
+                        .application
+                        .handle(command, cx)
+                        .map(|response| self.chaining.send(response, &apdu, had_data)));
+                }
+            },
+        }))
+    }
+}
+
+fn challenge(apdu: &Apdu, random: &mut Random) -> Result<Response, StatusWord> {
+    let length = bare_le(apdu)?;
+    let mut data = Vec::with_capacity(length + 2);
+    data.resize(length, 0);
+    random.fill(&mut data);
+    Ok(Response::ok(data))
+}

@@ -1,0 +1,109 @@
+//! The one trait between a slot and whatever card is in it.
+
+use srm_core::apdu::{Command, Response};
+use srm_core::{Protocol, StatusWord};
+
+/// Why no response came.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Lost {
+    /// The card is out.
+    #[error("the card is not in the reader")]
+    NoCard,
+    /// The command may or may not have run. Reset the card, then ask for the operation's outcome.
+    #[error("the card lost power")]
+    Power,
+    /// The card stayed mute. The command may or may not have run.
+    #[error("the card did not answer")]
+    Reply,
+    /// The card, or the reader that it is in, cannot be had as it was asked for.
+    #[error("the card cannot be had")]
+    Refused,
+}
+
+/// Why no response came, with the particulars.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{}", cause.clone().unwrap_or_else(|| lost.to_string()))]
+#[non_exhaustive]
+pub struct Silence {
+    /// What a program can act on.
+    pub lost: Lost,
+    /// What a person can act on, if there is more to say.
+    pub cause: Option<String>,
+}
+
+impl Silence {
+    /// A silence with its cause in words.
+    pub fn because(lost: Lost, cause: impl Into<String>) -> Self {
+        Self { lost, cause: Some(cause.into()) }
+    }
+}
+
+impl From<Lost> for Silence {
+    fn from(lost: Lost) -> Self {
+        Self { lost, cause: None }
+    }
+}
+
+/// One session with a card. It starts powered, so [`Contact::transmit`] may come first.
+pub trait Contact: Send {
+    /// Resets the card, and returns its ATR. With `protocol`, the card speaks that until the next reset.
+    ///
+    /// # Errors
+    /// If no ATR came, or the card does not offer the protocol.
+    fn reset(&mut self, protocol: Option<Protocol>, supply: &Supply) -> Result<Vec<u8>, Silence>;
+
+    /// Returns response data and status word.
+    ///
+    /// # Errors
+    /// If no response came.
+    fn transmit(&mut self, apdu: &[u8], supply: &mut Supply) -> Result<Vec<u8>, Silence>;
+
+    /// Lets go of the card until the next reset.
+    fn power_off(&mut self);
+
+    /// Speaks `protocol` until the next reset, and says whether the card offers it.
+    fn choose_protocol(&mut self, protocol: Protocol, supply: &Supply) -> bool {
+        self.reset(Some(protocol), supply).is_ok()
+    }
+}
+
+/// The slot's power, as a card feels it.
+pub(crate) trait Rails {
+    fn check(&self) -> Result<(), Lost>;
+
+    /// Returns the write's number.
+    fn before_write(&self) -> Result<u64, Lost>;
+
+    fn after_write(&self, number: u64) -> Result<(), Lost>;
+}
+
+/// What a secure message held.
+pub(crate) type Clear = (Command, Option<Response>);
+
+/// What a slot gives its card for one exchange.
+pub struct Supply<'a> {
+    pub(crate) rails: &'a dyn Rails,
+    /// The most response data that the reader can carry at once.
+    pub(crate) room: usize,
+    /// A fault rule's answer, for a card that can put it inside its secure channel.
+    pub(crate) forced: Option<StatusWord>,
+    /// Receives what a secure message held, while a trace is being made.
+    pub(crate) clear: Option<&'a mut Option<Clear>>,
+}
+
+impl Supply<'_> {
+    /// A card that waits for something asks this now and then.
+    ///
+    /// # Errors
+    /// If the slot has cut the power since the session began.
+    pub fn check(&self) -> Result<(), Lost> {
+        self.rails.check()
+    }
+}
+
+impl std::fmt::Debug for Supply<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Supply")
+    }
+}

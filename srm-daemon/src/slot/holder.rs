@@ -1,0 +1,112 @@
+//! A slot and the card that it holds.
+
+use std::sync::{Arc, Weak};
+
+use super::faults::Faults;
+use super::power::Power;
+use crate::card::chip::Chip;
+use crate::card::contact::OwnContact;
+use crate::contact::Contact;
+use crate::error::Error;
+
+/// Any card, with the power and the faults that it is subject to. Clones are the same slot.
+///
+/// A [`Card`](crate::Card) converts into the slot that it sits in.
+#[derive(Clone)]
+pub struct Slot(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    card: Occupant,
+    pub power: Power,
+    pub faults: Faults,
+}
+
+enum Occupant {
+    Own(Arc<Chip>),
+    Other { place: String, contact: Box<dyn Fn() -> Box<dyn Contact> + Send + Sync> },
+}
+
+/// Tells a slot when its card comes and goes. It does not keep the slot alive.
+#[derive(Debug, Clone)]
+pub struct Sensor(Weak<Shared>);
+
+impl Slot {
+    /// A slot for a card that is not vsrm's own. `place` says where that is, for people, and `contact` starts a
+    /// session with it.
+    pub fn new(
+        place: impl Into<String>,
+        contact: impl Fn() -> Box<dyn Contact> + Send + Sync + 'static,
+    ) -> Self {
+        Self::holding(Occupant::Other { place: place.into(), contact: Box::new(contact) })
+    }
+
+    pub(crate) fn with_chip(chip: Arc<Chip>) -> Self {
+        Self::holding(Occupant::Own(chip))
+    }
+
+    fn holding(card: Occupant) -> Self {
+        Self(Arc::new(Shared { card, power: Power::default(), faults: Faults::default() }))
+    }
+
+    /// Where the card is; `None` for vsrm's own.
+    pub fn place(&self) -> Option<&str> {
+        match &self.0.card {
+            Occupant::Own(_) => None,
+            Occupant::Other { place, .. } => Some(place),
+        }
+    }
+
+    /// For whoever watches the card's own reader.
+    pub fn sensor(&self) -> Sensor {
+        Sensor(Arc::downgrade(&self.0))
+    }
+
+    pub(crate) fn chip(&self) -> Option<&Chip> {
+        match &self.0.card {
+            Occupant::Own(chip) => Some(chip),
+            Occupant::Other { .. } => None,
+        }
+    }
+
+    /// `what` needs the card's store.
+    pub(crate) fn require_chip(&self, what: &str) -> Result<&Chip, Error> {
+        let place = self.place().unwrap_or_default();
+        self.chip().ok_or_else(|| {
+            Error::Refused(format!("{what} needs the card's store, and this card is at {place}"))
+        })
+    }
+
+    pub(crate) fn contact(&self) -> Box<dyn Contact> {
+        match &self.0.card {
+            Occupant::Own(chip) => Box::new(OwnContact::new(chip.clone())),
+            Occupant::Other { contact, .. } => contact(),
+        }
+    }
+
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Sensor {
+    /// A card has come, gone or been swapped. Every session loses power.
+    pub fn report(&self, is_present: bool) {
+        if let Some(slot) = self.0.upgrade() {
+            slot.power.sense(is_present);
+        }
+    }
+
+    /// Whether the slot still exists.
+    pub fn is_wanted(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
+
+impl std::fmt::Debug for Slot {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.0.card {
+            Occupant::Own(chip) => write!(f, "Card({})", chip.settings.id),
+            Occupant::Other { place, .. } => write!(f, "Slot({place})"),
+        }
+    }
+}

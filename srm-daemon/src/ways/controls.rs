@@ -1,0 +1,47 @@
+//! The control socket, which only the daemon's owner can use.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use srm_core::Printable;
+use srm_io::Address;
+use srm_io::frame::{Connection, Failure, MAX_CONTROL_FRAME, answer, request};
+
+use super::rack::Rack;
+use crate::error::Error;
+use crate::slot::control::{Control, Report};
+
+pub(crate) fn serve(connection: Connection, rack: &Rack) {
+    #[cfg(target_os = "linux")]
+    if !rustix::net::sockopt::socket_peercred(connection.stream())
+        .is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+    {
+        return;
+    }
+    connection.with_limit(MAX_CONTROL_FRAME).serve(|kind, body| {
+        let parsed = serde_json::from_slice(body).ok().filter(|_| kind == request::CONTROL);
+        let (card, control): (String, Control) =
+            parsed.ok_or_else(|| Failure::refused("this is not a control that the daemon knows"))?;
+        let report = rack.control(&card, control).map_err(Failure::refused)?;
+        serde_json::to_vec(&report).map_err(Failure::refused)
+    });
+}
+
+/// Applies a control to the card `name` of the daemon whose control socket is at `socket`.
+///
+/// # Errors
+/// If the daemon cannot be reached or refuses.
+pub fn send_control(socket: &Path, name: &str, control: &Control) -> Result<Report, Error> {
+    let failed = |source: io::Error| {
+        let action = format!("cannot control the daemon at {}", Printable(&socket.to_string_lossy()));
+        Error::Io { action, source }
+    };
+    let body = serde_json::to_vec(&(name, control)).map_err(|error| failed(error.into()))?;
+    let connection =
+        Connection::open(&Address::Unix(socket.into()), Duration::from_secs(120)).map_err(failed)?;
+    match connection.with_limit(MAX_CONTROL_FRAME).call(request::CONTROL, &body).map_err(failed)? {
+        (answer::OK, report) => serde_json::from_slice(&report).map_err(|error| failed(error.into())),
+        (_, message) => Err(Error::Refused(String::from_utf8_lossy(&message).into())),
+    }
+}
