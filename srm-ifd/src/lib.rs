@@ -1,9 +1,10 @@
-//! A pcscd reader driver (an IFD handler, version 3) that reaches the vsrm daemon on its Unix socket.
+//! A pcscd reader driver (an IFD handler, version 3) that reaches a vsrm daemon or bridge on its APDU socket.
 //!
 //! This file is the C boundary: it turns pointers into slices and lets no panic through.
 
 #![allow(non_snake_case, reason = "pcscd looks these names up")]
 
+mod log;
 mod reader;
 mod slot;
 

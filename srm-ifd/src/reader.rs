@@ -19,9 +19,11 @@ const GET_TLV_PROPERTIES: u32 = 0x4233_0012;
 /// pcscd's interface passes no context, only the logical unit number.
 static SLOTS: Mutex<BTreeMap<Dword, Arc<Slot>>> = Mutex::new(BTreeMap::new());
 
-/// `unix:PATH`, then optionally `:slots=N` and `:timeout=SECONDS`.
+/// `unix:PATH` or `tcp:HOST:PORT`, then optionally `:slots=N` and `:timeout=SECONDS`.
 fn parse(name: &str) -> Option<Config> {
-    let (mut path, mut slots, mut seconds) = (name.strip_prefix("unix:")?, 1, 30);
+    let mut path = Some(name).filter(|name| name.starts_with("unix:") || name.starts_with("tcp:"))?;
+    let mut slots = 1;
+    let mut seconds = 30;
     while let Some((rest, (key, value))) =
         path.rsplit_once(':').and_then(|(rest, option)| Some((rest, option.split_once('=')?)))
     {
@@ -32,11 +34,17 @@ fn parse(name: &str) -> Option<Config> {
         }
         path = rest;
     }
-    Some(Config { address: Address::Unix(path.into()), slots, timeout: Duration::from_secs(seconds) })
+    Some(Config { address: path.parse().ok()?, slots, timeout: Duration::from_secs(seconds) })
 }
 
 pub(crate) fn open(lun: Dword, name: &str) -> Result<(), Code> {
-    let slot = Slot::open(parse(name).ok_or(Code::NoSuchDevice)?, lun.to_le_bytes()[0])?;
+    let Some(config) = parse(name) else {
+        crate::log::error(&format!(
+            "the DEVICENAME {name:?} is not unix:PATH or tcp:HOST:PORT, with :slots=1 to 16 and :timeout=SECONDS"
+        ));
+        return Err(Code::NoSuchDevice);
+    };
+    let slot = Slot::open(config, lun.to_le_bytes()[0])?;
     let replaced = SLOTS.lock().insert(lun, slot);
     replaced.iter().for_each(|slot| slot.close());
     Ok(())
@@ -61,10 +69,24 @@ pub(crate) fn capability(lun: Dword, tag: Dword) -> Result<Vec<u8>, Code> {
         0x0FB1 => vec![0],
         0x0303 | 0x0009_0303 => slot(lun)?.atr(),
         0x0001_0100 => b"vsrm\0".into(),
+        // SCARD_ATTR_VENDOR_IFD_SERIAL_NO
+        0x0001_0103 => serial_number(&slot(lun)?.config.address),
+        // SCARD_ATTR_CURRENT_PROTOCOL_TYPE
+        0x0008_0201 => slot(lun)?.protocol().map_or(0, |protocol| 1_u32 << protocol).to_ne_bytes().into(),
+        // SCARD_ATTR_ICC_PRESENCE, where 2 is a card in its place
+        0x0009_0300 => vec![2 * u8::from(slot(lun)?.is_present())],
+        // SCARD_ATTR_ICC_INTERFACE_STATUS
+        0x0009_0301 => vec![u8::from(!slot(lun)?.atr().is_empty())],
         // SCARD_ATTR_MAXINPUT
         0x0007_A007 => (MAX_APDU_DATA + 9).to_ne_bytes().into(),
         _ => return Err(Code::UnknownTag),
     })
+}
+
+/// A hash of the address (FNV-1a), so that a reader keeps its number and two readers differ.
+fn serial_number(address: &Address) -> Vec<u8> {
+    let mix = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    format!("{:08X}\0", address.to_string().bytes().fold(0x811C_9DC5, mix)).into()
 }
 
 /// PC/SC part 10: the list of features, and the one feature, which tells the largest APDU.
@@ -98,7 +120,8 @@ mod tests {
             (config.address, config.slots, config.timeout.as_secs()),
             (Address::Unix("/run/a:b/vsrm.sock".into()), 16, 2)
         );
-        for bad in ["/run/vsrm.sock", "unix:/a:slots=17", "unix:/a:slots=0", "unix:/a:speed=1"] {
+        assert_eq!(parse("tcp:host:7816:slots=2").unwrap().address, Address::Tcp("host:7816".into()));
+        for bad in ["tcp:host", "/run/vsrm.sock", "unix:/a:slots=17", "unix:/a:slots=0", "unix:/a:speed=1"] {
             assert!(parse(bad).is_none(), "{bad}");
         }
     }

@@ -17,6 +17,11 @@ const ABSENCE: Duration = Duration::from_millis(50);
 /// The daemon answers WATCH every two seconds at the least.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long pcscd's start may wait for the first word from the daemon.
+const FIRST_LOOK: Duration = Duration::from_secs(2);
+/// No card has this token.
+const STALE: u64 = u64::MAX;
+
 /// pcsc-lite's return codes, other than success.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Code {
@@ -41,15 +46,25 @@ pub(crate) struct Config {
 pub(crate) struct Slot {
     pub config: Config,
     number: u8,
-    /// With the ATR of the last power-up.
-    contact: Mutex<Option<(Connection, Vec<u8>)>>,
+    contact: Mutex<Option<Contact>>,
     presence: Mutex<Presence>,
     changed: Condvar,
     watcher: Mutex<Option<JoinHandle<()>>>,
 }
 
+/// A powered card.
+struct Contact {
+    connection: Connection,
+    /// The stay of the card that was powered.
+    token: u64,
+    atr: Vec<u8>,
+    protocol: Option<u8>,
+}
+
 #[derive(Default)]
 struct Presence {
+    /// Whether the daemon has answered, or has been found missing.
+    is_known: bool,
     /// The daemon's token for the card in the slot; zero for none.
     actual: u64,
     /// The token that pcscd has been told of.
@@ -77,6 +92,11 @@ impl Slot {
                 .spawn(move || watched.watch())
                 .map_err(|_| Code::CommunicationError)?,
         );
+        // pcscd asks at once, and the program that started it gets that answer.
+        let mut presence = slot.presence.lock();
+        slot.changed.wait_while_for(&mut presence, |presence| !presence.is_known, FIRST_LOOK);
+        presence.reported = presence.actual;
+        drop(presence);
         Ok(slot)
     }
 
@@ -100,20 +120,50 @@ impl Slot {
     }
 
     fn watch(&self) {
+        let mut complaint = String::new();
         while !self.presence.lock().closed {
-            drop(self.follow());
-            self.update(|presence| (presence.actual, presence.watching) = (0, None));
+            if let Err(error) = self.follow(&mut complaint)
+                && !self.presence.lock().closed
+            {
+                self.complain(&error, &mut complaint);
+            }
+            self.update(|presence| {
+                presence.is_known = true;
+                presence.actual = 0;
+                presence.watching = None;
+            });
             self.changed.wait_while_for(&mut self.presence.lock(), |presence| !presence.closed, REDIAL);
         }
     }
 
-    fn follow(&self) -> io::Result<()> {
-        let (mut connection, mut token) = (self.dial(WATCH_TIMEOUT)?, 0_u64);
+    /// Logs each cause once, and for the first slot only.
+    fn complain(&self, error: &io::Error, last: &mut String) {
+        let remedy = match error.kind() {
+            ErrorKind::PermissionDenied => "give pcscd a socket of its own with `vsrm serve --pcscd-socket`",
+            ErrorKind::NotFound => "no daemon serves there, or pcscd's unit hides that folder",
+            _ => "is `vsrm serve` running?",
+        };
+        let message = format!(
+            "the reader is empty: {}: {error}; {remedy} (`vsrm reader doctor` says more)",
+            self.config.address
+        );
+        if self.number == 0 && message != *last {
+            crate::log::error(&message);
+        }
+        *last = message;
+    }
+
+    fn follow(&self, complaint: &mut String) -> io::Result<()> {
+        let mut connection = self.dial(WATCH_TIMEOUT)?;
+        let mut token = STALE;
         self.presence.lock().watching = Some(connection.stream().clone());
         while !self.presence.lock().closed {
-            let (answer::OK, body) = connection.call(request::WATCH, &token.to_be_bytes())? else { break };
-            token = u64::from_be_bytes(body.try_into().map_err(|_| ErrorKind::InvalidData)?);
-            self.update(|presence| presence.actual = token);
+            token = next_token(&mut connection, token)?;
+            complaint.clear();
+            self.update(|presence| {
+                presence.is_known = true;
+                presence.actual = token;
+            });
         }
         Ok(())
     }
@@ -146,7 +196,12 @@ impl Slot {
     }
 
     pub(crate) fn atr(&self) -> Vec<u8> {
-        self.contact.lock().as_ref().map(|(_, atr)| atr.clone()).unwrap_or_default()
+        self.contact.lock().as_ref().map(|contact| contact.atr.clone()).unwrap_or_default()
+    }
+
+    /// 0 for T=0 and 1 for T=1, once one has been chosen.
+    pub(crate) fn protocol(&self) -> Option<u8> {
+        self.contact.lock().as_ref()?.protocol
     }
 
     /// Each power-up is a new connection, so a restarted daemon needs no special case.
@@ -157,36 +212,75 @@ impl Slot {
             return Ok(Vec::new());
         }
         let mut connection = self.dial(self.config.timeout).map_err(|_| Code::PowerAction)?;
-        let Ok((answer::OK, atr)) = connection.call(request::RESET, &[]) else {
+        let token = next_token(&mut connection, STALE).map_err(|_| Code::PowerAction)?;
+        // pcscd is about to be shown a removal. A card that worked before then would seem to leave twice.
+        if token != self.presence.lock().reported {
             return Err(Code::PowerAction);
-        };
-        *contact = Some((connection, atr.clone()));
-        Ok(atr)
+        }
+        match connection.call(request::RESET, &[]) {
+            Ok((answer::OK, atr)) => {
+                Ok(contact.insert(Contact { connection, token, atr, protocol: None }).atr.clone())
+            }
+            Ok((answer::REFUSED, cause)) => {
+                crate::log::error(&format!(
+                    "the card cannot be powered: {:?}",
+                    String::from_utf8_lossy(&cause)
+                ));
+                Err(Code::PowerAction)
+            }
+            _ => Err(Code::PowerAction),
+        }
     }
 
     pub(crate) fn choose_protocol(&self, protocol: u8) -> Result<(), Code> {
-        self.call(request::RESET, &[protocol], Code::ProtocolNotSupported).map(drop)
+        let mut contact = self.contact.lock();
+        // A reset would also power a card that has been torn since.
+        let is_same_stay =
+            |held: &mut Contact| next_token(&mut held.connection, STALE).is_ok_and(|now| now == held.token);
+        contact.take_if(|held| !is_same_stay(held));
+        self.call(&mut contact, request::RESET, &[protocol], Code::ProtocolNotSupported)?;
+        contact.iter_mut().for_each(|held| held.protocol = Some(protocol));
+        Ok(())
     }
 
     pub(crate) fn transmit(&self, apdu: &[u8]) -> Result<Vec<u8>, Code> {
-        self.call(request::APDU, apdu, Code::CommunicationError)
+        self.call(&mut self.contact.lock(), request::APDU, apdu, Code::CommunicationError)
     }
 
-    fn call(&self, kind: u8, body: &[u8], refused: Code) -> Result<Vec<u8>, Code> {
-        let mut contact = self.contact.lock();
-        match contact.as_mut().ok_or(Code::NotPresent)?.0.call(kind, body) {
-            Ok((answer::OK, response)) => Ok(response),
-            Ok((answer::NO_CARD | answer::POWER_LOST, _)) => Err(Code::NotPresent),
-            Ok((answer::NO_REPLY, _)) => Err(Code::Timeout),
-            Ok(_) => Err(refused),
-            Err(error) if error.kind() == ErrorKind::InvalidInput => Err(refused),
-            Err(error) => {
-                // A late answer must not be taken for the next command's. pcscd is shown a removal, and
-                // powers up anew.
-                *contact = None;
-                self.update(|presence| presence.reported = if presence.reported == 0 { 0 } else { u64::MAX });
-                Err(if error.kind() == ErrorKind::TimedOut { Code::Timeout } else { Code::NotPresent })
+    fn call(
+        &self,
+        contact: &mut Option<Contact>,
+        kind: u8,
+        body: &[u8],
+        refused: Code,
+    ) -> Result<Vec<u8>, Code> {
+        let held = contact.as_mut().ok_or(Code::NotPresent)?;
+        let code = match held.connection.call(kind, body) {
+            Ok((answer::OK, response)) => return Ok(response),
+            Ok((answer::NO_CARD | answer::POWER_LOST, _)) => Code::NotPresent,
+            Ok((answer::NO_REPLY, _)) => return Err(Code::Timeout),
+            Ok(_) => return Err(refused),
+            Err(error) if error.kind() == ErrorKind::InvalidInput => return Err(refused),
+            Err(error) if error.kind() == ErrorKind::TimedOut => Code::Timeout,
+            Err(_) => Code::NotPresent,
+        };
+        // The session is over, and a late answer must not be taken for the next command's. pcscd is shown a
+        // removal, unless it has seen this one, and powers up anew.
+        let token = held.token;
+        *contact = None;
+        self.update(|presence| {
+            if presence.reported == token {
+                presence.reported = STALE;
             }
-        }
+        });
+        Err(code)
+    }
+}
+
+/// The slot's token, as soon as it is not `seen`.
+fn next_token(connection: &mut Connection, seen: u64) -> io::Result<u64> {
+    match connection.call(request::WATCH, &seen.to_be_bytes())? {
+        (answer::OK, body) => Ok(u64::from_be_bytes(body.try_into().map_err(|_| ErrorKind::InvalidData)?)),
+        (_, cause) => Err(io::Error::other(format!("it answers {:?}", String::from_utf8_lossy(&cause)))),
     }
 }
