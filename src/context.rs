@@ -1,13 +1,15 @@
 //! The flags that every command takes, and the card and device that they lead to.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use srm_client::trace::Recorder;
-use srm_client::transport::{Socket, Traced, Transport};
+use srm_client::transport::{Patience, Socket, Traced, Transport};
 use srm_client::{Address, Agent, Clock, Device, Options};
 use srm_core::{Period, Time};
-use srm_lab::Home;
+use srm_lab::{Elsewhere, Home};
 
 use crate::failure::{Exit, Failure, InFile, Outcome, usage};
 use crate::values;
@@ -33,7 +35,7 @@ pub(crate) struct Context {
     /// DRM time, such as 2030-01-31T12:00:00Z [default: now]
     #[arg(long, global = true, value_name = "TIME")]
     at: Option<Time>,
-    /// How long to wait for locked rights
+    /// How long to wait for locked rights, or for a busy reader
     #[arg(
         long,
         global = true,
@@ -60,12 +62,54 @@ pub(crate) struct Context {
     /// The whole command line's definition.
     #[arg(skip)]
     pub grammar: clap::Command,
+    /// Set by a signal, in a command that handles signals.
+    #[arg(skip)]
+    pub cancelled: Arc<AtomicBool>,
 }
 
 impl Context {
     pub(crate) fn home(&self) -> Outcome<Home> {
         let root = self.home.clone().or_else(|| Some(dirs::data_dir()?.join("vsrm")));
-        root.map(Home::new).ok_or_else(|| usage("there is no data folder for this user; give --home"))
+        let root = root.ok_or_else(|| usage("there is no data folder for this user; give --home"))?;
+        Ok(Home::new(root).with_patience(self.patience()))
+    }
+
+    pub(crate) fn patience(&self) -> Patience {
+        let mut patience = Patience::default();
+        patience.wait = Duration::from_secs(self.wait.seconds());
+        patience.cancelled = self.cancelled.clone();
+        patience
+    }
+
+    /// The card that --connect or --reader names.
+    pub(crate) fn elsewhere(&self) -> Outcome<Elsewhere> {
+        match (&self.connect, &self.reader) {
+            (Some(address), _) => Ok(Elsewhere::at(address, self.card.as_deref())?),
+            #[cfg(feature = "pcsc")]
+            (_, Some(reader)) => Ok(Elsewhere::Reader(srm_client::transport::Pcsc::new(reader)?.name())),
+            #[cfg(not(feature = "pcsc"))]
+            (_, Some(_)) => Err(crate::failure::without_pcsc()),
+            _ => Err(usage(
+                "name the card with --reader NAME or --connect ADDR; `vsrm reader list` shows the readers",
+            )),
+        }
+    }
+
+    /// Whether the card may be another than vsrm's own.
+    pub(crate) fn is_any_card(&self) -> bool {
+        let attachment = || self.home().ok()?.attachment(self.card_name()).ok()?;
+        self.is_elsewhere() || attachment().is_some()
+    }
+
+    /// Whether the home's controls reach the very card that the APDUs go to.
+    pub(crate) fn controls_its_card(&self) -> bool {
+        let is_own_socket = |path: &PathBuf| {
+            self.home().is_ok_and(|home| path.canonicalize().ok() == home.socket().canonicalize().ok())
+        };
+        match &self.connect {
+            Some(Address::Unix(path)) => self.card.is_some() && is_own_socket(path),
+            _ => !self.is_elsewhere(),
+        }
     }
 
     pub(crate) fn card_name(&self) -> &str {
@@ -103,20 +147,18 @@ impl Context {
     }
 
     pub(crate) fn traced(&self, transport: impl Transport + 'static) -> Outcome<Box<dyn Transport>> {
-        Ok(match self.recorder()? {
-            Some(recorder) => Box::new(Traced::new(
-                transport,
-                recorder.tap(self.reader.as_deref().unwrap_or(self.card_name())),
-            )),
-            None => Box::new(transport),
-        })
+        let Some(recorder) = self.recorder()? else { return Ok(Box::new(transport)) };
+        let tap = recorder.tap(self.reader.as_deref().unwrap_or(self.card_name()));
+        Ok(Box::new(Traced::new(transport, if self.is_any_card() { tap.of_any_card() } else { tap })))
     }
 
     pub(crate) fn transport(&self) -> Outcome<Box<dyn Transport>> {
         match (&self.connect, &self.reader) {
             (Some(address), _) => self.traced(Socket::new(address.clone(), self.card.as_deref())),
             #[cfg(feature = "pcsc")]
-            (_, Some(reader)) => self.traced(srm_client::transport::Pcsc::new(reader)?),
+            (_, Some(reader)) => {
+                self.traced(srm_client::transport::Pcsc::new(reader)?.with_patience(self.patience()))
+            }
             #[cfg(not(feature = "pcsc"))]
             (_, Some(_)) => Err(crate::failure::without_pcsc()),
             _ => self.traced(self.home()?.transport(self.card_name())?),

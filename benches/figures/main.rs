@@ -18,6 +18,7 @@ fn main() {
     assert!(std::env::var_os("VSRM_BENCH_INSIDE").is_some(), "start the benchmarks with benches/run");
     let benchmarks: [(&str, fn()); _] = [
         ("socket", || measure::on_one_core(socket::round_trip)),
+        ("socket", || measure::on_one_core(socket::attached)),
         ("pcsc", || measure::on_one_core(readers::round_trip)),
         ("consume", card::consume),
         ("authenticate", card::authenticate),

@@ -1,30 +1,34 @@
 use srm_client::Address;
 use srm_lab::Bridge;
 
-use super::serve::{announce, stop_signals};
+use super::serving::{ReaderFlags, announce, stop_signals};
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, usage};
+use crate::failure::{InFile, Outcome};
 
 #[derive(clap::Args)]
+#[command(after_help = "For faults and tears on that card, `vsrm card attach` it and run `vsrm serve`.")]
 pub(crate) struct Args {
     /// A socket path, HOST:PORT, or PORT on loopback [default: bridge.sock in the home]
     #[arg(long, value_name = "ADDR")]
     listen: Option<Address>,
+    #[command(flatten)]
+    readers: ReaderFlags,
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    if !cx.is_elsewhere() {
-        return Err(usage("name the reader with --reader NAME; `vsrm reader list` shows them"));
-    }
-    let (transport, mut stop) = (cx.transport()?, stop_signals()?);
+    let place = cx.elsewhere()?;
+    let mut stop = stop_signals(cx)?;
     let in_home = || {
         let home = cx.home()?;
         srm_io::file::create_private_dir(home.root())
             .in_file(home.root())
             .map(|()| Address::Unix(home.root().join("bridge.sock")))
     };
-    let bridge = Bridge::start(transport, &args.listen.map_or_else(in_home, Ok)?)?;
-    announce(std::slice::from_ref(bridge.address()));
+    let mut config = args.readers.config(cx)?;
+    config.listen.push(args.listen.map_or_else(in_home, Ok)?);
+    let name = cx.reader.as_deref().unwrap_or(cx.card_name());
+    let bridge = Bridge::with_slot(name, place.slot(&cx.patience())?, config)?;
+    announce(bridge.daemon().addresses());
     stop.forever().next();
     Ok(())
 }

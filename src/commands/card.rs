@@ -5,13 +5,13 @@ use srm_core::pki::{Certificate, Role};
 use srm_core::reply::Info;
 use srm_core::{Protocol, RoId};
 use srm_daemon::{CardConfig, Control, Report};
-use srm_lab::Home;
+use srm_lab::{Elsewhere, Home};
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
 use crate::failure::{Failure, InFile, Outcome, usage};
 use crate::failures::Failures;
-use crate::targets::Takes;
+use crate::targets::{Takes, Trace};
 use crate::{output, values};
 
 #[derive(clap::Args)]
@@ -24,11 +24,13 @@ pub(crate) struct Args {
 enum Command {
     /// Make a card
     Create(Box<Create>),
+    /// Make the card at --reader or --connect a card of the home; with --connect, --card is its name there
+    Attach { name: String },
     /// List the home's cards
     List,
     /// Ask the card about itself, wherever it is
     Info,
-    /// Delete a card with all its rights
+    /// Delete a card with all its rights; an attached card only loses its name here
     Delete { name: String },
     /// Free locks whose device will not come back
     Unlock {
@@ -71,6 +73,7 @@ impl Args {
     pub(crate) fn takes(&self, cx: &Context) -> Takes {
         let name = match &self.command {
             Command::Info => return Takes::ALL,
+            Command::Attach { .. } => return Takes { trace: Trace::StaysEmpty, ..Takes::ALL },
             Command::List => return Takes::NONE,
             Command::Revoke { name: None, crl: None } if cx.device.is_some() => return Takes::NONE,
             Command::Unlock { .. } => None,
@@ -99,6 +102,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             let created = show(&name, &card.status()?.info);
             output::answer(|| created);
         }
+        Command::Attach { name } => {
+            let place = cx.elsewhere()?;
+            home.attach_card(&name, &place)?;
+            let attached = show_attached(&name, &place);
+            // Looking at it warns if it is out of reach.
+            home.slot(&name)?;
+            output::answer(|| attached);
+        }
         Command::List => {
             let mut failures = Failures::default();
             let describe = |name: String| {
@@ -106,7 +117,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             };
             let cards: Vec<_> =
                 home.card_names()?.into_iter().filter_map(|name| failures.report(describe(name))).collect();
-            output::answer(|| json!({ "cards": cards, "errors": failures }));
+            let describe =
+                |name: String| Ok(home.attachment(&name)?.map(|place| show_attached(&name, &place)));
+            let attached: Vec<_> = home
+                .attached_names()?
+                .into_iter()
+                .filter_map(|name| failures.report(describe(name)))
+                .collect();
+            output::answer(|| json!({ "cards": cards, "attached": attached, "errors": failures }));
             failures.outcome()?;
         }
         Command::Info => {
@@ -165,6 +183,11 @@ pub(super) fn revoke(home: &Home, certificate: &Certificate) -> Outcome {
 pub(super) fn print_pem(certificate: &Certificate) {
     say!("{}", certificate.to_pem().trim_end());
     output::answer(|| json!({ "id": certificate.key_id(), "pem": certificate.to_pem() }));
+}
+
+fn show_attached(name: &str, place: &Elsewhere) -> Value {
+    say!("{name}: attached, at {place}");
+    json!({ "name": name, "place": place })
 }
 
 fn show(name: &str, info: &Info) -> Value {

@@ -25,6 +25,7 @@ mod reader;
 mod remove;
 mod script;
 mod serve;
+mod serving;
 mod trace;
 mod trigger;
 
@@ -72,9 +73,9 @@ commands! {
     Serve => serve,
     /// Run APDU scripts, or type APDUs
     Script => script,
-    /// Offer the card in a PC/SC reader on an APDU socket
+    /// Offer a card that is in a reader, or behind a socket, on another socket or in another reader
     Bridge => bridge,
-    /// List PC/SC readers, wait for a card, or configure vsrm's reader driver
+    /// List PC/SC readers, wait for a card, configure vsrm's reader driver, or find what is wrong
     Reader => reader,
     /// Cut the power, inject faults, take snapshots
     Lab => lab,

@@ -1,34 +1,21 @@
 use std::collections::HashMap;
 
-use serde_json::json;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use srm_daemon::{Address, Card, CardConfig, Control, DaemonConfig, Vpcd};
+use srm_daemon::{Address, Card, CardConfig, Control};
 
+use super::serving::{ReaderFlags, announce, stop_signals};
 use crate::context::Context;
 use crate::failure::{Outcome, usage};
-use crate::output;
 use crate::targets::Takes;
 
-const VPCD: &str = "127.0.0.1:35963";
-
 #[derive(clap::Args)]
+#[command(
+    after_help = "To serve a card that is in a reader or behind a socket, `vsrm card attach` it first."
+)]
 pub(crate) struct Args {
     /// Also listen on this socket path, HOST:PORT, or PORT on loopback (repeatable)
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
-    /// Put the cards into vsmartcard's reader, by dialling it
-    #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = VPCD)]
-    vpcd: Option<Address>,
-    /// The same, for a vpcd that is set to dial the card
-    #[arg(
-        long,
-        value_name = "HOST:PORT",
-        num_args = 0..=1,
-        default_missing_value = VPCD,
-        conflicts_with = "vpcd"
-    )]
-    vpcd_listen: Option<Address>,
+
     /// The cards in the reader slots, from slot 0 (repeatable, up to 16) [default: --card]
     #[arg(long, value_name = "CARD", value_delimiter = ',')]
     slot: Vec<String>,
@@ -38,6 +25,8 @@ pub(crate) struct Args {
     /// Make those cards open
     #[arg(long, requires = "memory")]
     open: bool,
+    #[command(flatten)]
+    readers: ReaderFlags,
 }
 
 impl Args {
@@ -48,18 +37,15 @@ impl Args {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (home, mut stop, mut config) = (cx.home()?, stop_signals()?, DaemonConfig::default());
+    let home = cx.home()?;
+    let mut stop = stop_signals(cx)?;
     let slots = if args.slot.is_empty() { vec![cx.card_name().to_owned()] } else { args.slot };
     if let Some(twice) = (0..slots.len()).find(|index| slots[..*index].contains(&slots[*index])) {
         return Err(usage(format_args!("the card {} cannot be in two slots", slots[twice])));
     }
-    config.vpcd = match (args.vpcd, args.vpcd_listen) {
-        (Some(Address::Tcp(address)), _) => Some(Vpcd::Dial(address)),
-        (_, Some(Address::Tcp(address))) => Some(Vpcd::Listen(address)),
-        (None, None) => None,
-        _ => return Err(usage("vpcd is reached at HOST:PORT")),
-    };
-    (config.listen, config.slots, config.recorder) = (args.listen, slots.clone(), cx.recorder()?);
+    let mut config = args.readers.config(cx)?;
+    config.listen = args.listen;
+    config.slots.clone_from(&slots);
     let daemon = if args.memory {
         let make = |name: &String| {
             Ok((
@@ -78,29 +64,20 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         home.serve(config)
     }?;
     for (slot, name) in slots.iter().enumerate() {
-        let is_secure = super::lab::status(daemon.control(name, Control::Status)?)?.info.profile.secure;
+        let status = super::lab::status(daemon.control(name, Control::Status)?)?;
+        let kind = match status.attached {
+            Some(place) => format!("at {place}"),
+            None if status.info.profile.secure => "secure".into(),
+            None => "open: it takes commands from anyone, in the clear".into(),
+        };
         let vpcd = daemon
             .vpcd_addresses()
             .get(slot)
             .map(|address| format!(", vpcd at {address}"))
             .unwrap_or_default();
-        say!(
-            "slot {slot}: card {name} ({}){vpcd}",
-            if is_secure { "secure" } else { "open: it takes commands from anyone, in the clear" }
-        );
+        say!("slot {slot}: card {name} ({kind}){vpcd}");
     }
     announce(daemon.addresses());
     stop.forever().next();
     Ok(())
-}
-
-/// Taken before anything listens, so that no signal finds the process unprepared.
-pub(super) fn stop_signals() -> Outcome<Signals> {
-    Ok(Signals::new([SIGINT, SIGTERM, SIGHUP])?)
-}
-
-pub(super) fn announce(addresses: &[Address]) {
-    let addresses: Vec<_> = addresses.iter().map(Address::to_string).collect();
-    say!("ready on {}", addresses.join(" and "));
-    output::answer(|| json!({ "ready": true, "addresses": addresses }));
 }

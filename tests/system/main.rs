@@ -1,10 +1,15 @@
 //! Whole-system tests, through real processes and against programs that we did not write.
 
+mod attached;
+#[cfg(feature = "pcsc")]
+mod bridging;
 mod broadcast;
 mod certificates;
 mod commands;
 mod content;
 mod crashes;
+#[cfg(feature = "pcsc")]
+mod current_pcscd;
 mod daemon;
 mod hardening;
 mod lab;

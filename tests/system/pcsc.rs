@@ -4,14 +4,14 @@ use rustix::process::Signal;
 
 use crate::sandbox::*;
 
-const OWN: &str = "vsrm 00 00";
-const VPCD: &str = "Virtual PCD 00 00";
+pub(crate) const OWN: &str = "vsrm 00 00";
+pub(crate) const VPCD: &str = "Virtual PCD 00 00";
 const PYTHON: &str = "/usr/bin/python3";
 const SELECT: &str = "00A4040008F053524D4553460100";
 
 /// pcscd with our driver's reader, and vpcd as `device_name` says. It is killed at the end: it can miss a
 /// SIGINT, and sleep on.
-fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process {
+pub(crate) fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process {
     let driver = std::env::current_exe().unwrap().with_file_name("libsrm_ifd.so");
     sandbox.ok(&format!("mkdir -p conf; cp '{}' driver.so; vsrm reader conf --library driver.so --slots {slots} --timeout 2 -o conf/vsrm", driver.display()));
     if !device_name.is_empty() {
@@ -29,7 +29,7 @@ fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process {
     service
 }
 
-fn wait(sandbox: &Sandbox, reader: &str, flags: &str) {
+pub(crate) fn wait(sandbox: &Sandbox, reader: &str, flags: &str) {
     sandbox.ok(&format!("vsrm reader wait --reader '{reader}' {flags}"));
 }
 
@@ -47,7 +47,7 @@ fn in_each_reader(cards: &[&str], body: impl Fn(&Sandbox, &str, &mut Option<Proc
     });
 }
 
-fn pyscard(sandbox: &Sandbox, reader: &str, body: &str) -> String {
+pub(crate) fn pyscard(sandbox: &Sandbox, reader: &str, body: &str) -> String {
     let start = format!(
         "from smartcard.scard import *\nimport os\n_, context = SCardEstablishContext(0)\nreader = '{reader}'\n_, card, protocol = SCardConnect(context, reader, SCARD_SHARE_SHARED, 3)\ndef send(apdu: str) -> tuple:\n    result, response = SCardTransmit(card, protocol, list(bytes.fromhex(apdu)))\n    return result & 0xFFFFFFFF, bytes(response).hex()\n"
     );
@@ -217,6 +217,7 @@ fn the_daemon_says_why_it_waits_for_vpcd_and_can_be_dialled_too() {
             if flag == "--vpcd" && !daemon.said.contains("Is pcscd running") {
                 daemon.wait_for("Is pcscd running");
             }
+            assert_eq!(daemon.said.contains("aborts pcscd"), flag == "--vpcd-listen");
             let service = pcscd(&sandbox, 1, device_name);
             for reader in [VPCD, "Virtual PCD 00 01"] {
                 wait(&sandbox, reader, "");

@@ -40,6 +40,10 @@ fn a_snapshot_an_image_a_trace_and_a_group_of_version_1_open() {
 fn a_card_and_a_device_of_version_2_keep_their_rights_issuer_and_journal() {
     let sandbox = Sandbox::new();
     sandbox.ok("cp -r \"$ROOT\"/tests/stored/v2 home");
+    sandbox
+        .ok("vsrm card list")
+        .says("near: attached, at unix:/run/far/vsrm.sock")
+        .says("far: attached, at tcp:127.0.0.1:7816 (card real)");
     sandbox.ok("vsrm list --on device").says("unfinished: move to card of moving");
     sandbox.ok("vsrm use cid:moving").says("on the card (unverified): 3 of 4 plays left");
     sandbox.ok("vsrm device create b; vsrm move parent --to device --device b");

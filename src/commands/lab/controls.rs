@@ -3,7 +3,7 @@
 use srm_core::Printable;
 use srm_core::apdu::{INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT};
 use srm_core::message::Instruction;
-use srm_daemon::{Control, Cut, Effect, Fault};
+use srm_daemon::{Control, Cut, Effect, Fault, Header};
 
 use crate::values;
 
@@ -83,6 +83,12 @@ pub(crate) struct FaultRule {
     /// Only this command: a name such as consume or move-in, or an INS in hex
     #[arg(long, value_name = "NAME", value_parser = instruction)]
     command: Option<u8>,
+    /// Only APDUs whose CLA, INS, P1 and P2 match this, where ? is any digit, as in "0? B0 ?? ??"
+    #[arg(long, value_name = "HEX")]
+    header: Option<Header>,
+    /// Spoil resets instead: with --drop no ATR comes, with --corrupt a garbled one
+    #[arg(long, conflicts_with_all = ["command", "header", "status", "full"])]
+    reset: bool,
     /// Only the Nth matching command
     #[arg(long, value_name = "N", value_parser = from_one())]
     occurrence: Option<u64>,
@@ -140,6 +146,8 @@ impl Controls {
                 );
                 (fault.instruction, fault.occurrence, fault.probability, fault.seed) =
                     (rule.command, rule.occurrence, rule.probability, rule.seed);
+                fault.header = rule.header;
+                fault.on_reset = rule.reset;
                 let done = format!("Armed a fault: {}", describe(&fault));
                 (Control::Fault(fault), done)
             }
@@ -162,6 +170,8 @@ pub(super) fn describe(fault: &Fault) -> String {
     let terms = [
         Some(effect),
         command.map(|name| format!("on {name}")),
+        fault.header.map(|header| format!("on the header {header}")),
+        fault.on_reset.then(|| "on resets".into()),
         fault.occurrence.map(|nth| format!("occurrence {nth}")),
         fault.probability.map(|share| format!("probability {share}, seed {}", fault.seed)),
     ];

@@ -69,6 +69,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                     "armed {cut}"
                 ))
             );
+            status.attached.iter().for_each(|place| {
+                say!("attached: at {place}, so it has no writes to count and no snapshots")
+            });
             status.faults.iter().for_each(|fault| say!("fault: {}", controls::describe(fault)));
             status.snapshots.iter().for_each(|name| say!("snapshot: {}", Printable(name)));
             output::answer(|| json!(status));

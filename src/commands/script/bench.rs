@@ -6,10 +6,10 @@ use clap::Parser;
 use srm_client::transport::Transport;
 use srm_core::apdu::{Apdu, Command, Response};
 use srm_core::pki::{Identity, Role, Trust};
-use srm_core::{Printable, StatusWord, Time};
-use srm_daemon::{Card, CardConfig};
+use srm_core::{Printable, Protocol, StatusWord, Time, iso};
+use srm_daemon::{Card, CardConfig, Slot};
 use srm_formats::{Format, convert};
-use srm_lab::script::{Bench, Event, FreshCard, Who};
+use srm_lab::script::{Bench, Event, FreshCard, Runner, Who};
 use srm_lab::trace::Decoder;
 use srm_lab::{Fixture, InProcess, spaced_hex};
 
@@ -27,7 +27,8 @@ pub(super) struct Workbench<'a> {
     pub decoder: Option<Decoder>,
     fixture: Option<Fixture>,
     /// The card, when it runs in this process.
-    card: Option<Card>,
+    card: Option<Slot>,
+    pub protocol: Option<Protocol>,
     folder: PathBuf,
 }
 
@@ -40,25 +41,57 @@ struct LabLine {
 
 impl<'a> Workbench<'a> {
     pub(super) fn new(cx: &'a Context, fresh: bool, quiet: bool) -> Self {
-        Self { cx, fresh, quiet, decoder: None, fixture: None, card: None, folder: PathBuf::new() }
+        Self {
+            cx,
+            fresh,
+            quiet,
+            decoder: None,
+            fixture: None,
+            card: None,
+            protocol: None,
+            folder: PathBuf::new(),
+        }
     }
 
-    /// The card for a script whose files are in `folder`.
-    pub(super) fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
+    /// A runner on the card, for a script whose files are in `folder`.
+    pub(super) fn runner(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Runner<Box<dyn Transport>>> {
+        let mut runner = Runner::new(self.connect(wanted, folder)?);
+        if let Some(protocol) = self.protocol {
+            runner.choose_protocol(protocol)?;
+        }
+        Ok(runner)
+    }
+
+    /// A control must not land on another card than the script talks to.
+    pub(super) fn check_lab(&self) -> Result<(), String> {
+        if self.cx.controls_its_card() {
+            return Ok(());
+        }
+        Err("#!lab reaches a card only by its name in the home, not by --connect or --reader; use --card, after \
+             `vsrm card attach` if the card is elsewhere"
+            .into())
+    }
+
+    fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
         self.folder = folder.into();
         self.card = if self.fresh {
             let config = if wanted.secure { self.fixture()?.secure_card() } else { CardConfig::open() };
-            Some(Card::in_memory(
-                config
-                    .profile(wanted.profile)
-                    .capacity(wanted.capacity.unwrap_or(CardConfig::DEFAULT_CAPACITY)),
-            )?)
+            Some(
+                Card::in_memory(
+                    config
+                        .profile(wanted.profile)
+                        .capacity(wanted.capacity.unwrap_or(CardConfig::DEFAULT_CAPACITY)),
+                )?
+                .into(),
+            )
         } else if self.cx.is_elsewhere() || self.cx.home()?.is_served() {
             None
         } else {
-            Some(self.cx.home()?.card(self.cx.card_name())?)
+            Some(self.cx.home()?.slot(self.cx.card_name())?)
         };
-        self.card.as_ref().map_or_else(|| self.cx.transport(), |card| self.cx.traced(InProcess::new(card)))
+        self.card
+            .as_ref()
+            .map_or_else(|| self.cx.transport(), |card| self.cx.traced(InProcess::from(card.session())))
     }
 
     fn fixture(&mut self) -> Outcome<&Fixture> {
@@ -106,6 +139,7 @@ impl Bench for Workbench<'_> {
     }
 
     fn lab(&mut self, words: &[String]) -> Result<(), String> {
+        self.check_lab()?;
         let parsed = LabLine::try_parse_from(words).map_err(|error| {
             Printable(
                 error.to_string().split("\n\n").next().unwrap_or_default().trim_start_matches("error: "),
@@ -142,11 +176,12 @@ impl Bench for Workbench<'_> {
             }
             _ => return,
         };
-        let meaning = |bytes: &[u8]| {
-            bytes
-                .last_chunk()
-                .map_or("no status word", |status| StatusWord(u16::from_be_bytes(*status)).meaning())
-        };
+        let meaning =
+            |bytes: &[u8]| match bytes.last_chunk().map(|status| StatusWord(u16::from_be_bytes(*status))) {
+                Some(status) if StatusWord::ALL.contains(&status) => status.meaning(),
+                Some(status) => iso::status_meaning(status),
+                None => "no status word",
+            };
         say!(
             "> {}\n< {}",
             spaced_hex(sent),

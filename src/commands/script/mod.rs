@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use bench::Workbench;
 use serde_json::json;
-use srm_lab::script::{Runner, Script, junit};
+use srm_lab::script::{Script, junit};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure, Outcome, shown};
@@ -30,6 +30,9 @@ pub(crate) struct Args {
     /// Show only each script's result, not its exchanges
     #[arg(short, long)]
     quiet: bool,
+    /// Reset the card to speak T=0 or T=1, as scriptor's -p does
+    #[arg(short, long)]
+    protocol: Option<srm_core::Protocol>,
 }
 
 impl Args {
@@ -40,6 +43,7 @@ impl Args {
 
 pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
     let mut bench = Workbench::new(cx, args.fresh, args.quiet);
+    bench.protocol = args.protocol;
     if args.files.is_empty() {
         if std::io::stdin().is_terminal() {
             return shell::run(&mut bench, cx);
@@ -74,6 +78,9 @@ fn run_file(path: &Path, bench: &mut Workbench) -> Outcome<usize> {
         );
     }
     script.warnings().iter().for_each(|warning| warn!("{}:{warning}", shown(path)));
-    let mut runner = Runner::new(bench.connect(script.card(), path.parent().unwrap_or(path))?);
+    if let (Some(line), Err(cause)) = (script.first_lab_line(), bench.check_lab()) {
+        return Err(Failure::new(Exit::Usage, format_args!("{}:{line}: {cause}", shown(path))));
+    }
+    let mut runner = bench.runner(script.card(), path.parent().unwrap_or(path))?;
     runner.run(&script, bench).map(|()| runner.checked()).map_err(|error| placed(Exit::Failed, error))
 }

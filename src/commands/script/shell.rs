@@ -1,6 +1,6 @@
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
-use srm_lab::script::{FreshCard, Runner, Script};
+use srm_lab::script::{FreshCard, Script};
 use srm_lab::trace::Decoder;
 
 use super::bench::Workbench;
@@ -15,10 +15,8 @@ const HELP: &str = "Type an APDU in hex, a directive, reset, help or quit.
 
 pub(super) fn run(bench: &mut Workbench, cx: &Context) -> Outcome {
     let failed = |error| Failure::new(Exit::Failed, format_args!("cannot use the terminal: {error}"));
-    let (mut runner, mut editor) = (
-        Runner::new(bench.connect(FreshCard::default(), ".".as_ref())?),
-        DefaultEditor::new().map_err(failed)?,
-    );
+    let (mut runner, mut editor) =
+        (bench.runner(FreshCard::default(), ".".as_ref())?, DefaultEditor::new().map_err(failed)?);
     let (home, decoder) = (cx.home()?, Some(Decoder::default()));
     bench.decoder = decoder;
     // History is a convenience: a home that cannot keep it stops nothing.

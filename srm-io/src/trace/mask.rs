@@ -60,6 +60,10 @@ fn in_command([cla, ins, p1, _]: [u8; 4], data: &[u8], is_foreign: bool) -> Secr
 }
 
 fn in_response(ins: u8, data: &[u8], is_foreign: bool) -> Secrets {
+    // These have no response data, unless a card echoes.
+    if is_foreign && iso::carries_secret(ins) {
+        return Secrets::All;
+    }
     match Instruction::from_byte(ins) {
         Some(instruction @ (Instruction::Lock | Instruction::Consume | Instruction::MoveOut)) => {
             keys(Reply::annotate(instruction, data), is_foreign)

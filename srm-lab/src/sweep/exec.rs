@@ -41,7 +41,8 @@ struct Session<'a> {
     exec: &'a Exec,
     home: &'a Home,
     card: &'a str,
-    snapshot: String,
+    /// `None` for an attached card, which has no store to take one of.
+    snapshot: Option<String>,
     /// Only a daemon that the sweep started can be overheard.
     recorder: Recorder,
 }
@@ -69,16 +70,23 @@ impl Exec {
             exec: self,
             home,
             card,
-            snapshot: format!("sweep-{}", std::process::id()),
+            snapshot: home.attachment(card)?.is_none().then(|| format!("sweep-{}", std::process::id())),
             recorder: Recorder::in_memory(),
         };
         let mut config = DaemonConfig::default();
         (config.slots, config.recorder) = (vec![card.into()], Some(session.recorder.clone()));
         let _daemon = (!home.is_served()).then(|| home.serve(config)).transpose()?;
-        session.control(Control::Snapshot(session.snapshot.clone()))?;
+        match session.snapshot.clone() {
+            Some(name) => drop(session.control(Control::Snapshot(name))?),
+            None => tracing::warn!(
+                "the card is attached, so it is not put back between runs, and only APDUs are cut"
+            ),
+        }
         let report = session.sweep(progress);
         session.restore()?;
-        session.control(Control::DeleteSnapshot(session.snapshot.clone()))?;
+        if let Some(name) = session.snapshot.clone() {
+            session.control(Control::DeleteSnapshot(name))?;
+        }
         report
     }
 }
@@ -109,12 +117,15 @@ impl Session<'_> {
     }
 
     fn restore(&self) -> Result<()> {
-        [Control::Clear, Control::Restore(self.snapshot.clone()), Control::Insert]
+        [Control::Clear, self.snapshot.clone().map_or(Control::Eject, Control::Restore), Control::Insert]
             .into_iter()
             .try_for_each(|control| self.control(control).map(drop))
     }
 
     fn entries(&self) -> Result<Vec<Entry>> {
+        if self.snapshot.is_none() {
+            return Ok(Vec::new());
+        }
         Ok(if let Answer::Entries(entries) = self.control(Control::Entries)? { entries } else { Vec::new() })
     }
 

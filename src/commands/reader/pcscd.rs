@@ -1,0 +1,140 @@
+//! What can be found out about pcscd from outside: its process, what it may open, and its entries.
+
+use std::fs;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use srm_io::access::{self, ENTER};
+
+pub(super) const CONFIG: &str = "/etc/reader.conf.d";
+const SOCKET: &str = "/run/pcscd/pcscd.comm";
+const CAP_DAC_OVERRIDE: u64 = 1 << 1;
+/// What `ProtectHome` and `PrivateTmp` take from a unit.
+const HIDDEN: [&str; 5] = ["/home", "/root", "/run/user", "/tmp", "/var/tmp"];
+
+pub(super) fn hidden_folder_of(path: &Path) -> Option<&'static str> {
+    HIDDEN.into_iter().find(|folder| path.starts_with(folder))
+}
+
+pub(super) fn socket() -> PathBuf {
+    std::env::var_os("PCSCLITE_CSOCK_NAME").map_or(SOCKET.into(), PathBuf::from)
+}
+
+/// The process that listens on a Unix socket.
+pub(super) fn listener(socket: &Path) -> std::io::Result<u32> {
+    let peer = rustix::net::sockopt::socket_peercred(UnixStream::connect(socket)?)?;
+    Ok(peer.pid.as_raw_pid().unsigned_abs())
+}
+
+/// A running pcscd.
+pub(super) struct Process {
+    folder: PathBuf,
+    pub user: u32,
+    groups: Vec<u32>,
+    overrides_permissions: bool,
+    /// The file or folder given with `--config`.
+    pub config: Option<PathBuf>,
+}
+
+/// What keeps pcscd from a file.
+pub(super) enum Obstacle {
+    Hidden,
+    /// It lacks permission on this part of the path.
+    Forbidden(PathBuf),
+}
+
+impl Process {
+    /// Under socket activation the socket is systemd's, and then any process called pcscd is taken.
+    pub(super) fn behind(listener: u32) -> Option<Self> {
+        let all = fs::read_dir("/proc").ok()?.flatten().map(|entry| entry.path());
+        [PathBuf::from(format!("/proc/{listener}"))].into_iter().chain(all).find_map(Self::read)
+    }
+
+    fn read(folder: PathBuf) -> Option<Self> {
+        let status = fs::read_to_string(folder.join("status")).ok()?;
+        let field =
+            |name: &str| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().trim();
+        let numbers = |name: &str| {
+            field(name).split_whitespace().filter_map(|word| word.parse().ok()).collect::<Vec<u32>>()
+        };
+        if field("Name:") != "pcscd" {
+            return None;
+        }
+        let arguments = fs::read_to_string(folder.join("cmdline")).unwrap_or_default();
+        let mut words = arguments.split(['\0', '=']).skip_while(|word| !["-c", "--config"].contains(word));
+        Some(Self {
+            user: *numbers("Uid:").last()?,
+            groups: [numbers("Gid:"), numbers("Groups:")].concat(),
+            overrides_permissions: u64::from_str_radix(field("CapEff:"), 16).ok()? & CAP_DAC_OVERRIDE != 0,
+            config: words.nth(1).map(PathBuf::from),
+            folder,
+        })
+    }
+
+    /// `path` exists for us. `wanted` is the access that pcscd needs to it.
+    pub(super) fn obstacle(&self, path: &Path, wanted: u16) -> Option<Obstacle> {
+        let path = path.canonicalize().ok()?;
+        if self.hides(&path) {
+            return Some(Obstacle::Hidden);
+        }
+        let is_forbidden = |part: &&Path| {
+            let bits = if **part == path { wanted } else { ENTER };
+            !access::permits(part, self.user, &self.groups, bits).unwrap_or(true)
+        };
+        let forbidden = path.ancestors().filter(is_forbidden).last().filter(|_| !self.overrides_permissions);
+        forbidden.map(|part| Obstacle::Forbidden(part.into()))
+    }
+
+    /// Whether something is mounted over a folder of the path for pcscd, and not for us.
+    fn hides(&self, path: &Path) -> bool {
+        let mounts_over = |process: &Path| {
+            let table = fs::read_to_string(process.join("mountinfo")).unwrap_or_default();
+            // After two ids: the device, the root inside it, and the mount point.
+            let mounts = table
+                .lines()
+                .map(|line| line.split(' ').skip(2).take(3).map(String::from).collect::<Vec<_>>());
+            mounts.filter(|mount| mount.len() == 3 && path.starts_with(&mount[2])).collect::<Vec<_>>()
+        };
+        let ours = mounts_over(Path::new("/proc/self"));
+        let is_foreign = |mount: &Vec<String>| HIDDEN.contains(&mount[2].as_str()) && !ours.contains(mount);
+        mounts_over(&self.folder).iter().any(is_foreign)
+    }
+}
+
+/// One reader in pcscd's configuration.
+#[derive(Clone, Default)]
+pub(super) struct Entry {
+    pub file: PathBuf,
+    pub name: String,
+    pub device: String,
+    pub library: PathBuf,
+}
+
+/// The entries that pcscd reads: in the file, or in each regular file of the folder that is not hidden.
+pub(super) fn entries(config: &Path) -> Vec<Entry> {
+    let mut files = vec![config.to_owned()];
+    if let Ok(folder) = fs::read_dir(config) {
+        let is_read = |entry: &fs::DirEntry| {
+            entry.file_type().is_ok_and(|kind| kind.is_file())
+                && !entry.file_name().as_encoded_bytes().starts_with(b".")
+        };
+        files = folder.flatten().filter(is_read).map(|entry| entry.path()).collect();
+        files.sort();
+    }
+    let mut entries = Vec::<Entry>::new();
+    for file in files {
+        let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
+        for (key, value) in text.lines().filter_map(|line| line.trim().split_once(char::is_whitespace)) {
+            let value = value.trim().trim_matches('"');
+            match (key, entries.last_mut()) {
+                ("FRIENDLYNAME", _) => {
+                    entries.push(Entry { file: file.clone(), name: value.into(), ..Entry::default() })
+                }
+                ("DEVICENAME", Some(entry)) => entry.device = value.into(),
+                ("LIBPATH", Some(entry)) => entry.library = value.into(),
+                _ => {}
+            }
+        }
+    }
+    entries
+}

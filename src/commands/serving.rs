@@ -1,0 +1,74 @@
+//! What `serve` and `bridge` share.
+
+use serde_json::json;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use srm_daemon::{Address, DaemonConfig, SharedSocket, Vpcd};
+
+use crate::context::Context;
+use crate::failure::{Outcome, usage};
+use crate::output;
+
+const VPCD: &str = "127.0.0.1:35963";
+/// The user that pcscd runs as since version 2.4.0.
+const PCSCD_USER: &str = "pcscd";
+
+/// The ways into a PC/SC reader.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Into a PC/SC reader")]
+pub(super) struct ReaderFlags {
+    /// Put the cards into vsmartcard's reader, by dialling it
+    #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = VPCD)]
+    vpcd: Option<Address>,
+    /// The same, for a vpcd that is set to dial the card
+    #[arg(long, value_name = "HOST:PORT", num_args = 0..=1, default_missing_value = VPCD, conflicts_with = "vpcd")]
+    vpcd_listen: Option<Address>,
+    /// Also listen on this socket, which pcscd may open for vsrm's driver, and no other user
+    #[arg(long, value_name = "PATH")]
+    pcscd_socket: Option<std::path::PathBuf>,
+    /// The user that pcscd runs as, by name or number, besides root [default: pcscd]
+    #[arg(long, value_name = "USER", requires = "pcscd_socket", value_parser = user_id)]
+    pcscd_user: Option<u32>,
+}
+
+impl ReaderFlags {
+    pub(super) fn config(self, cx: &Context) -> Outcome<DaemonConfig> {
+        let mut config = DaemonConfig::default();
+        config.vpcd = match (self.vpcd, self.vpcd_listen) {
+            (Some(Address::Tcp(address)), _) => Some(Vpcd::Dial(address)),
+            (_, Some(Address::Tcp(address))) => {
+                warn!(
+                    "when it dials, vpcd 3.3 (Debian's) aborts pcscd if a card is absent: fill both its slots, and \
+                     do not eject or tear. --vpcd and vsrm's driver have no such limit"
+                );
+                Some(Vpcd::Listen(address))
+            }
+            (None, None) => None,
+            _ => return Err(usage("vpcd is reached at HOST:PORT")),
+        };
+        let users = [0].into_iter().chain(self.pcscd_user.or_else(|| user_id(PCSCD_USER).ok())).collect();
+        config.shared = self.pcscd_socket.map(|path| SharedSocket { path, users });
+        config.recorder = cx.recorder()?;
+        Ok(config)
+    }
+}
+
+pub(super) fn user_id(name: &str) -> Result<u32, &'static str> {
+    let by_name = || Some(nix::unistd::User::from_name(name).ok()??.uid.as_raw());
+    name.parse().ok().or_else(by_name).ok_or("there is no such user")
+}
+
+/// Taken before anything listens, so that no signal finds the process unprepared.
+pub(super) fn stop_signals(cx: &Context) -> Outcome<Signals> {
+    let signals = [SIGINT, SIGTERM, SIGHUP];
+    for signal in signals {
+        signal_hook::flag::register(signal, cx.cancelled.clone())?;
+    }
+    Ok(Signals::new(signals)?)
+}
+
+pub(super) fn announce(addresses: &[Address]) {
+    let addresses: Vec<_> = addresses.iter().map(Address::to_string).collect();
+    say!("ready on {}", addresses.join(" and "));
+    output::answer(|| json!({ "ready": true, "addresses": addresses }));
+}
