@@ -2,7 +2,8 @@
 
 use crate::codec::{Reader, Result, Writer, Written};
 use crate::{
-    Action, Asset, Clause, Constraint, ContentKey, Esf, Field, Period, Permission, System, Time, TooLarge,
+    Action, Asset, Clause, Constraint, ContentKey, Esf, Field, ParseError, Period, Permission, System, Time,
+    TooLarge,
 };
 
 const ESF_VERSION: &str = "1.0";
@@ -37,6 +38,17 @@ impl Esf {
     /// Names the field that a value does not fit.
     pub fn to_bytes(&self) -> std::result::Result<Vec<u8>, TooLarge> {
         Writer::collect(|w| write(w, self))
+    }
+
+    /// Checks an ESF that was put together by hand: its bytes must read back.
+    ///
+    /// # Errors
+    /// Names the field at fault, such as a count that is above its original.
+    pub fn check(&self) -> std::result::Result<(), ParseError> {
+        let bytes = self.to_bytes().map_err(|error| ParseError(error.to_string()))?;
+        Self::from_bytes(&bytes)
+            .map(drop)
+            .map_err(|error| ParseError(format!("{}: {}", error.field, error.cause)))
     }
 
     /// Checks that the ESF can still be written once use has lengthened the text of its remaining times,

@@ -135,8 +135,7 @@ impl CardHello {
         trust: &mut Trust,
         random: &mut Random,
     ) -> Result<(Self, Vec<u8>), HandshakeError> {
-        let (_, at, credentials) =
-            Reader::whole(hello, |r| Ok((r.bytes("nonce", 16)?, read_time(r)?, Credentials::read(r)?)))?;
+        let (at, credentials) = Reader::whole(hello, read_hello)?;
         let peer = credentials.verify(identity, trust, Role::Device, at)?;
         let secret = Secret::new(random.array());
         let sealed = peer.public_key().oaep_encrypt(&*secret, random)?;
@@ -165,6 +164,17 @@ impl CardHello {
         master.check("device", proof)?;
         Ok((Channel::new(&*master.0), self.device, master.proof("card").into()))
     }
+}
+
+/// The device that the data of a HELLO names. Nothing is verified.
+pub fn claimed_device(hello: &[u8]) -> Option<KeyId> {
+    let (_, credentials) = Reader::whole(hello, read_hello).ok()?;
+    Some(Certificate::from_der(credentials.chain.first()?).ok()?.key_id())
+}
+
+fn read_hello<'a>(r: &mut Reader<'a>) -> Result<(Time, Credentials<'a>), DecodeError> {
+    r.bytes("nonce", 16)?;
+    Ok((read_time(r)?, Credentials::read(r)?))
 }
 
 /// A secret that does not decrypt becomes a random one, so that every failure shows up alike, in the proof.

@@ -133,6 +133,20 @@ pub fn decide(esf: &Esf, usage: &Usage) -> Result<Grant, Denial> {
     best.ok_or_else(|| denial.unwrap_or(Denial::NotGranted { action: usage.action }))
 }
 
+/// Every way in which the rights allow `usage`, of which [`decide`] takes the cheapest.
+pub fn grants(esf: &Esf, usage: &Usage) -> Vec<Grant> {
+    let mut grants = Vec::new();
+    if esf.asset(&usage.content_id).is_none() {
+        return grants;
+    }
+    for (index, permission) in esf.permissions.iter().enumerate() {
+        let clauses =
+            (0..permission.clauses.len()).filter(|&c| permission.clauses[c].action == Some(usage.action));
+        grants.extend(clauses.filter_map(|clause| judge(permission, index, clause, usage).ok()));
+    }
+    grants
+}
+
 fn judge(permission: &Permission, index: usize, clause: usize, usage: &Usage) -> Result<Grant, Denial> {
     let constraints = permission.top_level().chain(&permission.clauses[clause].constraints);
     let names_system = constraints.clone().any(|constraint| matches!(constraint, Constraint::System { .. }));

@@ -1,14 +1,15 @@
 use std::time::Duration;
 
 use rsa::pkcs1v15::{Signature, SigningKey};
+use rsa::signature::{SignatureEncoding, Signer};
 use sha2::Sha256;
 use x509_cert::TbsCertificate;
 use x509_cert::builder::profile::BuilderProfile;
 use x509_cert::builder::{self, Builder, CertificateBuilder, CrlBuilder};
 use x509_cert::certificate::Rfc5280;
-use x509_cert::crl::RevokedCert;
-use x509_cert::der::asn1::{Uint, UtcTime};
-use x509_cert::der::{Decode, Encode};
+use x509_cert::crl::{CertificateList, RevokedCert};
+use x509_cert::der::asn1::{BitString, Uint, UtcTime};
+use x509_cert::der::{DateTime, Decode, Encode};
 use x509_cert::ext::pkix::{
     AuthorityKeyIdentifier, BasicConstraints, CrlNumber, ExtendedKeyUsage, KeyUsage, KeyUsages,
     SubjectKeyIdentifier,
@@ -24,8 +25,37 @@ use crate::Random;
 
 type Failure = Box<dyn std::error::Error>;
 
-/// A certificate authority for tests. What it issues is valid from 1970 to 9999, so that no DRM time trips
-/// it.
+/// What is special about a certificate. By default it is valid from 1970 to 9999, so that no DRM time trips it.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Terms {
+    /// Its first moment, from 1970 on.
+    pub from: Option<crate::Time>,
+    /// Its last moment.
+    pub until: Option<crate::Time>,
+    /// In place of a random serial number.
+    pub serial: Option<u64>,
+}
+
+impl Terms {
+    /// Valid between these moments, both included.
+    pub fn valid(from: crate::Time, until: crate::Time) -> Self {
+        Self { from: Some(from), until: Some(until), serial: None }
+    }
+
+    fn validity(&self) -> Result<Validity, Failure> {
+        let moment = |time: crate::Time| -> Result<Time, Failure> {
+            let since = Duration::from_secs(time.unix().try_into().unwrap_or(0));
+            Ok(DateTime::from_unix_duration(since)?.into())
+        };
+        Ok(Validity::new(
+            self.from.map_or_else(dawn, moment)?,
+            self.until.map_or(Ok(Time::INFINITY), moment)?,
+        ))
+    }
+}
+
+/// A certificate authority for tests.
 #[derive(Debug, Clone)]
 pub struct Authority(Identity);
 
@@ -38,7 +68,16 @@ impl Authority {
         let key = PrivateKey::generate(bits, random)?;
         // Two homes' authorities must not share a name, or their revocation lists would be confused.
         let name = format!("vsrm test authority {}", hex::encode(random.array::<4>()));
-        let certificate = sign(&key, None, &name, &key, None, random).map_err(malformed("certificate"))?;
+        Self::with_key(&name, key, random)
+    }
+
+    /// A self-signed authority of this name and key.
+    ///
+    /// # Errors
+    /// If `name` cannot be an X.509 common name.
+    pub fn with_key(name: &str, key: PrivateKey, random: &mut Random) -> Result<Self, PkiError> {
+        let certificate = sign(&key, None, name, &key, None, &Terms::default(), random)
+            .map_err(malformed("certificate"))?;
         Identity::new(key, vec![certificate]).map(Self)
     }
 
@@ -66,7 +105,23 @@ impl Authority {
         key: PrivateKey,
         random: &mut Random,
     ) -> Result<Identity, PkiError> {
-        let certificate = sign(self.0.key(), Some(self.0.certificate()), name, &key, Some(role), random);
+        self.issue_with(role, name, key, &Terms::default(), random)
+    }
+
+    /// Like [`Authority::issue`], on special terms.
+    ///
+    /// # Errors
+    /// As [`Authority::issue`].
+    pub fn issue_with(
+        &self,
+        role: Role,
+        name: &str,
+        key: PrivateKey,
+        terms: &Terms,
+        random: &mut Random,
+    ) -> Result<Identity, PkiError> {
+        let certificate =
+            sign(self.0.key(), Some(self.0.certificate()), name, &key, Some(role), terms, random);
         let intermediates = self.0.chain().iter().filter(|link| !link.is_self_issued()).cloned();
         Identity::new(
             key,
@@ -88,6 +143,21 @@ impl Authority {
             return Err(certificate.untrusted("another authority issued it, and only that one can revoke it"));
         }
         self.sign_list(certificate, previous).map_err(malformed("revocation list"))
+    }
+
+    /// A list of just `certificate` that has no number, so that it displaces no other list and yields to any.
+    ///
+    /// # Errors
+    /// If it cannot be encoded.
+    pub fn revoke_unnumbered(&self, certificate: &Certificate) -> Result<Crl, PkiError> {
+        let strip = || -> Result<Crl, Failure> {
+            let mut list = CertificateList::<Rfc5280>::from_der(self.sign_list(certificate, None)?.der())?;
+            list.tbs_cert_list.crl_extensions = None;
+            let signature = signer(self.0.key()).try_sign(&list.tbs_cert_list.to_der()?)?;
+            list.signature = BitString::from_bytes(&signature.to_vec())?;
+            Ok(Crl::from_der(&list.to_der()?)?)
+        };
+        strip().map_err(malformed("revocation list"))
     }
 
     fn sign_list(&self, certificate: &Certificate, previous: Option<&Crl>) -> Result<Crl, Failure> {
@@ -132,6 +202,7 @@ fn sign(
     name: &str,
     key: &PrivateKey,
     role: Option<Role>,
+    terms: &Terms,
     random: &mut Random,
 ) -> Result<Certificate, Failure> {
     let escaped: String = name.bytes().map(|byte| format!("\\{byte:02x}")).collect();
@@ -144,8 +215,8 @@ fn sign(
         role,
     };
     let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
-    let validity = Validity::new(dawn()?, Time::INFINITY);
-    let builder = CertificateBuilder::new(template, SerialNumber::generate(&mut random.0), validity, spki)?;
+    let serial = terms.serial.map_or_else(|| SerialNumber::generate(&mut random.0), SerialNumber::from);
+    let builder = CertificateBuilder::new(template, serial, terms.validity()?, spki)?;
     Ok(Certificate::from_der(&builder.build::<_, Signature>(&signer(by))?.to_der()?)?)
 }
 

@@ -10,7 +10,7 @@ mod path;
 mod signature;
 mod trust;
 
-pub use authority::Authority;
+pub use authority::{Authority, Terms};
 pub use certificate::{Certificate, Role};
 pub use crl::Crl;
 use files::{documents, to_pem};
