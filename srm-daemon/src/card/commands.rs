@@ -225,7 +225,7 @@ impl Execution<'_> {
         self.admit(bundle, issuer)
     }
 
-    fn admit(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
+    pub(super) fn admit(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let (mut totals, mut handles, mut grown) = (self.tables.totals()?, Vec::new(), 0);
         for esf in bundle.esfs {
             if esf.domain {

@@ -9,3 +9,4 @@ pub(crate) mod contact;
 mod failure;
 pub(crate) mod image;
 mod operator;
+mod staging;

@@ -23,6 +23,16 @@ impl Chip {
         Ok(records.into_iter().map(Record::into_entry).collect())
     }
 
+    pub(crate) fn entries_with_keys(&self) -> Result<Vec<Entry>, Error> {
+        let with_keys = |record: Record| {
+            let mut entry = record.clone().into_entry();
+            entry.esf = record.esf;
+            entry
+        };
+        let records = self.store.operate(false, |tables| tables.intact(&Filter::All))?;
+        Ok(records.into_iter().map(with_keys).collect())
+    }
+
     pub(crate) fn export(&self) -> Result<Image, Error> {
         Ok(self.store.operate(false, Image::read)?)
     }

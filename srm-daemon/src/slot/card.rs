@@ -105,6 +105,14 @@ impl Card {
     pub fn entries(&self) -> Result<Vec<Entry>, Error> {
         self.chip.entries()
     }
+
+    /// Like [`Card::entries`], with the keys.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub fn entries_with_keys(&self) -> Result<Vec<Entry>, Error> {
+        self.chip.entries_with_keys()
+    }
 }
 
 impl From<Card> for Slot {

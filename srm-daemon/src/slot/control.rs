@@ -1,11 +1,13 @@
 //! The operator's controls. They can refill rights, so no APDU and no TCP connection leads here.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use srm_core::pki::Crl;
 use srm_core::reply::{Entry, Info, Profile};
-use srm_core::{CardId, KeyId, Random, RoId};
+use srm_core::{CardId, Esf, KeyId, Random, RoId};
+use srm_io::trace::Heard;
 
 use super::faults::{Cut, Fault};
 use super::holder::Slot;
@@ -43,6 +45,17 @@ pub enum Control {
     AcceptCrl(Crl),
     /// Makes a daemon let go of the card, before its file is deleted.
     Forget,
+    /// Puts the ESFs of one rights id on the card in just this state, whatever it holds or has held under that id.
+    Place(Vec<Esf>),
+    /// Listens in on all the cards of a daemon.
+    Overhear {
+        /// Where the last answer said to go on from; `None` at first.
+        from: Option<u64>,
+        /// How long to wait for a record; half a second at most.
+        wait: Duration,
+        /// How long the daemon is to keep records for the next call.
+        lease: Duration,
+    },
 }
 
 impl Control {
@@ -57,6 +70,7 @@ impl Control {
                 | Self::Fault(_)
                 | Self::Clear
                 | Self::Seed(_)
+                | Self::Overhear { .. }
         )
     }
 }
@@ -72,6 +86,8 @@ pub enum Report {
     Image(Box<Image>),
     /// How many locks were freed.
     Unlocked(usize),
+    /// Answers [`Control::Overhear`].
+    Heard(Heard),
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -111,6 +127,8 @@ impl Slot {
             Control::Unlock(id) => {
                 return Ok(Report::Unlocked(self.require_chip("freeing a lock")?.unlock(id)?));
             }
+            Control::Place(esfs) => self.require_chip("placing rights")?.place(esfs)?,
+            Control::Overhear { .. } => return Err(Error::Refused("only a daemon can be overheard".into())),
             Control::Eject => power.cut(true),
             Control::Insert => power.insert(),
             Control::InsertInto(_) => return Err(Error::Refused("only a daemon has slots".into())),

@@ -22,6 +22,8 @@ pub struct Session {
     /// Whether the card is known to run vsrm's application.
     is_ours: bool,
     tap: Option<Tap>,
+    /// For the daemon's listeners.
+    wiretap: Option<Tap>,
 }
 
 /// A slot, with its power epoch at the session's last reset.
@@ -39,6 +41,7 @@ impl Slot {
             room: usize::MAX,
             is_ours: self.chip().is_some(),
             tap: None,
+            wiretap: None,
         }
     }
 }
@@ -46,7 +49,19 @@ impl Slot {
 impl Session {
     /// Records everything from now on, with the inside of secure messages if the card is vsrm's own.
     pub fn record(&mut self, tap: Tap) {
-        self.tap = Some(if self.slot().chip().is_some() { tap } else { tap.of_any_card() });
+        self.tap = Some(self.fitted(tap));
+    }
+
+    pub(crate) fn let_overhear(&mut self, tap: Tap) {
+        self.wiretap = Some(self.fitted(tap));
+    }
+
+    fn fitted(&self, tap: Tap) -> Tap {
+        if self.slot().chip().is_some() { tap } else { tap.of_any_card() }
+    }
+
+    fn taps(&mut self) -> impl Iterator<Item = &mut Tap> {
+        self.tap.iter_mut().chain(&mut self.wiretap).filter(|tap| tap.is_on())
     }
 
     /// Powers the card, forgets all that is volatile, and returns the ATR.
@@ -64,7 +79,7 @@ impl Session {
     pub fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
         let started = Instant::now();
         let atr = self.reset_with_faults(protocol);
-        if let Some(tap) = &mut self.tap {
+        for tap in self.taps() {
             tap.reset(atr.as_deref().map_err(Silence::to_string), started);
         }
         if atr.as_ref().is_err_and(|silence| silence.lost != Lost::Refused) {
@@ -97,11 +112,13 @@ impl Session {
     /// # Errors
     /// As [`Session::transmit`].
     pub fn exchange(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Silence> {
-        let started = self.tap.is_some().then(Instant::now);
+        let started = self.taps().next().map(|_| Instant::now());
         let mut clear = None;
         let response = self.exchange_with_faults(apdu, started.and(Some(&mut clear)));
-        if let Some((tap, started)) = self.tap.as_mut().zip(started) {
-            tap.apdu(apdu, response.as_deref().map_err(Silence::to_string), started, clear);
+        if let Some(started) = started {
+            for tap in self.taps() {
+                tap.apdu(apdu, response.as_deref().map_err(Silence::to_string), started, clear.clone());
+            }
         }
         if response.as_ref().is_err_and(|silence| matches!(silence.lost, Lost::Power | Lost::NoCard)) {
             self.power_off();

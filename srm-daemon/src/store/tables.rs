@@ -354,6 +354,10 @@ impl Tables<'_> {
         self.0.run(sql, (departure.id.as_str(), Json(&departure.moved_out))).map(drop)
     }
 
+    pub(crate) fn forget_departure(self, id: &RoId) -> Result<()> {
+        self.0.run("DELETE FROM departures WHERE ro_id = ?", [id.as_str()]).map(drop)
+    }
+
     pub(crate) fn operation(self, device: KeyId, id: OperationId) -> Result<Option<Operation>> {
         self.0.first(select_log!("WHERE device = ? AND id = ?"), (device.0, id.0), Operation::read)
     }

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use srm_core::Random;
-use srm_io::trace::Recorder;
+use srm_io::trace::{Recorder, Window};
+use std::time::Duration;
 
 use crate::error::Error;
 use crate::slot::control::{Control, Report};
@@ -18,6 +19,9 @@ use crate::store::pool::Pool;
 /// pcscd's limit on readers.
 const READERS: usize = 16;
 
+/// A daemon that stops waits for the controls under way.
+const LONGEST_WAIT: Duration = Duration::from_millis(500);
+
 pub(crate) type Loader = Box<dyn Fn(&str) -> Result<Slot, String> + Send + Sync>;
 
 pub(crate) struct Rack {
@@ -26,6 +30,7 @@ pub(crate) struct Rack {
     readers: Mutex<[Reader; READERS]>,
     pool: Arc<Pool>,
     recorder: Option<Recorder>,
+    window: Arc<Window>,
     /// Whether every name and every number leads to the card in the first reader.
     pub has_one_card: bool,
     pub bell: Arc<Bell>,
@@ -70,6 +75,7 @@ impl Rack {
             readers: Mutex::new(std::array::from_fn(|_| Reader::holding(None))),
             pool: Arc::new(Pool::new(open_files)),
             recorder,
+            window: Arc::default(),
             has_one_card,
             bell: Arc::default(),
             nonce: nonce(),
@@ -97,6 +103,7 @@ impl Rack {
 
     pub(crate) fn session(&self, name: &str, slot: &Slot) -> Session {
         let mut session = slot.session();
+        session.let_overhear(Recorder::through(self.window.clone()).tap(name));
         if let Some(recorder) = &self.recorder {
             session.record(recorder.tap(name));
         }
@@ -150,6 +157,9 @@ impl Rack {
         match control {
             Control::InsertInto(number) => self.put(number.into(), name).map(|()| Report::Done),
             Control::Forget => self.forget(name).map(|()| Report::Done),
+            Control::Overhear { from, wait, lease } => {
+                Ok(Report::Heard(self.window.listen(from, wait.min(LONGEST_WAIT), lease)))
+            }
             control => self.card(name)?.control(control),
         }
     }

@@ -6,12 +6,14 @@
 mod mask;
 mod recorder;
 mod seal;
+mod window;
 
 use std::io::{BufRead, Read};
 
 pub use recorder::{Recorder, Tap};
 use serde::{Deserialize, Serialize};
 use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response, is_chained};
+pub use window::{Heard, Window};
 
 const VERSION: u32 = 1;
 /// Room for the longest message in short APDUs, clear and sealed.

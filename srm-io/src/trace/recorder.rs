@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use srm_core::Random;
 use srm_core::apdu::{Command, INS_GET_RESPONSE, Response, is_chained, selects_ours};
 
-use super::{Clear, Exchange, Header, Record, VERSION, check_header, seal};
+use super::{Clear, Exchange, Header, Record, VERSION, Window, check_header, seal};
 use crate::file::{open_private, sync_folder_of};
 
 /// Where the records of any number of sessions go.
@@ -19,6 +19,7 @@ pub struct Recorder(Arc<Sink>);
 enum Sink {
     File(File, [u8; 16]),
     Memory(Mutex<Vec<Record>>),
+    Window(Arc<Window>),
 }
 
 impl Recorder {
@@ -52,11 +53,16 @@ impl Recorder {
         Self(Arc::new(Sink::Memory(Mutex::default())))
     }
 
+    /// Passes masked records to whoever listens at the window.
+    pub fn through(window: Arc<Window>) -> Self {
+        Self(Arc::new(Sink::Window(window)))
+    }
+
     /// The records kept in memory since the last call.
     pub fn take(&self) -> Vec<Record> {
         match &*self.0 {
             Sink::Memory(records) => std::mem::take(&mut records.lock()),
-            Sink::File(..) => Vec::new(),
+            Sink::File(..) | Sink::Window(_) => Vec::new(),
         }
     }
 
@@ -79,6 +85,7 @@ impl Recorder {
         let mut masked = record.masked();
         match &*self.0 {
             Sink::Memory(records) => records.lock().push(masked),
+            Sink::Window(window) => window.push(masked),
             Sink::File(file, key) => {
                 if masked != *record {
                     masked.sealed = seal::seal(key, serde_json::to_vec(record)?);
@@ -113,6 +120,14 @@ impl Tap {
         self.is_any_card = true;
         self.record.foreign = true;
         self
+    }
+
+    /// Whether anyone wants its records now.
+    pub fn is_on(&self) -> bool {
+        match &*self.recorder.0 {
+            Sink::Window(window) => window.is_open(),
+            Sink::File(..) | Sink::Memory(_) => true,
+        }
     }
 
     /// Records a reset, with the ATR or why none came.

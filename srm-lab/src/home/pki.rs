@@ -65,7 +65,11 @@ impl Home {
         self.ensure("ca", || Ok(Authority::generate(BITS, &mut Random::system())?.identity().clone()))
     }
 
-    fn authority(&self) -> Result<Authority> {
+    /// The home's certificate authority.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn authority(&self) -> Result<Authority> {
         self.ensure_authority()?;
         self.identity("ca").map(Authority::from_identity)
     }

@@ -2,12 +2,14 @@
 
 use std::fs::{File, TryLockError};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use srm_client::transport::{Socket, Transport};
 use srm_daemon::{Control, Daemon, DaemonConfig, Report, Slot, send_control};
 use srm_io::Address;
 use srm_io::file::{create_private_dir, open_private};
 use srm_io::socket::Stream;
+use srm_io::trace::Heard;
 
 use super::Home;
 use crate::InProcess;
@@ -97,6 +99,19 @@ impl Home {
         })
     }
 
+    /// Listens in on the home's daemon, as [`Control::Overhear`] describes.
+    ///
+    /// # Errors
+    /// If no daemon runs, or it is too old.
+    pub fn overhear(&self, from: Option<u64>, wait: Duration, lease: Duration) -> Result<Heard> {
+        match self.control(Self::DEFAULT, Control::Overhear { from, wait, lease })? {
+            Report::Heard(heard) => Ok(heard),
+            _ => Err(Error::Refused("the daemon gave no exchanges".into())),
+        }
+    }
+
+    /// Applies one of the operator's controls to a card.
+    ///
     /// # Errors
     /// If the card refuses, or the control needs a daemon and none runs.
     pub fn control(&self, card: &str, control: Control) -> Result<Report> {
