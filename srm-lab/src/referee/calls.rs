@@ -1,0 +1,111 @@
+//! Records as requests and replies.
+
+use std::collections::HashMap;
+
+use srm_core::apdu::{CLA_SRM, Command};
+use srm_core::message::{Change, Instruction, Request};
+use srm_core::reply::Reply;
+use srm_core::{KeyId, OperationId, StatusWord, handshake};
+
+use super::{Evidence, Step};
+use crate::trace::Record;
+
+/// One command to the rights application.
+pub(super) struct Call<'a> {
+    /// Among all the exchanges, from 1.
+    pub number: usize,
+    pub step: usize,
+    pub card: &'a str,
+    pub device: KeyId,
+    pub command: Command,
+    pub is_sealed: bool,
+    /// `None` for the handshake, and for what is malformed or cannot be deciphered.
+    pub request: Option<Request>,
+    /// `None` unless the whole answer reached the agent.
+    pub status: Option<StatusWord>,
+    pub reply: Option<Reply>,
+}
+
+impl Call<'_> {
+    pub(super) fn change(&self) -> Option<(OperationId, &Change)> {
+        if let Some(Request::Change(operation, change)) = &self.request {
+            Some((*operation, change))
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn name(&self) -> &'static str {
+        Instruction::from_byte(self.command.header[1]).map_or("an unknown command", Instruction::name)
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.status == Some(StatusWord::OK)
+    }
+
+    pub(super) fn is_refused(&self) -> bool {
+        self.status.is_some() && !self.is_done()
+    }
+
+    pub(super) fn is_of_same_device(&self, other: &Self) -> bool {
+        self.card == other.card && self.device == other.device
+    }
+}
+
+pub(super) fn of(evidence: &Evidence) -> Vec<Call<'_>> {
+    let steps = evidence.steps.iter().enumerate();
+    let records =
+        steps.flat_map(|(step, Step { records, .. })| records.iter().map(move |record| (step, record)));
+    let mut devices = HashMap::new();
+    let mut calls = Vec::new();
+    for (number, (step, record)) in (1..).zip(records) {
+        let Some(mut call) = call(number, step, record) else {
+            // A reset or a SELECT ends what the session knew.
+            if record.reset
+                || record.message().is_some_and(|(command, _)| command.header[..2] == [0x00, 0xA4])
+            {
+                devices.remove(&record.session);
+            }
+            continue;
+        };
+        let claimed = match &call.request {
+            Some(Request::Identify(device)) => Some(*device),
+            _ if call.command.header[1] == Instruction::Hello as u8 => {
+                handshake::claimed_device(&call.command.data)
+            }
+            _ => None,
+        };
+        devices.extend(claimed.map(|device| (record.session, device)));
+        call.device = devices.get(&record.session).copied().unwrap_or_default();
+        calls.push(call);
+    }
+    calls
+}
+
+fn call(number: usize, step: usize, record: &Record) -> Option<Call<'_>> {
+    let (command, response) = record.message().filter(|_| !record.reset && !record.is_foreign())?;
+    if command.header[0] & CLA_SRM == 0 {
+        return None;
+    }
+    let last = record.exchanges.last()?;
+    // A chain that stops short has not run, and an answer that was not fetched has not come.
+    let is_whole = last.command.first().is_some_and(|cla| cla & srm_core::apdu::CLA_CHAINED == 0);
+    let has_come = last.failure.is_none() && !matches!(last.response[..], [.., 0x61 | 0x6C, _]);
+    let is_readable = command.header[0] == CLA_SRM && is_whole;
+    let instruction = Instruction::from_header(command.header).ok().filter(|_| is_readable);
+    let response = response.filter(|_| has_come && is_whole);
+    let accepted = response.as_ref().filter(|response| response.status == StatusWord::OK);
+    Some(Call {
+        number,
+        step,
+        card: &record.card,
+        device: KeyId::default(),
+        is_sealed: record.is_secure(),
+        request: instruction.and_then(|known| Request::decode(known, command.header[2], &command.data).ok()),
+        reply: instruction
+            .zip(accepted)
+            .and_then(|(known, response)| Reply::decode(known, &response.data).ok()),
+        status: response.map(|response| response.status),
+        command,
+    })
+}
