@@ -1,0 +1,248 @@
+//! The cases in which one exchange of a use or a move is spoilt.
+
+use srm_core::apdu::CLA_CHAINED;
+use srm_core::{Action, StatusWord};
+use srm_daemon::{Control, Cut, Effect, Fault};
+
+use super::Plan;
+use super::stage::{Played, Stage, Stop};
+use super::tamper::{Mischief, is_change};
+use crate::check::rights::{SONG, accumulated, count, song};
+use crate::referee::{Disturbance, Ending, Task};
+
+const LATE_BY_MILLIS: u64 = 1500;
+const ID: &str = "r";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Scenario {
+    Use,
+    /// The last use of some rights, with others at hand that must not pay as well.
+    LastUse,
+    Take,
+    Give,
+}
+
+#[derive(Clone, Copy)]
+enum Spoiler {
+    Cut(Cut),
+    Bounce(Cut),
+    /// The effect hits that command, where a chain counts as one.
+    Reply(Effect, u64),
+    KillBefore(u64),
+    KillAfter(u64),
+    Overtaken(u64),
+}
+
+/// A run with no fault in the step of interest, from which the faults are planned.
+pub(super) struct Survey {
+    scenario: Scenario,
+    /// With a cut, the step of interest is the recovery from it.
+    first_cut: Option<Cut>,
+}
+
+pub(super) fn surveys() -> Vec<Survey> {
+    use Scenario::{Give, LastUse, Take, Use};
+    let acts = [Use, LastUse, Take, Give].map(|scenario| Survey { scenario, first_cut: None });
+    let cuts = [
+        (Use, Cut::AfterWrite(1)),
+        (Take, Cut::AfterWrite(1)),
+        (Take, Cut::BeforeWrite(2)),
+        (Give, Cut::BeforeWrite(1)),
+        (Give, Cut::AfterWrite(1)),
+    ];
+    acts.into_iter().chain(cuts.map(|(scenario, cut)| Survey { scenario, first_cut: Some(cut) })).collect()
+}
+
+impl Scenario {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Use => "use",
+            Self::LastUse => "last-use",
+            Self::Take => "take",
+            Self::Give => "give",
+        }
+    }
+
+    /// Sets the stage, and returns the step to be spoilt.
+    fn prepare(self, stage: &mut Stage) -> Played<Task> {
+        stage.insert(match self {
+            Self::Use => vec![song(ID, vec![count(5, 5), accumulated("PT1H")])],
+            Self::LastUse => vec![song(ID, vec![count(5, 1)]), song("spare", vec![count(5, 5)])],
+            Self::Take | Self::Give => vec![song(ID, vec![count(5, 4)])],
+        })?;
+        if self == Self::Give {
+            stage.run(Task::Take(ID.into()))?;
+        }
+        Ok(match self {
+            Self::Use | Self::LastUse => stage.using(SONG, Action::Play, 30),
+            Self::Take => Task::Take(ID.into()),
+            Self::Give => Task::Give(ID.into()),
+        })
+    }
+
+    fn is_move(self) -> bool {
+        matches!(self, Self::Take | Self::Give)
+    }
+
+    /// Recovers, and lets a further use show where the rights are.
+    fn conclude(self, stage: &mut Stage) -> Played {
+        stage.recover()?;
+        if self.is_move() {
+            stage.withdraw(&ID.into())?;
+        }
+        stage.play(SONG, 30)
+    }
+}
+
+impl Spoiler {
+    /// Its group, and its place in that.
+    fn name(self) -> (&'static str, String) {
+        match self {
+            Self::Cut(cut) => ("cut", cut.to_string()),
+            Self::Bounce(cut) => ("bounce", cut.to_string()),
+            Self::Reply(Effect::DropReply, number) => ("lost", format!("command-{number}")),
+            Self::Reply(Effect::Delay(_), number) => ("late", format!("command-{number}")),
+            Self::Reply(_, number) => ("refused", format!("command-{number}")),
+            Self::KillBefore(number) => ("kill", format!("before-apdu-{number}")),
+            Self::KillAfter(number) => ("kill", format!("after-apdu-{number}")),
+            Self::Overtaken(number) => ("overtaken", format!("apdu-{number}")),
+        }
+    }
+
+    /// Runs `task` with the fault.
+    fn spoil(self, stage: &mut Stage, task: Task) -> Played {
+        let (control, mischief) = match self {
+            Self::Cut(cut) => (Control::Tear { cut, stay_out: true }, Mischief::None),
+            Self::Bounce(cut) => (Control::Tear { cut, stay_out: false }, Mischief::None),
+            Self::Reply(effect, number) => {
+                let mut fault = Fault::new(effect);
+                fault.occurrence = Some(number);
+                (Control::Fault(fault), Mischief::None)
+            }
+            Self::KillBefore(number) => (Control::Clear, Mischief::KillBefore(number)),
+            Self::KillAfter(number) => (Control::Clear, Mischief::KillAfter(number)),
+            Self::Overtaken(number) => (Control::Clear, Mischief::HoldUp(number)),
+        };
+        stage.card().control(Control::Clear)?;
+        stage.card().control(control)?;
+        let (group, point) = self.name();
+        stage.disturb(Disturbance::Fault(format!("{group}: {point}")), mischief);
+        stage.run(task)?;
+        let was_reached = match self {
+            Self::Cut(_) | Self::Bounce(_) => stage.counts.last().is_some_and(|counts| counts.torn),
+            Self::Reply(_, number) => stage.counts.last().is_some_and(|counts| counts.apdus >= number),
+            _ => stage.evidence().steps.last().is_some_and(|step| step.ending == Some(Ending::Killed)),
+        };
+        if was_reached {
+            Ok(())
+        } else {
+            Err(Stop::Skip("this time the agent never got to that point".into()))
+        }
+    }
+
+    fn play(self, scenario: Scenario, stage: &mut Stage) -> Played {
+        let task = scenario.prepare(stage)?;
+        self.spoil(stage, task)?;
+        match self {
+            // Before recovery too, the rights are usable in at most one place.
+            Self::Cut(Cut::BeforeWrite(_) | Cut::AfterWrite(_)) if scenario.is_move() => {
+                stage.disturb(Disturbance::NoCard, Mischief::None);
+                stage.play(SONG, 30)?;
+            }
+            Self::Overtaken(_) => {
+                stage.run(Task::Recover)?;
+                stage.run(Task::LateCommand)?;
+            }
+            _ => {}
+        }
+        scenario.conclude(stage)
+    }
+}
+
+impl Survey {
+    pub(super) fn groups(&self) -> Vec<String> {
+        let scenario = self.scenario.name();
+        let kinds: &[&str] = match (self.first_cut, self.scenario) {
+            (Some(cut), _) => return vec![format!("recovery/{scenario}/{cut}")],
+            (None, Scenario::LastUse) => &["bounce", "lost"],
+            (None, _) => &["cut", "bounce", "lost", "late", "refused", "kill", "overtaken"],
+        };
+        kinds.iter().map(|kind| format!("{kind}/{scenario}")).collect()
+    }
+
+    pub(super) fn plan(&self) -> Plan {
+        let Self { scenario, first_cut } = *self;
+        Plan::new("", move |stage| {
+            let task = scenario.prepare(stage)?;
+            let Some(cut) = first_cut else { return stage.run(task) };
+            Spoiler::Cut(cut).spoil(stage, task)?;
+            stage.recover()
+        })
+    }
+
+    /// `surveyed` has played [`Survey::plan`].
+    pub(super) fn plans(&self, surveyed: &Stage) -> Vec<Plan> {
+        let Self { scenario, first_cut } = *self;
+        let groups = self.groups();
+        let mut plans = Vec::new();
+        for spoiler in spoilers(surveyed) {
+            let (kind, point) = spoiler.name();
+            let group = format!("{kind}/{}", scenario.name());
+            match first_cut {
+                None if groups.contains(&group) => {
+                    plans.push(Plan::new(format!("{group}/{point}"), move |stage| {
+                        spoiler.play(scenario, stage)
+                    }));
+                }
+                Some(cut) if is_for_recovery(spoiler) => {
+                    plans.push(Plan::new(format!("{}/{kind}-{point}", groups[0]), move |stage| {
+                        let task = scenario.prepare(stage)?;
+                        Spoiler::Cut(cut).spoil(stage, task)?;
+                        stage.card().control(Control::Insert)?;
+                        spoiler.spoil(stage, Task::Recover)?;
+                        scenario.conclude(stage)
+                    }));
+                }
+                _ => {}
+            }
+        }
+        plans
+    }
+}
+
+fn is_for_recovery(spoiler: Spoiler) -> bool {
+    matches!(
+        spoiler,
+        Spoiler::Cut(Cut::BeforeWrite(_) | Cut::AfterWrite(_))
+            | Spoiler::Reply(Effect::Status(_) | Effect::DropReply, _)
+    )
+}
+
+/// Every fault that fits the last step of `surveyed`, by group.
+fn spoilers(surveyed: &Stage) -> Vec<Spoiler> {
+    let Some((step, counts)) = surveyed.evidence().steps.last().zip(surveyed.counts.last()) else {
+        return Vec::new();
+    };
+    let exchanges = step.records.iter().filter(|record| !record.reset).flat_map(|record| &record.exchanges);
+    let apdus: Vec<_> = exchanges.map(|exchange| &exchange.command[..]).collect();
+    let commands: Vec<_> =
+        apdus.iter().filter(|apdu| apdu.first().is_some_and(|cla| cla & CLA_CHAINED == 0)).collect();
+    let changes = || (1..).zip(&apdus).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);
+
+    let at_apdus = (1..=counts.apdus).flat_map(|number| [Cut::BeforeApdu(number), Cut::AfterApdu(number)]);
+    let cuts = at_apdus
+        .chain((1..=counts.writes).flat_map(|number| [Cut::BeforeWrite(number), Cut::AfterWrite(number)]));
+    let each_command = |effect| (1..).zip(&commands).map(move |(number, _)| Spoiler::Reply(effect, number));
+    let late = (1..).zip(&commands).filter(|(_, apdu)| is_change(apdu));
+
+    let mut spoilers: Vec<_> = cuts.clone().map(Spoiler::Cut).collect();
+    spoilers.extend(cuts.map(Spoiler::Bounce));
+    spoilers.extend(each_command(Effect::DropReply));
+    spoilers.extend(late.map(|(number, _)| Spoiler::Reply(Effect::Delay(LATE_BY_MILLIS), number)));
+    spoilers.extend(each_command(Effect::Status(StatusWord::MEMORY_FAILURE.0)));
+    spoilers.extend(
+        (1..=counts.apdus).flat_map(|number| [Spoiler::KillBefore(number), Spoiler::KillAfter(number)]),
+    );
+    spoilers.extend(changes().map(Spoiler::Overtaken));
+    spoilers
+}

@@ -1,0 +1,279 @@
+//! The cases in which nothing goes wrong.
+
+use srm_core::message::{Change, Request};
+use srm_core::{Action, Constraint, ContentKey, Esf, OperationId, Permission, Protocol, Random, Usage};
+
+use super::Plan;
+use super::stage::{FIRST, Played, Stage};
+use super::tamper::Mischief;
+use crate::check::edges;
+use crate::check::rights::{SONG, accumulated, asset, count, dates, esf, interval, song, time};
+use crate::referee::{Disturbance, Task};
+
+pub(super) fn plans() -> Vec<Plan> {
+    [basic(), constraints(), choice(), size(), others(), moves()].into_iter().flatten().collect()
+}
+
+/// Plays each content in turn, for ten seconds.
+fn plays(name: &str, esfs: impl Fn() -> Vec<Esf> + Send + Sync + 'static, contents: &'static [&str]) -> Plan {
+    Plan::new(name, move |stage| {
+        stage.insert(esfs())?;
+        contents.iter().try_for_each(|content| stage.play(content, 10))
+    })
+}
+
+fn playable(id: &str, content: &str, constraints: Vec<Constraint>) -> Esf {
+    esf(id, content, vec![Permission::of(Action::Play, constraints)])
+}
+
+fn with_key(key: Option<ContentKey>) -> Vec<Esf> {
+    let mut rights = song("r", vec![count(5, 5)]);
+    rights.assets[0].key = key;
+    vec![rights]
+}
+
+fn basic() -> Vec<Plan> {
+    let mut plans = vec![
+        plays("basic/use", || vec![song("r", vec![count(5, 5)])], &[SONG]),
+        plays("basic/same-use-again", || vec![song("r", vec![count(5, 5)])], &[SONG; 3]),
+        plays("basic/unlimited", || vec![song("r", Vec::new())], &[SONG; 2]),
+        plays("basic/empty-card", Vec::new, &[SONG]),
+        plays(
+            "basic/other-content",
+            || vec![song("r", Vec::new())],
+            &["cid:song@example.co", "cid:SONG@example.com"],
+        ),
+        plays("basic/no-key", || with_key(None), &[SONG]),
+        plays("basic/long-key", || with_key(ContentKey::new(&[0xA5; 24]).ok().flatten()), &[SONG]),
+        plays("basic/key-of-zeros", || with_key(Some([0; 16].into())), &[SONG]),
+        plays(
+            "basic/text",
+            || vec![playable("Straße 1", "cid:歌@example.com", vec![count(2, 2)])],
+            &["cid:歌@example.com"],
+        ),
+        Plan::new("basic/nothing-to-recover", |stage| {
+            stage.insert(vec![song("r", vec![count(5, 5)])])?;
+            stage.recover()?;
+            stage.play(SONG, 10)
+        }),
+    ];
+    let actions = [Action::Display, Action::Execute, Action::Print];
+    plans.extend(actions.map(|action| {
+        Plan::new(format!("basic/{action}"), move |stage| {
+            let each = [Action::Play]
+                .into_iter()
+                .chain(actions)
+                .map(|granted| Permission::of(granted, vec![count(1, 1)]));
+            stage.insert(vec![esf("r", SONG, each.collect())])?;
+            (0..2).try_for_each(|_| stage.run(stage.using(SONG, action, 10)))
+        })
+    }));
+    plans
+}
+
+fn constraints() -> Vec<Plan> {
+    let plan = |edge: edges::Edge| {
+        Plan::new(format!("constraints/{}", edge.name), move |stage| {
+            stage.insert(vec![esf("r", SONG, edge.permissions.clone())])?;
+            for (action, at, seconds) in &edge.tries {
+                stage.now = time(*at);
+                stage.run(stage.using(SONG, *action, *seconds))?;
+            }
+            Ok(())
+        })
+    };
+    edges::all().into_iter().map(plan).collect()
+}
+
+fn choice() -> Vec<Plan> {
+    let several_assets = || {
+        let mut rights = playable("r", "cid:first", vec![count(3, 3)]);
+        rights.assets.extend([asset(SONG), asset("cid:last")]);
+        vec![rights]
+    };
+    let spent_first = || {
+        vec![
+            song("spent", vec![count(1, 0)]),
+            song("expired", vec![dates(None, Some(-1))]),
+            song("good", vec![count(1, 1)]),
+        ]
+    };
+    let cheapest_last = || {
+        vec![
+            song("counted", vec![count(5, 5)]),
+            song("timed", vec![accumulated("PT1H")]),
+            song("free", Vec::new()),
+        ]
+    };
+    let several_esfs = || {
+        vec![
+            playable("r", "cid:first", vec![count(2, 2)]),
+            song("r", vec![count(1, 1)]),
+            song("r", vec![count(1, 1)]),
+        ]
+    };
+    vec![
+        plays("choice/several-assets", several_assets, &[SONG, "cid:last", "cid:first", SONG]),
+        plays("choice/spent-first", spent_first, &[SONG; 2]),
+        plays(
+            "choice/two-usable",
+            || vec![song("a", vec![count(1, 1)]), song("b", vec![count(2, 2)])],
+            &[SONG; 4],
+        ),
+        plays("choice/cheapest-last", cheapest_last, &[SONG]),
+        plays("choice/several-esfs", several_esfs, &[SONG, SONG, SONG, "cid:first"]),
+    ]
+}
+
+/// Each section is longer than a signed 16-bit length, and the whole is longer than one extended APDU.
+fn large() -> Esf {
+    let mut rights = song("r", vec![count(3, 3)]);
+    rights.ro_alias = "a".repeat(33_000);
+    rights.assets[0].asset_id = "b".repeat(33_000);
+    rights
+}
+
+fn size() -> Vec<Plan> {
+    let long_list = || {
+        let spent = (0..300).map(|number| song(&format!("spent-{number}"), vec![count(1, 0)]));
+        spent.chain([song("good", vec![count(1, 1)])]).collect()
+    };
+    let many_assets = || {
+        let mut rights = song("r", vec![count(2, 2)]);
+        rights.assets.splice(..0, (1..255).map(|number| asset(&format!("cid:{number}"))));
+        vec![rights]
+    };
+    let on_t0 = |name: &str, esfs: fn() -> Vec<Esf>, script: fn(&mut Stage) -> Played| {
+        Plan::new(name, move |stage| {
+            stage.insert_card(stage.config().profile(Protocol::T0), esfs())?;
+            script(stage)
+        })
+    };
+    let metered = || vec![song("r", vec![count(2, 2), accumulated("PT1M")])];
+    vec![
+        plays("size/long-list", long_list, &[SONG; 2]),
+        plays("size/many-assets", many_assets, &[SONG]),
+        plays("size/large-esf", || vec![large()], &[SONG]),
+        Plan::new("size/large-move", |stage| {
+            stage.insert(vec![large()])?;
+            round_trip(stage)
+        }),
+        on_t0("t0/use", metered, |stage| (0..3).try_for_each(|_| stage.play(SONG, 10))),
+        on_t0("t0/large-esf", || vec![large()], |stage| stage.play(SONG, 10)),
+        on_t0("t0/move", metered, round_trip),
+    ]
+}
+
+fn others() -> Vec<Plan> {
+    let held = |name: &str, change: fn() -> Change, script: fn(&mut Stage) -> Played| {
+        Plan::new(name, move |stage| {
+            stage.insert(vec![song("r", vec![count(5, 5)])])?;
+            stage.other_does(change())?;
+            script(stage)
+        })
+    };
+    let lock = || Change::Lock(FIRST);
+    let with_spare = |stage: &mut Stage| {
+        stage.install(vec![song("spare", vec![count(9, 9)])])?;
+        stage.play(SONG, 10)
+    };
+    let race = |name: &str, left: u32| {
+        Plan::new(name, move |stage| {
+            stage.insert(vec![song("r", vec![count(5, left), accumulated("PT1H")])])?;
+            let mut other = stage.other();
+            let change = Change::Consume {
+                handle: FIRST,
+                usage: Usage::new(SONG, Action::Play, stage.now),
+                rendering: 100,
+            };
+            let request = Request::Change(OperationId(Random::system().array()), change);
+            stage.disturb(
+                Disturbance::Race,
+                Mischief::Race(Box::new(move || Ok(other.request(&request).map(drop)?))),
+            );
+            stage.play(SONG, 10)
+        })
+    };
+    vec![
+        held("others/locked", lock, |stage| stage.play(SONG, 10)),
+        held("others/locked-with-spare", lock, with_spare),
+        held("others/locked-recover", lock, |stage| stage.run(Task::Recover)),
+        held("others/locked-take", lock, |stage| stage.run(Task::Take("r".into()))),
+        held("others/moving", || Change::MoveOut("r".into()), |stage| stage.play(SONG, 10)),
+        held("others/moving-with-spare", || Change::MoveOut("r".into()), with_spare),
+        race("others/used-meanwhile", 5),
+        race("others/spent-meanwhile", 1),
+    ]
+}
+
+/// The state that the device kept shows on the card at the end.
+fn round_trip(stage: &mut Stage) -> Played {
+    stage.run(Task::Take("r".into()))?;
+    stage.play(SONG, 10)?;
+    stage.run(Task::Give("r".into()))?;
+    stage.withdraw(&"r".into())?;
+    stage.play(SONG, 10)
+}
+
+fn moves() -> Vec<Plan> {
+    let with = |name: &str, esfs: fn() -> Vec<Esf>, script: fn(&mut Stage) -> Played| {
+        Plan::new(name, move |stage| {
+            stage.insert(esfs())?;
+            script(stage)
+        })
+    };
+    let worn = || vec![song("r", vec![count(5, 2)])];
+    let every_state = || {
+        vec![song(
+            "r",
+            vec![count(5, 4), Constraint::timed_count(3, 10), accumulated("PT1H"), interval("P1D", None)],
+        )]
+    };
+    let several = || {
+        vec![
+            playable("r", "cid:first", vec![count(2, 1)]),
+            song("r", vec![count(3, 3)]),
+            playable("r", "cid:last", Vec::new()),
+        ]
+    };
+    vec![
+        with("moves/round-trip", every_state, round_trip),
+        with("moves/several-esfs", several, round_trip),
+        with("moves/used-up-on-device", worn, |stage| {
+            stage.run(Task::Take("r".into()))?;
+            (0..3).try_for_each(|_| stage.play(SONG, 10))
+        }),
+        with(
+            "moves/expires-on-device",
+            || vec![song("r", vec![dates(None, Some(100))])],
+            |stage| {
+                stage.run(Task::Take("r".into()))?;
+                [95, 101].into_iter().try_for_each(|at| {
+                    stage.now = time(at);
+                    stage.play(SONG, 10)
+                })
+            },
+        ),
+        with("moves/twice", worn, |stage| {
+            (0..2).try_for_each(|_| {
+                [Task::Take("r".into()), Task::Give("r".into())]
+                    .into_iter()
+                    .try_for_each(|task| stage.run(task))
+            })?;
+            stage.play(SONG, 10)
+        }),
+        with("moves/no-such-rights", worn, |stage| {
+            stage.run(Task::Take("absent".into()))?;
+            stage.run(Task::Give("absent".into()))
+        }),
+        Plan::new("moves/full-card", move |stage| {
+            let size = worn()[0].to_bytes().map_err(srm_client::Error::from)?.len();
+            stage.insert_card(stage.config().capacity(size as u64), worn())?;
+            stage.run(Task::Take("r".into()))?;
+            stage.install(vec![playable("f", "cid:fill@example.com", vec![count(1, 1)])])?;
+            stage.run(Task::Give("r".into()))?;
+            stage.run(Task::Recover)?;
+            (0..3).try_for_each(|_| stage.play(SONG, 10))
+        }),
+    ]
+}
