@@ -1,0 +1,364 @@
+//! A device that says exactly what a case tells it to, and never tries again.
+
+use srm_client::link;
+use srm_client::transport::{Transport, TransportError};
+use srm_core::apdu::{Command, Response};
+use srm_core::channel::Channel;
+use srm_core::message::{Bundle, Change, Filter, Request};
+use srm_core::pki::{Authority, Identity, PkiError, Trust};
+use srm_core::reply::{Entry, Hold, Info, Profile, Reply};
+use srm_core::{
+    Action, Constraint, Esf, Handle, KeyId, OperationId, Permission, Random, RoId, StatusWord, Time,
+    TooLarge, Usage,
+};
+
+use crate::check::rights::{esf, start_time};
+use crate::referee::{is_same_state, terms};
+
+/// Why a case ends early.
+pub(super) enum Stop {
+    Broken(String),
+    Skip(String),
+}
+
+pub(super) type Checked<T = ()> = Result<T, Stop>;
+
+impl From<srm_client::Error> for Stop {
+    fn from(error: srm_client::Error) -> Self {
+        Self::Broken(error.to_string())
+    }
+}
+
+impl From<TransportError> for Stop {
+    fn from(error: TransportError) -> Self {
+        Self::Broken(format!("no answer came: {error}"))
+    }
+}
+
+impl From<TooLarge> for Stop {
+    fn from(error: TooLarge) -> Self {
+        Self::Skip(error.to_string())
+    }
+}
+
+impl From<PkiError> for Stop {
+    fn from(error: PkiError) -> Self {
+        Self::Skip(error.to_string())
+    }
+}
+
+pub(super) fn require(holds: bool, otherwise: impl Into<String>) -> Checked {
+    if holds { Ok(()) } else { Err(Stop::Broken(otherwise.into())) }
+}
+
+/// `what` was answered with `found`, which must be one of `wanted`.
+pub(super) fn require_status(what: &str, found: StatusWord, wanted: &[StatusWord]) -> Checked {
+    require(wanted.contains(&found), format!("{what} got {found}, and not {}", wanted[0]))
+}
+
+pub(super) fn new_operation() -> OperationId {
+    OperationId(Random::system().array())
+}
+
+pub(super) fn bundle(esfs: &[Esf]) -> Bundle {
+    Bundle { verified: false, esfs: esfs.into() }
+}
+
+/// A play of the rights' first asset.
+pub(super) fn play(handle: Handle, rights: &Esf) -> Change {
+    let usage = Usage::new(rights.assets[0].content_id.clone(), Action::Play, start_time());
+    Change::Consume { handle, usage, rendering: 10 }
+}
+
+/// The suite's two devices.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Who {
+    First,
+    Second,
+}
+
+/// What a secure card is approached with.
+pub(super) struct Keyring {
+    pub first: Identity,
+    pub trust: Trust,
+    /// The first device's authority, with a second device that it has certified.
+    pub more: Option<(Authority, Identity)>,
+}
+
+pub(super) struct Probe {
+    pub transport: Box<dyn Transport>,
+    pub profile: Profile,
+    pub is_t0: bool,
+    pub channel: Option<Channel>,
+    /// `None` on an open card.
+    pub keyring: Option<Keyring>,
+    /// The time of the handshake.
+    pub now: Time,
+    pub who: Who,
+    /// Tells this run's rights and devices from all others.
+    pub run: [u8; 6],
+    pub serial: u32,
+    /// The rights that may be on the card.
+    pub made: Vec<RoId>,
+}
+
+impl Probe {
+    pub(super) fn keyring(&self) -> Checked<&Keyring> {
+        self.keyring.as_ref().ok_or_else(|| Stop::Skip("the card is open".into()))
+    }
+
+    pub(super) fn authority(&self) -> Checked<&(Authority, Identity)> {
+        let missing = || {
+            Stop::Skip("it needs more devices, and the key of the device's authority is not at hand".into())
+        };
+        self.keyring()?.more.as_ref().ok_or_else(missing)
+    }
+
+    fn identity(&self, who: Who) -> Checked<&Identity> {
+        Ok(if who == Who::First { &self.keyring()?.first } else { &self.authority()?.1 })
+    }
+
+    pub(super) fn device(&self, who: Who) -> Checked<KeyId> {
+        if self.profile.secure {
+            return Ok(self.identity(who)?.id());
+        }
+        // The two differ only in their last byte.
+        let mut id = [who as u8; 20];
+        id[..19].iter_mut().zip(self.run.iter().cycle()).for_each(|(byte, from)| *byte = *from);
+        Ok(KeyId(id))
+    }
+
+    pub(super) fn power_cycle(&mut self) -> Checked {
+        self.channel = None;
+        self.transport.reset()?;
+        Ok(())
+    }
+
+    pub(super) fn select(&mut self) -> Checked<Profile> {
+        self.channel = None;
+        Ok(link::select(&mut self.transport)?)
+    }
+
+    /// Stands in for a power cut, after which the same device comes back.
+    pub(super) fn reset(&mut self) -> Checked {
+        self.power_cycle()?;
+        self.act_as(self.who)
+    }
+
+    pub(super) fn act_as(&mut self, who: Who) -> Checked {
+        let device = self.device(who)?;
+        self.who = who;
+        self.select()?;
+        if !self.profile.secure {
+            return self.ask(&Request::Identify(device)).map(drop);
+        }
+        let identity = self.identity(who)?.clone();
+        let mut trust = self.keyring()?.trust.clone();
+        let (channel, id) = link::authenticate(
+            &mut self.transport,
+            &identity,
+            &mut trust,
+            self.now,
+            false,
+            &mut Random::system(),
+        )?;
+        self.channel = Some(channel);
+        require(id == self.profile.id, "HELLO and SELECT give different card ids")
+    }
+
+    /// One APDU, and nothing to follow it up.
+    pub(super) fn raw(&mut self, apdu: &[u8]) -> Checked<Response> {
+        let response = Response::from_bytes(self.transport.transmit(apdu)?);
+        response.ok_or_else(|| Stop::Broken("the answer has no status word".into()))
+    }
+
+    pub(super) fn refuses_apdu(&mut self, what: &str, apdu: &[u8], wanted: &[StatusWord]) -> Checked {
+        require_status(what, self.raw(apdu)?.status, wanted)
+    }
+
+    /// A whole command, sealed if there is a channel.
+    pub(super) fn send(&mut self, command: &Command) -> Checked<Response> {
+        // Large commands go faster so, and the others keep to what every card takes.
+        let extended = self.has_extended_apdus() && command.data.len() > 1 << 16;
+        Ok(link::exchange(&mut self.transport, &mut self.channel, command, extended)?)
+    }
+
+    pub(super) fn has_extended_apdus(&self) -> bool {
+        self.profile.extended_apdus && self.transport.carries_extended_apdus()
+    }
+
+    /// The reply, or the status word of a refusal.
+    pub(super) fn attempt(&mut self, request: &Request) -> Checked<Result<Reply, StatusWord>> {
+        let name = request.instruction().name();
+        let response = self.send(&request.to_command()?)?;
+        if response.status != StatusWord::OK {
+            require(response.data.is_empty(), format!("{name} was refused, and yet gave data"))?;
+            return Ok(Err(response.status));
+        }
+        let reply = Reply::decode(request.instruction(), &response.data);
+        reply.map(Ok).map_err(|error| Stop::Broken(format!("the answer to {name} is malformed at {error}")))
+    }
+
+    pub(super) fn ask(&mut self, request: &Request) -> Checked<Reply> {
+        let name = request.instruction().name();
+        self.attempt(request)?.map_err(|status| Stop::Broken(format!("{name} was refused with {status}")))
+    }
+
+    pub(super) fn refuses_request(
+        &mut self,
+        what: &str,
+        request: &Request,
+        wanted: &[StatusWord],
+    ) -> Checked {
+        let status = self.attempt(request)?.err().unwrap_or(StatusWord::OK);
+        require_status(&format!("{} {what}", request.instruction().name()), status, wanted)
+    }
+
+    /// `what` follows the command's name, as in "of locked rights".
+    pub(super) fn refuses(&mut self, what: &str, change: Change, wanted: &[StatusWord]) -> Checked {
+        self.refuses_request(what, &Request::Change(new_operation(), change), wanted)
+    }
+
+    pub(super) fn change(&mut self, change: Change) -> Checked<Reply> {
+        self.ask(&Request::Change(new_operation(), change))
+    }
+
+    /// Sends LOCK or MOVE OUT, and returns the lock or the move.
+    pub(super) fn hold(&mut self, change: Change) -> Checked<(OperationId, Reply)> {
+        let operation = new_operation();
+        Ok((operation, self.ask(&Request::Change(operation, change))?))
+    }
+
+    /// Rights to play under a new id, for content of their own.
+    pub(super) fn rights(&mut self, constraints: Vec<Constraint>) -> Esf {
+        self.rights_with(vec![Permission::of(Action::Play, constraints)])
+    }
+
+    pub(super) fn rights_with(&mut self, permissions: Vec<Permission>) -> Esf {
+        self.serial += 1;
+        let id = format!("vsrm-check-{}-{}", hex::encode(self.run), self.serial);
+        self.made.push(id.as_str().into());
+        esf(&id, &format!("cid:{id}"), permissions)
+    }
+
+    /// Sends INSTALL or MOVE IN. A card with no room skips the case.
+    pub(super) fn store(&mut self, change: Change, count: usize) -> Checked<Vec<Handle>> {
+        let name = change.instruction().name();
+        match self.attempt(&Request::Change(new_operation(), change))? {
+            Ok(Reply::Handles(handles)) if handles.len() == count => Ok(handles),
+            Ok(_) => Err(Stop::Broken(format!("{name} of {count} ESFs gave another number of handles"))),
+            Err(StatusWord::FULL) => Err(Stop::Skip("the card has no room for it".into())),
+            Err(status) => Err(Stop::Broken(format!("{name} was refused with {status}"))),
+        }
+    }
+
+    pub(super) fn install_all(&mut self, esfs: &[Esf]) -> Checked<Vec<Handle>> {
+        self.store(Change::Install(bundle(esfs)), esfs.len())
+    }
+
+    pub(super) fn install(&mut self, rights: &Esf) -> Checked<Handle> {
+        Ok(self.install_all(std::slice::from_ref(rights))?[0])
+    }
+
+    /// New rights with five plays, on the card.
+    pub(super) fn counted(&mut self) -> Checked<(Handle, Esf)> {
+        let rights = self.rights(vec![Constraint::count(5)]);
+        Ok((self.install(&rights)?, rights))
+    }
+
+    pub(super) fn info(&mut self) -> Checked<Info> {
+        let Reply::Info(info) = self.ask(&Request::Info)? else {
+            unreachable!("a reply is decoded by its command")
+        };
+        Ok(info)
+    }
+
+    pub(super) fn read(&mut self, handle: Handle) -> Checked<Entry> {
+        let Reply::Entry(entry) = self.ask(&Request::Read(handle))? else {
+            unreachable!("a reply is decoded by its command")
+        };
+        require(entry.handle == handle, "READ gave another handle than it was asked for")?;
+        Ok(entry)
+    }
+
+    pub(super) fn page(&mut self, after: Handle, limit: u8, filter: &Filter) -> Checked<(bool, Vec<Entry>)> {
+        let Reply::Page { more, entries } =
+            self.ask(&Request::List { after, limit, filter: filter.clone() })?
+        else {
+            unreachable!("a reply is decoded by its command")
+        };
+        let handles = [after].into_iter().chain(entries.iter().map(|entry| entry.handle));
+        require(
+            handles.is_sorted_by(|a, b| a < b),
+            format!("LIST gave handles that do not rise from above {after}"),
+        )?;
+        require(!more || !entries.is_empty(), "LIST gave no entry, and says that there are more")?;
+        Ok((more, entries))
+    }
+
+    pub(super) fn list(&mut self, filter: &Filter) -> Checked<Vec<Entry>> {
+        let mut all = Vec::<Entry>::new();
+        loop {
+            let (more, entries) = self.page(all.last().map_or(Handle(0), |last| last.handle), 0, filter)?;
+            all.extend(entries);
+            if !more {
+                return Ok(all);
+            }
+        }
+    }
+
+    /// `when` starts a sentence, as in "after a reset".
+    pub(super) fn has_state(&mut self, when: &str, handle: Handle, wanted: &Esf) -> Checked {
+        let found = self.read(handle)?.esf;
+        let words = format!("{when} the rights have {}, and should have {}", terms(&found), terms(wanted));
+        require(is_same_state(&found, wanted), words)
+    }
+
+    pub(super) fn has_hold(&mut self, when: &str, handle: Handle, wanted: Hold) -> Checked {
+        let found = self.read(handle)?.hold;
+        require(found == wanted, format!("{when} the hold is {found:?}, and should be {wanted:?}"))
+    }
+
+    pub(super) fn lacks(&mut self, when: &str, id: &RoId) -> Checked {
+        require(
+            self.list(&Filter::Rights(id.clone()))?.is_empty(),
+            format!("{when} the card lists the rights"),
+        )
+    }
+
+    /// Frees and removes the suite's own rights, and goes on where that fails.
+    pub(super) fn clean_up(&mut self) {
+        let mut is_ready = false;
+        for id in std::mem::take(&mut self.made) {
+            let removed = if is_ready { Ok(()) } else { self.reset() }.and_then(|()| self.remove_own(&id));
+            is_ready = removed.is_ok();
+            if let Err(Stop::Broken(cause) | Stop::Skip(cause)) = removed {
+                tracing::warn!("{id} may be left on the card: {cause}");
+            }
+        }
+    }
+
+    fn remove_own(&mut self, id: &RoId) -> Checked {
+        if matches!(
+            self.attempt(&Request::Change(new_operation(), Change::Remove(id.clone())))?,
+            Ok(_) | Err(StatusWord::NOT_FOUND)
+        ) {
+            return Ok(());
+        }
+        for entry in self.list(&Filter::Rights(id.clone()))? {
+            let (device, change) = match entry.hold {
+                Hold::Locked { device, operation } => {
+                    (device, Change::Release { handle: entry.handle, lock: operation })
+                }
+                Hold::Moving { device, operation } => {
+                    (device, Change::MoveAbort { id: id.clone(), moving: operation })
+                }
+                _ => continue,
+            };
+            self.act_as(if device == self.device(Who::First)? { Who::First } else { Who::Second })?;
+            // One abort frees all the ESFs, so the later ones are refused.
+            drop(self.attempt(&Request::Change(new_operation(), change))?);
+        }
+        self.change(Change::Remove(id.clone())).map(drop)
+    }
+}

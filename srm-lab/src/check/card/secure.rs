@@ -1,0 +1,260 @@
+//! Cases about the handshake and the secure channel.
+
+use srm_client::link;
+use srm_core::apdu::{AID, Command, Response};
+use srm_core::handshake::DeviceHello;
+use srm_core::message::{Change, Filter, Instruction, Request};
+use srm_core::pki::{Authority, Identity, Role, Terms, Trust};
+use srm_core::{Handle, KeyId, Random, StatusWord as Sw, Time};
+
+use super::apdus::{CHALLENGE, INFO, on_wire, select_of};
+use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
+
+/// Every run revokes this one serial number, so that the card's list stays the same.
+const THROWAWAY_SERIAL: u64 = u64::from_be_bytes(*b"vsrmtest");
+const DAY: i64 = 86_400;
+
+/// Sends a command just as it is, past the channel.
+fn bare(p: &mut Probe, command: &Command) -> Checked<Response> {
+    Ok(link::exchange(&mut p.transport, &mut None, command, false)?)
+}
+
+fn unusable(error: impl std::fmt::Display) -> Stop {
+    Stop::Broken(error.to_string())
+}
+
+/// Selects the card and sends HELLO.
+fn hello(p: &mut Probe, identity: &Identity, trust: &Trust) -> Checked<(DeviceHello, Command, Response)> {
+    p.select()?;
+    let (state, data) =
+        DeviceHello::start(identity, trust, p.now, &mut Random::system()).map_err(unusable)?;
+    let command = Instruction::Hello.command(0, data);
+    let response = bare(p, &command)?;
+    Ok((state, command, response))
+}
+
+/// Sends HELLO as the first device, and returns it with the AUTHENTICATE that would follow.
+fn greet(p: &mut Probe) -> Checked<(Command, Command)> {
+    let identity = p.keyring()?.first.clone();
+    let mut trust = p.keyring()?.trust.clone();
+    let (state, command, response) = hello(p, &identity, &trust)?;
+    require_status("HELLO", response.status, &[Sw::OK])?;
+    let (_, data) =
+        state.answer(&response.data, &identity, &mut trust, &mut Random::system()).map_err(unusable)?;
+    Ok((command, Instruction::Authenticate.command(0, data)))
+}
+
+/// A sealed INFO, under the last channel if there was one, must find no channel.
+fn has_no_channel(p: &mut Probe, when: &str, wanted: &[Sw]) -> Checked {
+    let mut command = on_wire(p, &Request::Info)?;
+    if p.channel.take().is_none() {
+        command = Command { header: [0x84, 0x20, 0, 0], data: vec![0; 20] };
+    }
+    require_status(&format!("a sealed command {when}"), bare(p, &command)?.status, wanted)
+}
+
+pub(super) fn needs_channel(p: &mut Probe) -> Checked {
+    p.keyring()?;
+    let (handle, rights) = p.counted()?;
+    let id = rights.id.clone();
+    let fresh = p.rights(Vec::new());
+    let changes = [
+        play(handle, &rights),
+        Change::Lock(handle),
+        Change::MoveOut(id.clone()),
+        Change::Remove(id),
+        Change::Install(bundle(&[fresh])),
+    ];
+    let reads = [
+        Request::List { after: Handle(0), limit: 0, filter: Filter::All },
+        Request::Read(handle),
+        Request::Outcome { operation: new_operation(), cancel: true },
+    ];
+    for request in reads.into_iter().chain(changes.map(|change| Request::Change(new_operation(), change))) {
+        p.select()?;
+        p.refuses_request("in the clear", &request, &[Sw::NOT_AUTHENTICATED])?;
+    }
+    let identify = Request::Identify(KeyId([1; 20]));
+    let refusals = [Sw::NOT_AUTHENTICATED, Sw::OUT_OF_ORDER, Sw::UNKNOWN_INSTRUCTION];
+    p.refuses_request("in the clear", &identify, &refusals)?;
+    has_no_channel(p, "before any handshake", &[Sw::NOT_AUTHENTICATED])?;
+
+    p.act_as(Who::First)?;
+    p.refuses_request("in the channel", &identify, &refusals)?;
+    p.act_as(Who::First)?;
+    p.channel = None;
+    require(p.info()?.device == KeyId::default(), "INFO in the clear names a device")
+}
+
+pub(super) fn handshake_order(p: &mut Probe) -> Checked {
+    let (hello, authenticate) = greet(p)?;
+    has_no_channel(p, "between HELLO and AUTHENTICATE", &[Sw::NOT_AUTHENTICATED])?;
+    p.power_cycle()?;
+    p.select()?;
+    require_status("AUTHENTICATE after a reset", bare(p, &authenticate)?.status, &[Sw::OUT_OF_ORDER])?;
+    require(bare(p, &hello)? != bare(p, &hello)?, "the same HELLO got the same answer twice")?;
+    require_status(
+        "HELLO with no data",
+        bare(p, &Instruction::Hello.command(0, vec![0]))?.status,
+        &[Sw::WRONG_DATA],
+    )
+}
+
+pub(super) fn wrong_proof(p: &mut Probe) -> Checked {
+    for from_end in [1, 20, 21] {
+        let (_, mut authenticate) = greet(p)?;
+        let index = authenticate.data.len() - from_end;
+        authenticate.data[index] ^= 1;
+        let response = bare(p, &authenticate)?;
+        require_status("AUTHENTICATE with one bit flipped", response.status, &[Sw::AUTHENTICATION_FAILED])?;
+        has_no_channel(p, "after a wrong proof", &[Sw::NOT_AUTHENTICATED])?;
+    }
+    let (hello, authenticate) = greet(p)?;
+    require_status("AUTHENTICATE", bare(p, &authenticate)?.status, &[Sw::OK])?;
+    p.select()?;
+    bare(p, &hello)?;
+    require_status("a replayed handshake", bare(p, &authenticate)?.status, &[Sw::AUTHENTICATION_FAILED])
+}
+
+pub(super) fn untrusted(p: &mut Probe) -> Checked {
+    let random = &mut Random::system();
+    let trust = p.keyring()?.trust.clone();
+    let key = p.keyring()?.first.key().clone();
+    let refuses = |p: &mut Probe, flaw: &str, identity: Identity| {
+        require_status(
+            &format!("HELLO with a certificate that {flaw}"),
+            hello(p, &identity, &trust)?.2.status,
+            &[Sw::UNTRUSTED],
+        )
+    };
+    let name = "vsrm check bad device";
+
+    let stranger = Authority::with_key("vsrm check stranger", key.clone(), random)?;
+    let own = stranger.issue(Role::Device, name, key.clone(), random)?;
+    refuses(
+        p,
+        "is from another authority",
+        Identity::new(key.clone(), [own.chain(), stranger.identity().chain()].concat())?,
+    )?;
+    let forger =
+        Authority::with_key(trust.anchor().subject().trim_start_matches("CN="), key.clone(), random)?;
+    refuses(p, "the authority did not sign", forger.issue(Role::Device, name, key.clone(), random)?)?;
+
+    let authority = p.authority()?.0.clone();
+    let now = p.now;
+    let shifted = |seconds: i64| Time::from_unix(now.unix() + seconds).unwrap_or(now);
+    let flaws = [
+        ("has expired", Role::Device, Terms::valid(shifted(-DAY), shifted(-60))),
+        ("is not yet valid", Role::Device, Terms::valid(shifted(60), shifted(DAY))),
+        ("is a card's", Role::Card, Terms::default()),
+        ("is an issuer's", Role::Issuer, Terms::default()),
+    ];
+    for (flaw, role, terms) in flaws {
+        refuses(p, flaw, authority.issue_with(role, name, key.clone(), &terms, random)?)?;
+    }
+    Ok(())
+}
+
+pub(super) fn revoked(p: &mut Probe) -> Checked {
+    let (authority, second) = p.authority()?.clone();
+    let mut terms = Terms::default();
+    terms.serial = Some(THROWAWAY_SERIAL);
+    let device = authority.issue_with(
+        Role::Device,
+        "vsrm check revoked device",
+        second.key().clone(),
+        &terms,
+        &mut Random::system(),
+    )?;
+
+    let plain = authority.trust();
+    let mut informed = p.keyring()?.trust.clone();
+    informed.accept(authority.revoke_unnumbered(device.certificate())?, &[])?;
+    if !informed.crls().iter().any(|crl| crl.revokes(device.certificate())) {
+        return Err(Stop::Skip(
+            "the authority has a revocation list, which the suite must not replace".into(),
+        ));
+    }
+    require_status(
+        "HELLO of a device that is on its own list",
+        hello(p, &device, &informed)?.2.status,
+        &[Sw::REVOKED],
+    )?;
+    p.power_cycle()?;
+    require_status(
+        "its HELLO without the list, after a reset,",
+        hello(p, &device, &plain)?.2.status,
+        &[Sw::REVOKED],
+    )?;
+    p.act_as(Who::First)
+}
+
+pub(super) fn wrong_mac(p: &mut Probe) -> Checked {
+    p.keyring()?;
+    let (handle, rights) = p.counted()?;
+    type Flip = fn(&mut Command);
+    let flips: [(&str, Flip); 4] = [
+        ("the last bit of its MAC", |command| {
+            command.data.iter_mut().rev().take(1).for_each(|byte| *byte ^= 1)
+        }),
+        ("the first byte of its MAC", |command| {
+            command.data.iter_mut().rev().skip(19).take(1).for_each(|byte| *byte ^= 0x80)
+        }),
+        ("its data", |command| command.data[0] ^= 1),
+        ("its header", |command| command.header[2] ^= 1),
+    ];
+    for (part, flip) in flips {
+        let mut command = on_wire(p, &Request::Change(new_operation(), play(handle, &rights)))?;
+        let genuine = command.clone();
+        flip(&mut command);
+        require_status(
+            &format!("a message with {part} altered"),
+            bare(p, &command)?.status,
+            &[Sw::CHANNEL_BROKEN],
+        )?;
+        require_status(
+            "the genuine message after that",
+            bare(p, &genuine)?.status,
+            &[Sw::NOT_AUTHENTICATED],
+        )?;
+        p.act_as(Who::First)?;
+    }
+    p.has_state("after altered messages", handle, &rights)
+}
+
+pub(super) fn replayed(p: &mut Probe) -> Checked {
+    p.keyring()?;
+    let first = on_wire(p, &Request::Info)?;
+    require_status("a sealed INFO", bare(p, &first)?.status, &[Sw::OK])?;
+    require_status("the same message again", bare(p, &first)?.status, &[Sw::CHANNEL_BROKEN])?;
+    p.act_as(Who::First)?;
+    require_status("a message of the last session", bare(p, &first)?.status, &[Sw::CHANNEL_BROKEN])?;
+    p.act_as(Who::First)?;
+    on_wire(p, &Request::Info)?;
+    let second = on_wire(p, &Request::Info)?;
+    require_status("the second message before the first", bare(p, &second)?.status, &[Sw::CHANNEL_BROKEN])
+}
+
+pub(super) fn channel_ends(p: &mut Probe) -> Checked {
+    p.keyring()?;
+    p.raw(&CHALLENGE)?;
+    p.refuses_request("of the handle 0", &Request::Read(Handle(0)), &[Sw::NOT_FOUND])?;
+    p.info()?;
+
+    let enders = [
+        ("SELECT", select_of(&AID, 0)),
+        ("a SELECT that failed", select_of(b"\xF0NOTHING", 0)),
+        ("INFO in the clear", INFO.into()),
+        ("an unknown class", vec![0xA0, 0x20, 0, 0, 0]),
+        ("MANAGE CHANNEL", vec![0, 0x70, 0, 0, 1]),
+        ("READ BINARY", vec![0, 0xB0, 0, 0, 1]),
+    ];
+    let unselected = [Sw::NOT_AUTHENTICATED, Sw::OUT_OF_ORDER, Sw::UNKNOWN_CLASS, Sw::UNKNOWN_INSTRUCTION];
+    for (what, apdu) in enders {
+        link::transmit(&mut p.transport, &apdu)?;
+        has_no_channel(p, &format!("after {what}"), &unselected)?;
+        p.act_as(Who::First)?;
+    }
+    p.transport.reset()?;
+    has_no_channel(p, "after a reset", &unselected)
+}

@@ -1,0 +1,312 @@
+//! Cases about putting rights on the card, finding them and taking them off.
+
+use std::time::{Duration, Instant};
+
+use srm_core::message::{Bundle, Change, Filter, Request};
+use srm_core::reply::{Hold, Reply};
+use srm_core::{Constraint, Esf, Handle, KeyId, StatusWord as Sw};
+
+use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require};
+use super::uses::with_plays;
+use crate::check::rights::{accumulated, asset, count, dates, interval, system};
+
+const LONGEST_FILLING: Duration = Duration::from_secs(10);
+/// One message carries this much, in ESFs of up to `LARGE` bytes.
+const BUNDLE: u64 = 900_000;
+const LARGE: u64 = 60_000;
+
+/// Several ESFs of one id, each for other content.
+pub(super) fn several(p: &mut Probe, how_many: usize) -> Vec<Esf> {
+    let first = p.rights(vec![count(5, 4)]);
+    let one = |number| {
+        let mut esf = first.clone();
+        esf.assets = vec![asset(&format!("{}-{number}", first.assets[0].content_id))];
+        esf
+    };
+    (0..how_many).map(one).collect()
+}
+
+pub(super) fn info(p: &mut Probe) -> Checked {
+    let before = p.info()?;
+    require(before.profile == p.profile, "INFO and SELECT give different profiles")?;
+    require(before.device == p.device(Who::First)?, "INFO names another device than the session's")?;
+    let esfs = several(p, 2);
+    p.install_all(&esfs)?;
+    let with = p.info()?;
+    require(
+        with.entries.checked_sub(before.entries) == Some(2),
+        "two ESFs did not raise the number of ESFs by two",
+    )?;
+    require(
+        before.used < with.used && with.used <= with.capacity,
+        "the bytes used did not rise, or pass the capacity",
+    )?;
+    p.change(Change::Remove(esfs[0].id.clone()))?;
+    require(p.info()? == before, "after INSTALL and REMOVE, INFO is not as it was")
+}
+
+pub(super) fn identify(p: &mut Probe) -> Checked {
+    if p.profile.secure {
+        return Err(Stop::Skip("the card is secure".into()));
+    }
+    p.power_cycle()?;
+    p.select()?;
+    require(p.info()?.device == KeyId::default(), "after a reset the card still knows the device")?;
+    p.act_as(Who::Second)?;
+    require(p.info()?.device == p.device(Who::Second)?, "INFO names another device than IDENTIFY did")?;
+    let sealed = [&[0x84, 0x20, 0, 0, 20][..], &[0; 21]].concat();
+    p.refuses_apdu("a sealed command", &sealed, &[Sw::NO_SECURE_MESSAGING, Sw::UNKNOWN_CLASS])
+}
+
+pub(super) fn install(p: &mut Probe) -> Checked {
+    for verified in [false, true] {
+        let mut esfs = several(p, 2);
+        esfs[0].ri_alias = "Straße".into();
+        esfs[0].ro_alias = "歌".into();
+        let individual = Constraint::Individual { identities: vec!["IMSI:1".into(), "IMSI:2".into()] };
+        esfs[0].permissions[0].clauses[0].constraints.extend([
+            Constraint::timed_count(3, 30),
+            dates(Some(0), Some(100)),
+            interval("P1D", Some(5)),
+            accumulated("PT90M"),
+            individual,
+            system("tv"),
+        ]);
+        let handles = p.store(Change::Install(Bundle { verified, esfs: esfs.clone() }), 2)?;
+        require(!handles.contains(&Handle(0)), "INSTALL gave the handle 0")?;
+        for (handle, esf) in handles.into_iter().zip(&esfs) {
+            p.has_state("after INSTALL", handle, esf)?;
+            let entry = p.read(handle)?;
+            require(entry.hold == Hold::Free, "new rights are not free")?;
+            require(
+                entry.verified == verified,
+                format!("rights installed with verified={verified} read back otherwise"),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn lists(p: &mut Probe, what: &str, filter: &Filter, wanted: &[Handle]) -> Checked {
+    let found: Vec<_> = p.list(filter)?.iter().map(|entry| entry.handle).collect();
+    require(found == wanted, format!("LIST {what} gave {found:?}, and not {wanted:?}"))
+}
+
+pub(super) fn list_filters(p: &mut Probe) -> Checked {
+    let esfs = several(p, 2);
+    let content = esfs[1].assets[0].content_id.clone();
+    let mut other = p.rights(Vec::new());
+    other.assets.push(asset(content.as_str()));
+    let mut handles = p.install_all(&esfs)?;
+    handles.push(p.install(&other)?);
+
+    lists(p, "by rights id", &Filter::Rights(esfs[0].id.clone()), &handles[..2])?;
+    lists(p, "by content id", &Filter::Content(content.clone()), &handles[1..])?;
+    let start = |id: &str| id[..id.len() - 1].to_owned();
+    lists(p, "by the start of a content id", &Filter::Content(start(content.as_str()).into()), &[])?;
+    lists(p, "by a content id in capitals", &Filter::Content(content.as_str().to_uppercase().into()), &[])?;
+    lists(p, "by the start of a rights id", &Filter::Rights(start(other.id.as_str()).into()), &[])?;
+    let all = p.list(&Filter::All)?;
+    require(
+        handles.iter().all(|handle| all.iter().any(|entry| entry.handle == *handle)),
+        "LIST of all leaves rights out",
+    )
+}
+
+pub(super) fn list_pages(p: &mut Probe) -> Checked {
+    let esfs = several(p, 5);
+    let handles = p.install_all(&esfs)?;
+    let filter = Filter::Rights(esfs[0].id.clone());
+    let mut rest = &handles[..];
+    let mut after = Handle(0);
+    while !rest.is_empty() {
+        let (more, entries) = p.page(after, 2, &filter)?;
+        let found: Vec<_> = entries.iter().map(|entry| entry.handle).collect();
+        let is_next = matches!(found.len(), 1 | 2) && rest.starts_with(&found);
+        require(is_next, format!("LIST of two after {after} gave {found:?}, where {rest:?} follow"))?;
+        after = found[found.len() - 1];
+        rest = &rest[found.len()..];
+        require(more || rest.is_empty(), "LIST says that there is no more, and there is")?;
+    }
+    require(p.page(after, 0, &filter)? == (false, Vec::new()), "LIST after the last handle is not empty")
+}
+
+pub(super) fn keys_hidden(p: &mut Probe) -> Checked {
+    let (handle, rights) = p.counted()?;
+    let content = &rights.assets[0].content_id;
+    for when in ["free", "locked"] {
+        require(p.read(handle)?.esf.key(content).is_none(), format!("READ shows the key of {when} rights"))?;
+        for filter in [Filter::Rights(rights.id.clone()), Filter::Content(content.clone()), Filter::All] {
+            let (_, entries) = p.page(Handle(handle.0.saturating_sub(1)), 1, &filter)?;
+            require(
+                entries.iter().all(|entry| entry.esf.key(content).is_none()),
+                format!("LIST shows the key of {when} rights"),
+            )?;
+        }
+        if when == "free" {
+            p.hold(Change::Lock(handle))?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn handles_never_reused(p: &mut Probe) -> Checked {
+    let mut seen = Vec::new();
+    for with_reset in [false, true, false] {
+        let (handle, rights) = p.counted()?;
+        require(!seen.contains(&handle), format!("the handle {handle} of removed rights was given again"))?;
+        seen.push(handle);
+        p.change(Change::Remove(rights.id))?;
+        if with_reset {
+            p.reset()?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn already_held(p: &mut Probe) -> Checked {
+    let (handle, rights) = p.counted()?;
+    p.change(play(handle, &rights))?;
+    let again = bundle(std::slice::from_ref(&rights));
+    p.refuses(
+        "of stateful rights that it holds",
+        Change::Install(again.clone()),
+        &[Sw::ALREADY_HELD, Sw::WOULD_REFILL],
+    )?;
+    p.refuses("of rights that it holds", Change::MoveIn(again), &[Sw::ALREADY_HELD])?;
+    p.has_state("after a second install", handle, &with_plays(&rights, 4))?;
+
+    let mut stateless = p.rights(vec![dates(None, Some(100))]);
+    p.install(&stateless)?;
+    p.install(&stateless)?;
+    require(
+        p.list(&Filter::Rights(stateless.id.clone()))?.len() == 1,
+        "stateless rights that were installed twice are there twice",
+    )?;
+    stateless.permissions[0].clauses[0].constraints.clear();
+    p.refuses(
+        "of other terms under an id that it holds",
+        Change::Install(bundle(&[stateless])),
+        &[Sw::ALREADY_HELD],
+    )
+}
+
+pub(super) fn domain_refused(p: &mut Probe) -> Checked {
+    let mut esfs = several(p, 2);
+    esfs[1].domain = true;
+    for change in [Change::Install, Change::MoveIn] {
+        p.refuses("of domain rights", change(bundle(&esfs[1..])), &[Sw::DOMAIN_RIGHTS])?;
+        p.refuses(
+            "of a bundle with domain rights",
+            change(bundle(&esfs)),
+            &[Sw::DOMAIN_RIGHTS, Sw::WRONG_DATA, Sw::FULL],
+        )?;
+        p.lacks("after refusing them", &esfs[0].id)?;
+    }
+    Ok(())
+}
+
+pub(super) fn no_refill(p: &mut Probe) -> Checked {
+    for constraint in [count(5, 5), Constraint::timed_count(5, 0), interval("P1D", None), accumulated("PT1H")]
+    {
+        let what = format!("of removed rights with {}", constraint.name());
+        let rights = p.rights(vec![constraint]);
+        let handle = p.install(&rights)?;
+        p.change(play(handle, &rights))?;
+        p.change(Change::Remove(rights.id.clone()))?;
+        let again = bundle(&[rights]);
+        p.refuses(&what, Change::Install(again.clone()), &[Sw::WOULD_REFILL])?;
+        p.refuses(&what, Change::MoveIn(again.clone()), &[Sw::WOULD_REFILL])?;
+        p.reset()?;
+        p.refuses(&format!("{what}, after a reset,"), Change::Install(again), &[Sw::WOULD_REFILL])?;
+    }
+    let stateless = p.rights(Vec::new());
+    p.install(&stateless)?;
+    p.change(Change::Remove(stateless.id.clone()))?;
+    p.install(&stateless).map(drop)
+}
+
+pub(super) fn not_found(p: &mut Probe) -> Checked {
+    let (handle, rights) = p.counted()?;
+    let id = rights.id.clone();
+    p.change(Change::Remove(id.clone()))?;
+    p.refuses_request("of removed rights", &Request::Read(handle), &[Sw::NOT_FOUND])?;
+    for change in
+        [play(handle, &rights), Change::Lock(handle), Change::Remove(id.clone()), Change::MoveOut(id.clone())]
+    {
+        p.refuses("of removed rights", change, &[Sw::NOT_FOUND])?;
+    }
+    let hold = new_operation();
+    for change in [Change::Release { handle, lock: hold }, Change::MoveCommit { id, moving: hold }] {
+        p.refuses("of removed rights", change, &[Sw::NOT_FOUND, Sw::NOT_HOLDER])?;
+    }
+    Ok(())
+}
+
+pub(super) fn remove(p: &mut Probe) -> Checked {
+    let esfs = several(p, 3);
+    let mut other = p.rights(vec![count(5, 5)]);
+    other.assets.clone_from(&esfs[0].assets);
+    p.install_all(&esfs)?;
+    let kept = p.install(&other)?;
+    p.change(Change::Remove(esfs[0].id.clone()))?;
+    p.lacks("after REMOVE", &esfs[0].id)?;
+    lists(p, "of that content", &Filter::Content(other.assets[0].content_id.clone()), &[kept])
+}
+
+pub(super) fn large_esf(p: &mut Probe) -> Checked {
+    let mut rights = p.rights(vec![count(5, 5)]);
+    rights.ro_alias = "a".repeat(33_000);
+    rights.assets[0].asset_id = "b".repeat(33_000);
+    let handle = p.install(&rights)?;
+    require(
+        p.hold(Change::Lock(handle))?.1 == Reply::Locked(rights),
+        "LOCK gave another ESF than was installed",
+    )
+}
+
+/// Stateless rights of at least `bytes`, in at least two ESFs.
+fn filler(p: &mut Probe, bytes: u64) -> Vec<Esf> {
+    let mut esf = p.rights(Vec::new());
+    let how_many = bytes.div_ceil(LARGE).max(2);
+    esf.ro_alias = "a".repeat(usize::try_from(bytes.div_ceil(how_many)).unwrap_or_default());
+    (0..how_many).map(|_| esf.clone()).collect()
+}
+
+pub(super) fn full_card(p: &mut Probe) -> Checked {
+    let started = Instant::now();
+    let mut info = p.info()?;
+    let room = info.capacity.saturating_sub(info.used);
+    let mut free = room;
+    while free >= BUNDLE {
+        // The first is small, to learn how fast the card is.
+        let esfs = filler(p, if free == room { 2 * LARGE } else { BUNDLE - LARGE });
+        p.install_all(&esfs)?;
+        let last = info.used;
+        info = p.info()?;
+        require(info.used > last, "the bytes used did not rise")?;
+        free = info.capacity.saturating_sub(info.used);
+        if started.elapsed().as_secs_f64() * room as f64
+            > LONGEST_FILLING.as_secs_f64() * room.saturating_sub(free) as f64
+        {
+            return Err(Stop::Skip(format!("filling {room} bytes would take too long; try a smaller card")));
+        }
+    }
+    let esfs = filler(p, free + 1);
+    for change in [Change::Install, Change::MoveIn] {
+        p.refuses(
+            &format!("of more than the {free} bytes that are free"),
+            change(bundle(&esfs)),
+            &[Sw::FULL],
+        )?;
+        p.lacks("after 6A 84", &esfs[0].id)?;
+    }
+    require(p.info()? == info, "rights that were refused changed the totals")
+}
+
+pub(super) fn damage(p: &mut Probe) -> Checked {
+    let (_, rights) = p.counted()?;
+    let answer = p.attempt(&Request::Damage(Filter::Rights(rights.id)))?;
+    let is_right = answer == Ok(Reply::Damaged(Vec::new())) || answer == Err(Sw::UNKNOWN_INSTRUCTION);
+    require(is_right, format!("DAMAGE of sound rights gave {answer:?}"))
+}

@@ -1,0 +1,147 @@
+//! Cases about CONSUME, held against the rules engine.
+
+use srm_core::message::{Change, Request};
+use srm_core::reply::Reply;
+use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage, rules};
+
+use super::probe::{Checked, Probe, Stop, new_operation, play, require, require_status};
+use crate::check::edges::Edge;
+use crate::check::rights::{accumulated, asset, count, interval, start_time, system, time};
+use crate::referee::{is_same_state, terms};
+
+/// Counted rights with so many plays left.
+pub(super) fn with_plays(rights: &Esf, left: u32) -> Esf {
+    let mut rights = rights.clone();
+    if let Constraint::Count { remaining, .. } = &mut rights.permissions[0].clauses[0].constraints[0] {
+        *remaining = left;
+    }
+    rights
+}
+
+fn usage_of(rights: &Esf, action: Action) -> Usage {
+    Usage::new(rights.assets[0].content_id.clone(), action, start_time())
+}
+
+/// Sends CONSUME, checks all of its answer, and brings `state` up to date.
+fn consume(p: &mut Probe, handle: Handle, state: &mut Esf, usage: &Usage, rendering: u32) -> Checked {
+    let what = format!("{} for {rendering} s at {} under \"{}\"", usage.action, usage.at, terms(state));
+    let answer = p.attempt(&Request::Change(
+        new_operation(),
+        Change::Consume { handle, usage: usage.clone(), rendering },
+    ))?;
+    let status = answer.as_ref().err().copied().unwrap_or(StatusWord::OK);
+    let decision = rules::decide(state, usage);
+    require_status(&what, status, &[decision.clone().map_or_else(StatusWord::from, |_| StatusWord::OK)])?;
+
+    if let (Ok(best), Ok(Reply::Consumed { key, allowance, state: told })) = (decision, answer) {
+        let charged = |grant: &rules::Grant| rules::charge(state, grant, rendering.into());
+        let Some(grant) =
+            rules::grants(state, usage).into_iter().find(|grant| is_same_state(&charged(grant), &told))
+        else {
+            return Err(Stop::Broken(format!(
+                "{what} left {}, and not {}",
+                terms(&told),
+                terms(&charged(&best))
+            )));
+        };
+        let words =
+            |seconds: Option<u64>| seconds.map_or("no limit".into(), |seconds| format!("{seconds} s"));
+        require(
+            allowance == grant.allowance(),
+            format!("{what} allows {}, and not {}", words(allowance), words(grant.allowance())),
+        )?;
+        require(
+            key.as_ref() == state.key(&usage.content_id),
+            format!("{what} gave another key than the content's"),
+        )?;
+        require(told.assets.iter().all(|asset| asset.key.is_none()), "the ESF in CONSUME's answer has keys")?;
+        *state = charged(&grant);
+    }
+    p.has_state(&format!("after {what}"), handle, state)
+}
+
+pub(super) fn edge(p: &mut Probe, edge: &Edge) -> Checked {
+    let mut state = p.rights_with(edge.permissions.clone());
+    let handle = p.install(&state)?;
+    for (action, at, seconds) in &edge.tries {
+        let mut usage = usage_of(&state, *action);
+        usage.at = time(*at);
+        consume(p, handle, &mut state, &usage, *seconds)?;
+    }
+    Ok(())
+}
+
+pub(super) fn names(p: &mut Probe) -> Checked {
+    let individual = Constraint::Individual { identities: vec!["IMSI:1".into(), "IMSI:22".into()] };
+    let mut state = p.rights(vec![count(9, 9), individual, system("tv")]);
+    let handle = p.install(&state)?;
+    let tries: [(&[&str], &[&str]); 4] = [
+        (&["IMSI:2"], &["tv"]),
+        (&["IMSI:1"], &["tv2"]),
+        (&["IMSI:1"], &["tv"]),
+        (&["IMSI:3", "IMSI:22"], &["radio", "tv"]),
+    ];
+    let mut usage = usage_of(&state, Action::Play);
+    for (identities, systems) in tries {
+        usage.identities = identities.iter().map(|name| (*name).into()).collect();
+        usage.systems = systems.iter().map(|name| (*name).into()).collect();
+        consume(p, handle, &mut state, &usage, 0)?;
+    }
+    usage.content_id = format!("{}x", usage.content_id).into();
+    consume(p, handle, &mut state, &usage, 0)
+}
+
+pub(super) fn keys(p: &mut Probe) -> Checked {
+    let mut state = p.rights(vec![count(9, 9)]);
+    for (name, key) in
+        [("none", None), ("long", ContentKey::new(&[0xA5; 24])?), ("zeros", Some([0; 16].into()))]
+    {
+        let mut asset = asset(&format!("{}-{name}", state.assets[0].content_id));
+        asset.key = key;
+        state.assets.push(asset);
+    }
+    let handle = p.install(&state)?;
+    for asset in state.assets.clone() {
+        consume(p, handle, &mut state, &Usage::new(asset.content_id, Action::Play, start_time()), 0)?;
+    }
+    Ok(())
+}
+
+pub(super) fn export(p: &mut Probe) -> Checked {
+    let exports =
+        [Action::ExportCopy, Action::ExportMove].map(|action| Permission::of(action, vec![system("tv")]));
+    let others = [Action::Play, Action::Execute, Action::Print]
+        .map(|action| Permission::of(action, vec![count(2, 2)]));
+    let mut state = p.rights_with(exports.into_iter().chain(others).collect());
+    let handle = p.install(&state)?;
+    let actions =
+        [Action::ExportCopy, Action::Play, Action::Execute, Action::Print, Action::ExportMove, Action::Play];
+    for (action, target) in
+        [(Action::ExportMove, "radio")].into_iter().chain(actions.map(|action| (action, "tv")))
+    {
+        let mut usage = usage_of(&state, action);
+        usage.systems.push(target.into());
+        consume(p, handle, &mut state, &usage, 0)?;
+    }
+    Ok(())
+}
+
+pub(super) fn durable(p: &mut Probe) -> Checked {
+    let rights = p.rights(vec![count(5, 5), accumulated("PT1H"), interval("P1D", None)]);
+    let handle = p.install(&rights)?;
+    p.reset()?;
+    p.has_state("after INSTALL and a reset", handle, &rights)?;
+    let Reply::Consumed { state, .. } = p.change(play(handle, &rights))? else {
+        unreachable!("a reply is decoded by its command")
+    };
+    p.reset()?;
+    p.has_state("after CONSUME and a reset", handle, &state)?;
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    let lower = with_plays(&state, 2);
+    p.change(Change::Update { handle, lock, state: lower.clone(), release: true })?;
+    p.reset()?;
+    p.has_state("after UPDATE and a reset", handle, &lower)?;
+    p.change(Change::Remove(rights.id.clone()))?;
+    p.reset()?;
+    p.lacks("after REMOVE and a reset", &rights.id)
+}
