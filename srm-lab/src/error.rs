@@ -16,6 +16,12 @@ pub enum Error {
     Pki(#[from] PkiError),
     #[error("{}: {cause}", Printable(&.path.to_string_lossy()))]
     File { path: PathBuf, cause: String },
+    /// The caller cancelled the run, as on a signal.
+    #[error("interrupted")]
+    Interrupted,
+    /// A suite was asked for a case that it does not have.
+    #[error("there is no case \"{}\"", Printable(.0))]
+    NoSuchCase(String),
     /// The request cannot be met; the text says why.
     #[error("{0}")]
     Refused(String),

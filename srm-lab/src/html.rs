@@ -9,6 +9,11 @@ pub(crate) fn escape(text: &str) -> String {
         .replace('"', "&quot;")
 }
 
+/// Like [`escape`], keeping the line ends.
+pub(crate) fn escape_lines(text: &str) -> String {
+    text.lines().map(escape).collect::<Vec<_>>().join("\n")
+}
+
 /// `body` is markup; `title` and `summary` are text.
 pub(crate) fn page(title: &str, summary: &str, body: &str) -> String {
     format!(

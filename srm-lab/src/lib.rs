@@ -29,12 +29,16 @@
 //! ```
 
 mod bridge;
+pub mod check;
 mod elsewhere;
 mod error;
 mod fixture;
 mod home;
 mod html;
 mod in_process;
+mod junit;
+mod process;
+pub mod referee;
 pub mod script;
 pub mod sweep;
 pub mod trace;

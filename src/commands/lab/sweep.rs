@@ -33,6 +33,9 @@ pub(crate) struct Args {
     /// Also write the grid of cut points as one page
     #[arg(long, value_name = "PATH")]
     html: Option<PathBuf>,
+    /// Also write a JUnit report
+    #[arg(long, value_name = "PATH")]
+    junit: Option<PathBuf>,
     /// Sweep this shell command against the home's card, in place of vsrm's agent
     #[arg(long, value_name = "COMMAND", help_heading = "Your own agent")]
     exec: Option<String>,
@@ -42,7 +45,7 @@ pub(crate) struct Args {
     /// Runs once the card is back; a lock or a move that it leaves is a failure
     #[arg(long, value_name = "COMMAND", requires = "exec", help_heading = "Your own agent")]
     recover: Option<String>,
-    /// Runs last; any exit status but 0 is a failure
+    /// Runs last, with the command's exit status in VSRM_EXIT and its output in VSRM_OUTPUT; it must exit 0
     #[arg(long, value_name = "COMMAND", requires = "exec", help_heading = "Your own agent")]
     check: Option<String>,
     /// Let the card come straight back after each cut
@@ -72,9 +75,13 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
     let report = match &args.exec {
         Some(command) => {
             let mut exec = Exec::new(command);
-            (exec.setup, exec.recover, exec.check) =
-                (args.setup.clone(), args.recover.clone(), args.check.clone());
-            (exec.bounce, exec.timeout) = (args.bounce, Duration::from_secs(args.timeout.seconds()));
+            exec.setup.clone_from(&args.setup);
+            exec.recover.clone_from(&args.recover);
+            exec.check.clone_from(&args.check);
+            exec.bounce = args.bounce;
+            exec.timeout = Duration::from_secs(args.timeout.seconds());
+            exec.cancelled = cx.cancelled.clone();
+            let _signals = crate::commands::serving::stop_signals(cx)?;
             exec.only = match args.cut.as_deref() {
                 None => None,
                 Some([point]) if point.side != Side::Agent => Some(*point),
@@ -93,6 +100,7 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
     };
     bar.finish_and_clear();
     args.html.iter().try_for_each(|path| files::write(path, report.to_html().as_bytes()))?;
+    args.junit.iter().try_for_each(|path| files::write(path, report.to_junit().as_bytes()))?;
     if args.exec.is_some() || args.cut.is_some() {
         show_runs(&report)
     } else {
@@ -104,9 +112,12 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
         say!(
             "\nFAILED {} at {}: {}\n  {command}",
             run.scenario,
-            run.cut_names(),
+            cuts(run),
             run.failure.as_deref().unwrap_or_default()
         );
+        if let Some(finding) = run.findings.first().filter(|finding| !finding.is_advice) {
+            say!("  should: {}\n  mend:   {}", finding.rule.expected, finding.rule.remedy);
+        }
     }
     say!("\n{}, {} failed", output::counted(report.runs.len(), "run"), failures.len());
     let reproduce: Vec<_> = failures.iter().map(|(_, command)| command).collect();
@@ -129,9 +140,14 @@ fn show_totals(report: &Report) {
     }
 }
 
+fn cuts(run: &Run) -> String {
+    if run.cuts.is_empty() { "no cut".into() } else { run.cut_names() }
+}
+
 fn show_runs(report: &Report) {
+    let mut advised = std::collections::HashSet::new();
     for run in &report.runs {
-        let cuts = if run.cuts.is_empty() { "no cut".into() } else { run.cut_names() };
+        let cuts = cuts(run);
         say!(
             "{cuts:<24} {:<7} after the cut: {}",
             if run.failure.is_some() { "FAILED" } else { "ok" },
@@ -139,6 +155,11 @@ fn show_runs(report: &Report) {
         );
         if run.after_recovery != run.after_cut {
             say!("{:33}after recovery: {}", "", run.after_recovery);
+        }
+        for advice in
+            run.findings.iter().filter(|finding| finding.is_advice && advised.insert(finding.rule.name))
+        {
+            say!("{:33}{advice}", "");
         }
     }
 }
@@ -149,8 +170,11 @@ impl Args {
     }
 
     fn reproduce(&self, run: &Run, cx: &Context) -> Outcome<String> {
-        let cut =
-            if run.cuts.is_empty() { " --single".into() } else { format!(" --cut {}", run.cut_names()) };
+        let cut = match (&run.cuts[..], &self.exec) {
+            ([], None) => " --single".into(),
+            ([], Some(_)) => String::new(),
+            _ => format!(" --cut {}", run.cut_names()),
+        };
         if self.exec.is_none() {
             return Ok(format!(
                 "vsrm lab sweep --scenario {}{}{cut}",
@@ -168,7 +192,7 @@ impl Args {
             ("check", &self.check),
         ];
         let quoted = |(flag, value): &(&str, &Option<String>)| {
-            Some(format!(" --{flag} '{}'", value.as_ref()?.replace('\'', r"'\''")))
+            Some(format!(" --{flag} {}", output::quoted(value.as_ref()?)))
         };
         Ok(format!("vsrm lab sweep{}{cut}", flags.iter().filter_map(quoted).collect::<String>()))
     }

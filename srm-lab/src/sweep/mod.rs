@@ -20,6 +20,8 @@ pub use subject::{OwnAgent, Subject};
 
 use crate::Fixture;
 use crate::error::Result;
+use crate::junit::{self, Status};
+use crate::referee::Finding;
 use crate::trace::Decoded;
 
 /// One run of a scenario.
@@ -36,6 +38,11 @@ pub struct Run {
     pub completed: bool,
     /// The promise that was broken.
     pub failure: Option<String>,
+    /// What the referee says of another program's run.
+    pub findings: Vec<Finding>,
+    /// What that program wrote in each phase.
+    #[serde(skip)]
+    pub outputs: Vec<String>,
     /// Each phase's exchanges. They are kept for runs with at most one cut, and for failures.
     #[serde(skip)]
     pub phases: Vec<(String, Vec<Decoded>)>,
@@ -60,6 +67,21 @@ impl Report {
         self.runs.iter().filter(|run| run.failure.is_some())
     }
 
+    /// A JUnit report with a case for each run.
+    pub fn to_junit(&self) -> String {
+        let entry = |run: &Run| junit::Entry {
+            name: format!(
+                "{}/{}",
+                run.scenario,
+                if run.cuts.is_empty() { "no-cut".into() } else { run.cut_names() }
+            ),
+            took: std::time::Duration::ZERO,
+            status: run.failure.clone().map_or(Status::Passed, Status::Failed),
+        };
+        junit::report("vsrm lab sweep", "power cuts", self.runs.iter().map(entry))
+    }
+
+    /// The runs of each scenario.
     pub fn scenarios(&self) -> impl Iterator<Item = &[Run]> {
         self.runs.chunk_by(|a, b| a.scenario == b.scenario)
     }

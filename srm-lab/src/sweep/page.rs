@@ -1,8 +1,9 @@
 //! A sweep as a grid of cut points.
 
 use super::{Report, Run, Side};
+use crate::check::page::findings;
 use crate::html::{escape, page};
-use crate::trace::diagram;
+use crate::trace::{Section, diagram};
 
 impl Report {
     /// One self-contained page. Each cut point opens its exchange; so does each failed pair of cuts.
@@ -68,8 +69,12 @@ fn panel(number: usize, run: &Run, siblings: &[Run]) -> String {
         .iter()
         .filter(|other| other.cuts.len() > run.cuts.len() && other.cuts.starts_with(&run.cuts))
         .count();
-    let phases: Vec<_> =
-        run.phases.iter().map(|(heading, exchanges)| (heading.clone(), &exchanges[..])).collect();
+    let outputs = run.outputs.iter().map(String::as_str).chain(std::iter::repeat(""));
+    let phases = run.phases.iter().zip(outputs);
+    let sections: Vec<_> = phases
+        .map(|((heading, exchanges), output)| Section { heading: heading.clone(), exchanges, output })
+        .collect();
+    let marked: Vec<_> = run.findings.iter().flat_map(|finding| finding.exchanges.clone()).collect();
     format!(
         "<section class=\"run\" id=\"run-{number}\"><h2>{} <code>{}</code></h2>\
          <p>{}After the cut: {}.<br>After recovery: {}.{}</p>{}</section>\n",
@@ -86,6 +91,6 @@ fn panel(number: usize, run: &Run, siblings: &[Run]) -> String {
         } else {
             String::new()
         },
-        diagram(&phases, false)
+        findings(&run.findings) + &diagram(&sections, &marked, false)
     )
 }

@@ -7,8 +7,8 @@ mod pcap;
 mod replay;
 
 pub use decode::{Decoded, Decoder};
-pub(crate) use page::diagram;
 pub use page::to_html;
+pub(crate) use page::{Section, diagram};
 pub use pcap::to_pcap;
 pub use replay::{Difference, replay};
 pub use srm_io::trace::{Record, Recorder, read};

@@ -1,7 +1,14 @@
 //! A trace as a sequence diagram.
 
 use super::Decoded;
-use crate::html::{escape, page};
+use crate::html::{escape, escape_lines, page};
+
+/// Exchanges under a heading, with what the agent wrote meanwhile.
+pub(crate) struct Section<'a> {
+    pub heading: String,
+    pub exchanges: &'a [Decoded],
+    pub output: &'a str,
+}
 
 /// One self-contained page. Each exchange opens to its fields and its bytes.
 pub fn to_html(title: &str, exchanges: &[Decoded]) -> String {
@@ -12,27 +19,35 @@ pub fn to_html(title: &str, exchanges: &[Decoded]) -> String {
     );
     let sessions: Vec<_> = exchanges
         .chunk_by(|a, b| a.session == b.session)
-        .map(|run| (format!("card {}, session {:08x}", run[0].card, run[0].session), run))
+        .map(|run| Section {
+            heading: format!("card {}, session {:08x}", run[0].card, run[0].session),
+            exchanges: run,
+            output: "",
+        })
         .collect();
-    page(title, &summary, &format!("<main style=\"max-width: 52rem\">{}</main>", diagram(&sessions, true)))
+    page(title, &summary, &format!("<main class=\"narrow\">{}</main>", diagram(&sessions, &[], true)))
 }
 
-/// Each phase is a heading and its exchanges.
-pub(crate) fn diagram(phases: &[(String, &[Decoded])], with_bytes: bool) -> String {
-    let phase = |(heading, exchanges): &(String, &[Decoded])| {
-        format!(
-            "<div class=\"phase\">{}</div>\n{}",
-            escape(heading),
-            exchanges.iter().map(|decoded| exchange(decoded, with_bytes)).collect::<String>()
-        )
-    };
+/// Rows are numbered from 1 through all the sections, and those in `marked` stand out.
+pub(crate) fn diagram(sections: &[Section], marked: &[usize], with_bytes: bool) -> String {
+    let mut rows = String::new();
+    let mut numbers = 1..;
+    for section in sections {
+        rows += &format!("<div class=\"phase\">{}</div>\n", escape(&section.heading));
+        for (decoded, number) in section.exchanges.iter().zip(&mut numbers) {
+            rows += &exchange(decoded, number, marked.contains(&number), with_bytes);
+        }
+        if !section.output.trim().is_empty() {
+            rows += &format!("<pre class=\"output\">{}</pre>\n", escape_lines(section.output));
+        }
+    }
     format!(
-        "<div class=\"actors\"><span>Agent</span><span>Card</span></div><div class=\"lifelines\">{}</div>",
-        phases.iter().map(phase).collect::<String>()
+        "<div class=\"actors\"><span>Agent</span><span>Card</span></div><div class=\"lifelines\">{rows}</div>"
     )
 }
 
-fn exchange(decoded: &Decoded, with_bytes: bool) -> String {
+fn exchange(decoded: &Decoded, number: usize, is_marked: bool, with_bytes: bool) -> String {
+    let mark = if is_marked { " marked" } else { "" };
     let class = match (decoded.ok, &decoded.status) {
         (true, _) => "",
         (false, Some(_)) => " bad",
@@ -70,7 +85,8 @@ fn exchange(decoded: &Decoded, with_bytes: bool) -> String {
         }
     };
     format!(
-        "<details><summary><span class=\"arrow\"><b>{}</b> <small>{}{} &micro;s</small></span>{changes}\
+        "<details class=\"exchange{mark}\"><summary><span class=\"arrow\"><i>{number}</i><b>{}</b> \
+         <small>{}{} &micro;s</small></span>{changes}\
          <span class=\"arrow back{class}\">{} {}</span></summary>\
          <div class=\"fields\">{}{}{}</div></details>\n",
         escape(&decoded.command),
