@@ -34,16 +34,10 @@ pub(crate) struct Context {
     pub reader: Option<String>,
     /// DRM time, such as 2030-01-31T12:00:00Z [default: now]
     #[arg(long, global = true, value_name = "TIME")]
-    at: Option<Time>,
-    /// How long to wait for locked rights, or for a busy reader
-    #[arg(
-        long,
-        global = true,
-        value_name = "DURATION",
-        default_value = "10s",
-        value_parser = values::duration
-    )]
-    wait: Period,
+    pub at: Option<Time>,
+    /// How long to wait for locked rights, or for a busy reader [default: 10s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = values::duration)]
+    pub wait: Option<Period>,
     /// Refuse an open card, which would get keys in the clear
     #[arg(long, global = true)]
     require_secure: bool,
@@ -76,7 +70,9 @@ impl Context {
 
     pub(crate) fn patience(&self) -> Patience {
         let mut patience = Patience::default();
-        patience.wait = Duration::from_secs(self.wait.seconds());
+        if let Some(wait) = &self.wait {
+            patience.wait = Duration::from_secs(wait.seconds());
+        }
         patience.cancelled = self.cancelled.clone();
         patience
     }
@@ -110,6 +106,22 @@ impl Context {
             Some(Address::Unix(path)) => self.card.is_some() && is_own_socket(path),
             _ => !self.is_elsewhere(),
         }
+    }
+
+    /// The flags that lead another command to the same card as the same device, each behind a space.
+    pub(crate) fn target_flags(&self) -> String {
+        let flags = [
+            ("home", self.home.as_ref().map(|home| home.to_string_lossy().into_owned())),
+            ("card", self.card.clone().filter(|_| self.reader.is_none())),
+            ("device", self.device.clone()),
+            ("connect", self.connect.as_ref().map(Address::to_string)),
+            ("reader", self.reader.clone()),
+            ("at", self.at.map(String::from)),
+        ];
+        let flag = |(name, value): (&str, Option<String>)| {
+            Some(format!(" --{name} {}", crate::output::quoted(&value?)))
+        };
+        flags.into_iter().filter_map(flag).collect()
     }
 
     pub(crate) fn card_name(&self) -> &str {
@@ -168,8 +180,9 @@ impl Context {
     /// The clock stands still, so that a command charges only the time that it is told to.
     pub(crate) fn options(&self) -> Options {
         let mut options = Options::default();
-        (options.clock, options.lock_wait, options.require_secure) =
-            (Clock::fixed(self.now()), Duration::from_secs(self.wait.seconds()), self.require_secure);
+        options.clock = Clock::fixed(self.now());
+        options.lock_wait = self.patience().wait;
+        options.require_secure = self.require_secure;
         options
     }
 

@@ -87,6 +87,7 @@ exits! {
     srm_lab::Error => |error| match &error {
         srm_lab::Error::Agent(error) => of_agent(error),
         srm_lab::Error::Card(error) => of_card(error),
+        srm_lab::Error::NoSuchCase(_) => Exit::Usage,
         _ => Exit::Failed,
     };
 }

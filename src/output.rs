@@ -131,6 +131,11 @@ pub(crate) fn esf(esf: &Esf, notes: &[&str], now: Time) {
     }
 }
 
+/// One word of a shell command.
+pub(crate) fn quoted(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
 pub(crate) fn trust_word(verified: bool) -> &'static str {
     if verified { "verified" } else { "unverified" }
 }

@@ -4,6 +4,7 @@ mod card;
 mod crowd;
 mod files;
 mod growth;
+mod lab;
 mod measure;
 mod readers;
 mod socket;
@@ -23,6 +24,7 @@ fn main() {
         ("consume", card::consume),
         ("authenticate", card::authenticate),
         ("lookup", card::lookup),
+        ("check", lab::agent_suite),
         ("rel", files::rel),
         ("dcf", files::dcf),
         ("crowd", crowd::many_cards),

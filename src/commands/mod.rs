@@ -5,9 +5,11 @@ use crate::failure::Outcome;
 use crate::targets::Takes;
 
 mod abandon;
+mod agent;
 mod bcast;
 mod bridge;
 mod card;
+mod check;
 mod consume;
 mod convert;
 mod dcf;
@@ -49,6 +51,10 @@ macro_rules! commands {
 commands! {
     /// Show the whole story in a scratch home
     Demo => demo,
+    /// Give a verdict on your own agent, your own card or a trace
+    Check => check,
+    /// Act as vsrm's own agent, behind the contract of `check agent`
+    Agent => agent,
     /// Turn rights into ESF
     Convert => convert,
     /// Recognise a file by its content and explain it
@@ -110,6 +116,8 @@ impl Command {
             Self::Reader(args) => args.takes(),
             Self::Lab(args) => args.takes(cx),
             Self::Trace(args) => args.takes(),
+            Self::Check(args) => args.takes(),
+            Self::Agent(_) => Takes::TRACE,
             Self::Demo(_) => Takes::UNTRACED,
             Self::Convert(_)
             | Self::Inspect(_)
