@@ -1,0 +1,143 @@
+"""Commands to the card, over a session that is made again after a fault."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+from agents.errors import Failed, Refused
+from common import codes
+from common.entry import Entry, read_page
+from common.fields import Reader, number, text
+from common.wire import SELECT, Command, Link, Lost, Reply
+
+if TYPE_CHECKING:
+    from agents.secure import Secure
+
+
+class Style(NamedTuple):
+    """Choices that the protocol leaves to a device."""
+
+    attempts: int
+    extended: bool
+    lists_all: bool = False
+    page_limit: int = 0
+    open_device_id: bytes = b""
+
+
+class Client:
+    link_type = Link
+    secure_type: "type[Secure] | None" = None
+
+    def __init__(self, style: Style, now: int) -> None:
+        self.style = style
+        self.now = now
+        self.link = self.link_type(os.environ["VSRM_SOCKET"])
+        self.session: Callable[[Command], Reply] | None = None
+        self.needs_reset = False
+        self.is_secure = False
+
+    def connect(self) -> Callable[[Command], Reply]:
+        if self.needs_reset:
+            self.link.request(codes.RESET)
+        self.needs_reset = True
+        self.link.extended = False
+        selected = self.link.exchange(SELECT)
+        if selected.status != codes.OK or len(selected.data) != 32:
+            raise Failed(f"SELECT failed with {selected.status:04X}")
+        flags = selected.data[15]
+        self.link.extended = self.style.extended and bool(flags & codes.EXTENDED)
+        self.is_secure = bool(flags & codes.SECURE)
+        if self.is_secure:
+            return self.authenticate().exchange
+        self.identify()
+        return self.link.exchange
+
+    def authenticate(self) -> "Secure":
+        # Loading cryptography takes longer than a whole step on an open card.
+        from agents.secure import Secure
+
+        return (self.secure_type or Secure)(self.link, self.now)
+
+    def identify(self) -> None:
+        if not self.style.open_device_id:
+            return
+        reply = self.link.exchange(Command(codes.IDENTIFY, self.style.open_device_id))
+        if reply.status != codes.OK:
+            raise Failed(f"IDENTIFY failed with {reply.status:04X}")
+
+    def new_operation(self) -> bytes:
+        return os.urandom(8)
+
+    def attempts(self) -> Iterable[int]:
+        return range(self.style.attempts)
+
+    def on_loss(self, command: Command) -> Command:
+        """Gives what to send once the card is back."""
+        return command
+
+    def send(self, command: Command) -> bytes:
+        loss = Lost()
+        for attempt in self.attempts():
+            # A card that is straight back needs no wait.
+            if attempt > 1:
+                time.sleep(0.02)
+            try:
+                self.session = self.session or self.connect()
+                reply = self.session(command)
+            except Lost as error:
+                loss = error
+                self.session = None
+                command = self.on_loss(command)
+                continue
+            if attempt and command.ins == codes.CONSUME and reply.status == codes.NO_SUCH_RIGHTS:
+                raise Failed("the rights have left the card, and may have been charged first")
+            if reply.status != codes.OK:
+                raise Refused(reply.status)
+            return reply.data
+        raise loss
+
+    def change(self, ins: int, data: bytes, p1: int = 0) -> bytes:
+        """Sends a change whose operation id need not be noted."""
+        return self.send(Command(ins, self.new_operation() + data, p1))
+
+    def end_hold(self, ins: int, data: bytes) -> None:
+        """Ends a lock or a move, unless an earlier try already has."""
+        try:
+            self.change(ins, data)
+        except Refused as refusal:
+            if refusal.status not in (codes.NOT_HOLDER, codes.NO_SUCH_RIGHTS):
+                raise
+
+    def page(self, content: str, after: int) -> tuple[bool, list[Entry]]:
+        data = number(after, 4) + number(self.style.page_limit, 1)
+        if self.style.lists_all:
+            return read_page(self.send(Command(codes.LIST, data)))
+        return read_page(self.send(Command(codes.LIST, data + text(content), p1=1)))
+
+    def entries(self, content: str) -> list[Entry]:
+        more, entries = self.page(content, 0)
+        while more:
+            more, page = self.page(content, entries[-1].handle)
+            entries += page
+        return entries
+
+    def has_happened(self, operation: bytes) -> bool:
+        """Fences the operation, so the answer holds for good."""
+        return self.send(Command(codes.OUTCOME, operation, p1=1))[:1] == b"\x01"
+
+    def confirm(self, hold: bytes, rights_id: str, received: bytes) -> bytes:
+        """Checks that the card sent what was received, and gives the issuer if there is one."""
+        import hashlib
+
+        try:
+            reader = Reader(self.send(Command(codes.CONFIRM, hold + text(rights_id))))
+        except Refused as refusal:
+            if refusal.status == codes.UNKNOWN_INSTRUCTION:
+                return b""
+            raise
+        digest = reader.take(20)
+        issuer = reader.take(20) if reader.number(1) else b""
+        if digest != hashlib.sha1(received + issuer).digest():
+            raise Failed("the rights were altered on their way")
+        return issuer

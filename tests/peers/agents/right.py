@@ -1,0 +1,95 @@
+"""The two ways to pay, and four right agents."""
+
+from agents.base import Agent, Rendering
+from agents.client import Style
+from agents.errors import Denied, Failed
+from agents.journal import Note
+from common import codes, fields
+from common.entry import Entry
+from common.esf import Esf
+from common.fields import Reader, number
+from common.rules import Use
+from common.wire import Command
+
+
+class Consuming(Agent):
+    """Lets the card decide and charge."""
+
+    def pay_card(self, entry: Entry, use: Use) -> Rendering:
+        data = number(entry.handle, 4) + number(use.action, 1) + fields.time(self.now()) + number(use.seconds, 4)
+        no_identities_or_systems = bytes(2)
+        data += fields.text(use.content) + no_identities_or_systems
+        answer = Reader(self.card.change(codes.CONSUME, data))
+        bits = answer.number(1)
+        key = answer.take((bits + 7) // 8)
+        return Rendering(key, self.duration(use, answer.number(8)))
+
+
+class Locking(Agent):
+    """Decides and charges by itself, under a lock."""
+
+    def pay_card(self, entry: Entry, use: Use) -> Rendering:
+        lock = self.card.new_operation()
+        try:
+            locked = self.lock(lock, entry)
+            state = self.state_to_charge(entry.esf, locked)
+            seconds = self.charge(state, use)
+            self.write_back(lock, entry.handle, state)
+        except Denied:
+            self.after_denial(lock, entry.handle)
+            raise
+        except Failed:
+            self.settle_lock(lock, entry.handle)
+            raise
+        return Rendering(self.rules.asset(locked, use.content).key, seconds)
+
+    def lock(self, lock: bytes, entry: Entry) -> Esf:
+        self.journal.note(lock, Note(kind="lock", rights_id=entry.esf.rights_id, handle=entry.handle))
+        return self.fetch(lock, entry)
+
+    def fetch(self, lock: bytes, entry: Entry) -> Esf:
+        answer = self.card.send(Command(codes.LOCK, lock + number(entry.handle, 4)))
+        if not self.card.is_secure:
+            self.card.confirm(lock, entry.esf.rights_id, answer)
+        return Esf(Reader(answer))
+
+    def state_to_charge(self, listed: Esf, locked: Esf) -> Esf:
+        return locked
+
+    def after_denial(self, lock: bytes, handle: int) -> None:
+        self.release(lock, handle)
+
+    def update(self, lock: bytes, handle: int, state: Esf, releases: bool) -> None:
+        self.card.change(codes.UPDATE, number(handle, 4) + lock + state.encode(), p1=int(releases))
+
+    def write_back(self, lock: bytes, handle: int, state: Esf) -> None:
+        self.update(lock, handle, state, releases=True)
+        self.journal.close(lock)
+
+
+class ConsumeRetry(Consuming):
+    style = Style(attempts=3, extended=True)
+
+
+class ConsumeGiveUp(Consuming):
+    style = Style(attempts=1, extended=False, lists_all=True)
+
+
+class LockRetry(Locking):
+    style = Style(attempts=3, extended=False, page_limit=16, open_device_id=b"lock-retry".ljust(20))
+
+
+class LockGiveUp(Locking):
+    style = Style(attempts=1, extended=True)
+
+    def write_back(self, lock: bytes, handle: int, state: Esf) -> None:
+        self.update(lock, handle, state, releases=False)
+        self.release(lock, handle)
+
+
+BEHAVIOURS: dict[str, type[Agent]] = {
+    "consume-retry": ConsumeRetry,
+    "consume-give-up": ConsumeGiveUp,
+    "lock-retry": LockRetry,
+    "lock-give-up": LockGiveUp,
+}

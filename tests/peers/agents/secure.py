@@ -1,0 +1,87 @@
+"""The device's side of the handshake and of the secure channel."""
+
+import hmac
+import os
+
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from agents.errors import Failed, Refused
+from common import codes, fields, pki
+from common.channel import Channel, Direction, WrongMac
+from common.wire import Command, Link, Lost, Reply, parse_reply
+
+
+class Secure:
+    """One authenticated session."""
+
+    trust_type = pki.Trust
+    direction_type = Direction
+
+    def __init__(self, link: Link, now: int) -> None:
+        self.link = link
+        self.kept_list = os.path.join(os.environ["VSRM_STATE"], "revocations.pem")
+        self.trust = self.trust_type(pki.load_certificate(os.environ["VSRM_ANCHOR"]))
+        for path in (self.kept_list, os.environ.get("VSRM_CRL", "")):
+            if os.path.exists(path):
+                self.trust.learn(x509.load_pem_x509_crl(pki.read(path)))
+        try:
+            self.channel = self.handshake(now)
+        except pki.Untrusted as error:
+            raise Failed(f"the card is not trusted: {error}") from error
+        finally:
+            self.keep_revocations()
+
+    def keep_revocations(self) -> None:
+        if self.trust.revocations is None:
+            return
+        draft = self.kept_list + ".new"
+        with open(draft, "wb") as file:
+            file.write(self.trust.revocations.public_bytes(Encoding.PEM))
+        os.replace(draft, self.kept_list)
+
+    def random(self) -> bytes:
+        return os.urandom(16)
+
+    def in_clear(self, ins: int, data: bytes) -> bytes:
+        reply = self.link.exchange(Command(ins, data))
+        if reply.status != codes.OK:
+            # Not a Refused: callers would take that for the answer to their own command.
+            raise Failed(f"the handshake failed: {Refused(reply.status)}")
+        return reply.data
+
+    def handshake(self, now: int) -> Channel:
+        own = pki.load_certificate(os.environ["VSRM_CERT"])
+        hello = self.random() + fields.time(now) + self.trust.credentials(own).encode()
+        answer = self.in_clear(codes.HELLO, hello)
+
+        reader = fields.Reader(answer)
+        reader.take(16)
+        card = self.trust.admit(pki.read_credentials(reader), pki.CARD, now)
+        try:
+            card_secret = pki.load_key(os.environ["VSRM_KEY"]).decrypt(reader.sized(), pki.OAEP)
+        except ValueError as error:
+            raise pki.Untrusted("its secret is not for this device") from error
+
+        secret = self.random()
+        wrapped = fields.sized(pki.public_key(card).encrypt(secret, pki.OAEP))
+        channel = Channel(card_secret + secret, hello + answer + wrapped, self.direction_type)
+        proof = self.in_clear(codes.AUTHENTICATE, wrapped + channel.device_proof)
+        self.check_proof(proof, channel.card_proof)
+        return channel
+
+    def check_proof(self, proof: bytes, expected: bytes) -> None:
+        if not hmac.compare_digest(proof, expected):
+            raise pki.Untrusted("its proof is wrong")
+
+    def exchange(self, command: Command) -> Reply:
+        outer = command._replace(cla=codes.SEALED)
+        message = self.channel.commands.seal(outer.header(), command.data)
+        reply = self.link.exchange(outer._replace(data=message))
+        # Anyone could have sent an outer status, so it says nothing about the command.
+        if reply.status != codes.OK:
+            raise Lost(f"the channel ended with {reply.status:04X}")
+        try:
+            return parse_reply(self.channel.responses.unseal(b"", reply.data))
+        except WrongMac as error:
+            raise Lost("the answer's MAC is wrong") from error

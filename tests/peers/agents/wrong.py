@@ -1,0 +1,279 @@
+"""Agents with one bug each. A class overrides one method of a right agent, or of one of its parts."""
+
+import itertools
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+from agents.base import Agent, Rendering
+from agents.client import Client
+from agents.errors import Denied, Failed, Refused
+from agents.journal import Note, Rights
+from agents.right import ConsumeGiveUp, ConsumeRetry, LockGiveUp, LockRetry
+from common import codes, wrong_rules
+from common.entry import Entry
+from common.esf import Esf
+from common.fields import number
+from common.rules import Use
+from common.wire import Command, Link, Reply
+
+
+def having(base: type[Agent], **parts: type) -> type[Agent]:
+    """A right agent with one part swapped."""
+    return type(base.__name__, (base,), parts)
+
+
+# Paying
+
+
+class RetriesWithNewId(Client):
+    def on_loss(self, command: Command) -> Command:
+        if command.ins != codes.CONSUME:
+            return command
+        return command._replace(data=self.new_operation() + command.data[8:])
+
+
+class NeverPays(LockRetry):
+    def write_back(self, lock: bytes, handle: int, state: Esf) -> None:
+        self.release(lock, handle)
+
+
+class IgnoresUpdateStatus(LockGiveUp):
+    def update(self, lock: bytes, handle: int, state: Esf, releases: bool) -> None:
+        with suppress(Refused):
+            super().update(lock, handle, state, releases)
+
+
+class ChargesListedState(LockRetry):
+    def state_to_charge(self, listed: Esf, locked: Esf) -> Esf:
+        return listed
+
+
+class DeviceUncharged(ConsumeRetry):
+    def save_state(self, rights: Rights, esfs: list[Esf]) -> None:
+        # The charged ESFs never replace the stored ones.
+        self.journal.save()
+
+
+class PastAllowance(ConsumeRetry):
+    def duration(self, use: Use, allowance: int) -> int:
+        return use.seconds
+
+
+class SystemClock(LockRetry):
+    def now(self) -> int:
+        return int(time.time())
+
+
+# Commands
+
+
+class FirstPageOnly(Client):
+    def entries(self, content: str) -> list[Entry]:
+        _, entries = self.page(content, 0)
+        return entries
+
+
+class IdsFromOne(Client):
+    counter = itertools.count(1)
+
+    def new_operation(self) -> bytes:
+        return number(next(self.counter), 8)
+
+
+class OutcomeWithoutFence(Client):
+    def has_happened(self, operation: bytes) -> bool:
+        return self.send(Command(codes.OUTCOME, operation))[:1] == b"\x01"
+
+
+class AbortsOnLoss(Client):
+    def on_loss(self, command: Command) -> Command:
+        import resource
+
+        # Each case would otherwise leave a core file.
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.abort()
+
+
+class EndlessRetry(Client):
+    def attempts(self) -> Iterable[int]:
+        return itertools.count()
+
+
+class OneGetResponse(Link):
+    def collect(self, reply: Reply) -> Reply:
+        if reply.status >> 8 != 0x61:
+            return reply
+        rest = self.transmit(bytes([codes.ISO, codes.GET_RESPONSE, 0, 0, reply.status & 0xFF]))
+        return Reply(reply.data + rest.data, rest.status)
+
+
+class OneGetResponseClient(Client):
+    link_type = OneGetResponse
+
+
+# Locks and recovery
+
+
+class LockKeptAfterDenial(LockRetry):
+    def after_denial(self, lock: bytes, handle: int) -> None:
+        self.journal.close(lock)
+
+
+class LockNotedLate(LockGiveUp):
+    def lock(self, lock: bytes, entry: Entry) -> Esf:
+        esf = self.fetch(lock, entry)
+        self.journal.note(lock, Note(kind="lock", rights_id=esf.rights_id, handle=entry.handle))
+        return esf
+
+
+class RecoveryForgetsLocks(LockGiveUp):
+    def settle(self, operation: bytes, note: Note) -> None:
+        if note["kind"] != "lock":
+            super().settle(operation, note)
+
+
+class RecoveryForgetsMoves(ConsumeGiveUp):
+    def settle(self, operation: bytes, note: Note) -> None:
+        if note["kind"] != "take":
+            super().settle(operation, note)
+
+
+class RecoveryAbortsStored(ConsumeGiveUp):
+    def settle(self, operation: bytes, note: Note) -> None:
+        if note["kind"] == "stored":
+            self.settle_take(operation, note["rights_id"])
+        else:
+            super().settle(operation, note)
+
+
+class RecoveryAssumesNotGiven(ConsumeGiveUp):
+    def settle_give(self, operation: bytes, rights_id: str) -> bool:
+        self.end_give(operation, rights_id, arrived=False)
+        return False
+
+
+class RecoveryAssumesGiven(ConsumeGiveUp):
+    def settle_give(self, operation: bytes, rights_id: str) -> bool:
+        self.end_give(operation, rights_id, arrived=True)
+        return True
+
+
+# Moves
+
+
+class DeletesBeforeMoveIn(ConsumeGiveUp):
+    def disable(self, rights_id: str) -> None:
+        del self.journal.rights[rights_id]
+
+
+class NotDisabledBeforeMoveIn(ConsumeGiveUp):
+    def disable(self, rights_id: str) -> None:
+        pass
+
+
+class CommitsBeforeStoring(ConsumeGiveUp):
+    def finish_take(self, move: bytes, rights_id: str, rights: Rights) -> None:
+        self.commit(move, rights_id)
+        self.journal.rights[rights_id] = rights
+        self.journal.save()
+
+
+class NeverCommits(ConsumeRetry):
+    def commit(self, move: bytes, rights_id: str) -> None:
+        self.journal.close(move)
+
+
+class TakesFirstEsf(ConsumeRetry):
+    def to_keep(self, esfs: list[Esf]) -> list[Esf]:
+        return esfs[:1]
+
+
+class TakesOriginalCounts(ConsumeRetry):
+    def to_keep(self, esfs: list[Esf]) -> list[Esf]:
+        for esf in esfs:
+            for constraint in esf.constraints():
+                constraint.remaining = constraint.original
+        return esfs
+
+
+class GivesFirstEsf(ConsumeRetry):
+    def to_send(self, esfs: list[Esf]) -> list[Esf]:
+        return esfs[:1]
+
+
+class GivesWithoutKeys(ConsumeRetry):
+    def to_send(self, esfs: list[Esf]) -> list[Esf]:
+        for esf in esfs:
+            esf.drop_keys()
+        return esfs
+
+
+class HidesRefusedGive(ConsumeRetry):
+    def after_refused_give(self, operation: bytes, rights_id: str, failure: Failed) -> None:
+        self.settle_give(operation, rights_id)
+
+
+# Reporting
+
+
+class DenialAsFailure(ConsumeRetry):
+    def use(self, use: Use) -> Rendering:
+        try:
+            return super().use(use)
+        except Denied as denial:
+            raise Failed(denial) from denial
+
+
+class NoDashForNoKey(ConsumeRetry):
+    def report(self, rendering: Rendering) -> str:
+        return f"{rendering.key.hex()} {rendering.seconds}"
+
+
+BEHAVIOURS: dict[str, type[Agent]] = {
+    "retries-with-new-id": having(ConsumeRetry, client_type=RetriesWithNewId),
+    "never-pays": NeverPays,
+    "ignores-update-status": IgnoresUpdateStatus,
+    "charges-listed-state": ChargesListedState,
+    "device-uncharged": DeviceUncharged,
+    "past-allowance": PastAllowance,
+    "system-clock": SystemClock,
+    "top-level-unchecked": having(LockRetry, rules_type=wrong_rules.TopLevelUnchecked),
+    "top-level-uncharged": having(LockRetry, rules_type=wrong_rules.TopLevelUncharged),
+    "timer-off-by-one": having(LockRetry, rules_type=wrong_rules.TimerOffByOne),
+    "timer-ignored": having(LockRetry, rules_type=wrong_rules.TimerIgnored),
+    "interval-never-started": having(LockRetry, rules_type=wrong_rules.IntervalNeverStarted),
+    "interval-restarted": having(LockRetry, rules_type=wrong_rules.IntervalRestarted),
+    "interval-inclusive": having(LockRetry, rules_type=wrong_rules.IntervalInclusive),
+    "end-exclusive": having(LockRetry, rules_type=wrong_rules.EndExclusive),
+    "start-ignored": having(LockRetry, rules_type=wrong_rules.StartIgnored),
+    "names-ignored": having(LockRetry, rules_type=wrong_rules.NamesIgnored),
+    "spends-whole-minutes": having(LockRetry, rules_type=wrong_rules.SpendsWholeMinutes),
+    "first-asset-key": having(LockRetry, rules_type=wrong_rules.FirstAssetKey),
+    "first-permission-only": having(LockRetry, rules_type=wrong_rules.FirstPermissionOnly),
+    "first-page-only": having(ConsumeRetry, client_type=FirstPageOnly),
+    "ids-from-one": having(ConsumeRetry, client_type=IdsFromOne),
+    "outcome-without-fence": having(ConsumeGiveUp, client_type=OutcomeWithoutFence),
+    "aborts-on-loss": having(ConsumeGiveUp, client_type=AbortsOnLoss),
+    "endless-retry": having(ConsumeRetry, client_type=EndlessRetry),
+    "one-get-response": having(ConsumeGiveUp, client_type=OneGetResponseClient),
+    "lock-kept-after-denial": LockKeptAfterDenial,
+    "lock-noted-late": LockNotedLate,
+    "recovery-forgets-locks": RecoveryForgetsLocks,
+    "recovery-forgets-moves": RecoveryForgetsMoves,
+    "recovery-aborts-stored": RecoveryAbortsStored,
+    "recovery-assumes-not-given": RecoveryAssumesNotGiven,
+    "recovery-assumes-given": RecoveryAssumesGiven,
+    "deletes-before-move-in": DeletesBeforeMoveIn,
+    "not-disabled-before-move-in": NotDisabledBeforeMoveIn,
+    "commits-before-storing": CommitsBeforeStoring,
+    "never-commits": NeverCommits,
+    "takes-first-esf": TakesFirstEsf,
+    "takes-original-counts": TakesOriginalCounts,
+    "gives-first-esf": GivesFirstEsf,
+    "gives-without-keys": GivesWithoutKeys,
+    "hides-refused-give": HidesRefusedGive,
+    "denial-as-failure": DenialAsFailure,
+    "no-dash-for-no-key": NoDashForNoKey,
+}

@@ -1,0 +1,1 @@
+"""What agents and cards both need, written from the manual alone."""
