@@ -1,0 +1,1 @@
+"""Right and wrong cards, each a proxy in front of a real one."""
