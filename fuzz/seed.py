@@ -12,7 +12,7 @@ def main(trace: Path, corpus: Path) -> None:
     for kind in range(3):
         session: bytes = b"".join(len(command).to_bytes(2, "big") + command for command in commands)
         (corpus / "card" / f"{trace.stem}-{kind}").write_bytes(bytes([kind]) + session)
-    for number, (command, exchange) in enumerate(zip(commands, exchanges)):
+    for number, (command, exchange) in enumerate(zip(commands, exchanges, strict=False)):
         name: str = f"{trace.stem}-{number}"
         (corpus / "apdu" / name).write_bytes(command)
         (corpus / "frame" / name).write_bytes((len(command) + 1).to_bytes(4, "big") + b"\0" + command)

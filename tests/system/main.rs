@@ -27,3 +27,4 @@ mod scripts;
 mod stored;
 mod targets;
 mod traces;
+mod verdicts;

@@ -16,13 +16,19 @@ fn every_console_session_runs_and_prints_what_it_shows() {
     let mut commands = 0;
     for page in Sandbox::new().ok("cd \"$ROOT\"; ls README.md docs/*.md").out.lines() {
         let (sandbox, mut variables, mut daemons) = (Sandbox::new(), String::new(), Vec::new());
+        sandbox.ok("ln -s \"$ROOT\"/examples .");
         for step in format!("\n{}", blocks(page, "console").concat()).split("\n$ ").skip(1) {
             let (command, shown) = step.split_once('\n').unwrap_or((step, ""));
             commands += 1;
             if let Some(daemon) = command.strip_suffix(" &") {
                 daemons.push(sandbox.start(daemon, "ready"));
             } else if command.contains(' ') {
-                shown.lines().fold(sandbox.ok(&format!("{variables}{command}")), Ran::says);
+                // Operation ids are drawn at random.
+                let parts = shown.lines().flat_map(|line| match line.split_once("(operation ") {
+                    Some((before, after)) => vec![before, &after[16..]],
+                    None => vec![line],
+                });
+                parts.fold(sandbox.ok(&format!("{variables}{command}")), Ran::says);
             } else {
                 variables += &format!("{command}; ");
             }

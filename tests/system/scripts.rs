@@ -4,7 +4,7 @@ use srm_core::message::Instruction;
 use crate::sandbox::*;
 
 #[test]
-fn the_conformance_scripts_pass_and_cover_every_command_and_status_word() {
+fn the_tour_passes_and_covers_every_command_and_status_word() {
     let sandbox = Sandbox::new();
     let ran = sandbox.ok("vsrm script --fresh \"$ROOT\"/apdu-scripts/*.apdu");
     assert_eq!((ran.err.as_str(), sandbox.path("home").exists()), ("", false));

@@ -61,6 +61,9 @@ fn every_command_fails_on_a_target_that_is_not_there_or_refuses_the_flag() {
     let sandbox = furnished();
     for words in [
         "demo",
+        "check agent --exec 'vsrm agent' --case basic/use",
+        "check card --case select",
+        "check trace t",
         "convert r.xml --hex",
         "inspect r.xml",
         "install song.rel.xml",

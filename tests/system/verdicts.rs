@@ -1,0 +1,206 @@
+//! `vsrm check` on right and wrong peers. Those in `tests/peers` are model-written from the manual alone.
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::sandbox::*;
+
+const PYTHON: &str = "/usr/bin/python3 -X pycache_prefix=$ROOT/target/tmp/pycache";
+
+fn table(name: &str) -> Vec<[String; 3]> {
+    let text = std::fs::read_to_string(format!("{ROOT}/tests/peers/{name}")).unwrap();
+    let row = |line: &str| line.split('\t').map(String::from).collect::<Vec<_>>().try_into().unwrap();
+    text.lines().skip(1).map(row).collect()
+}
+
+fn findings(verdict: &Value) -> Vec<&Value> {
+    verdict["cases"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|case| case["findings"].as_array().unwrap())
+        .collect()
+}
+
+fn breaks(verdict: &Value, rule: &str) -> bool {
+    findings(verdict).iter().any(|finding| finding["rule"] == rule && finding["advice"] == false)
+}
+
+#[track_caller]
+fn passes(sandbox: &Sandbox, words: &str, at_least: u64, most_skipped: u64) {
+    let verdict = sandbox.run(&format!("vsrm check {words} --json")).json();
+    assert_eq!(findings(&verdict), [&Value::Null; 0], "{words}");
+    assert!(verdict["passed"].as_u64().unwrap() >= at_least, "{words}: {}", verdict["passed"]);
+    assert!(verdict["skipped"].as_u64().unwrap() <= most_skipped, "{words}: {}", verdict["skipped"]);
+}
+
+fn peer(behaviour: &str) -> String {
+    format!("--exec \"{PYTHON} $ROOT/tests/peers/agent.py {behaviour}\"")
+}
+
+#[test]
+fn our_agent_passes_every_case() {
+    passes(&Sandbox::new(), "agent --exec 'vsrm agent'", 290, 0);
+}
+
+#[test]
+fn our_agent_passes_when_it_meters_on_open_cards() {
+    passes(&Sandbox::new(), "agent --open --exec 'vsrm agent --metered'", 280, 0);
+}
+
+/// Each style gets the groups in which it differs most. With `VSRM_EVERY_CASE` set, each gets all.
+fn draws_no_finding(behaviour: &str, flags: &str, groups: &str) {
+    let groups = if std::env::var_os("VSRM_EVERY_CASE").is_some() { "" } else { groups };
+    let cases: String = groups.split_whitespace().map(|group| format!(" --case {group}")).collect();
+    passes(&Sandbox::new(), &format!("agent {flags} {}{cases}", peer(behaviour)), 20, 0);
+}
+
+#[test]
+fn right_agents_that_consume_draw_no_finding() {
+    draws_no_finding("consume-retry", "--open", "basic choice moves others t0 lost overtaken");
+    draws_no_finding("consume-give-up", "", "trust cut/give");
+}
+
+#[test]
+fn right_agents_that_lock_draw_no_finding() {
+    draws_no_finding("lock-give-up", "--open", "constraints others cut/use cut/take recovery/use");
+    draws_no_finding("lock-retry", "--open", "bounce/use lost/use refused/use");
+}
+
+#[test]
+fn each_wrong_agent_fails_under_the_rule_that_names_its_bug() {
+    let sandbox = Sandbox::new();
+    let agents = table("agents.tsv");
+    assert!(agents.len() >= 25);
+    for [behaviour, rule, cases] in agents {
+        let open = if cases.starts_with("trust") { "" } else { "--open" };
+        let timeout = if rule == "hang" { "--timeout 5s" } else { "" };
+        let line = format!("vsrm check agent {open} {timeout} {} --case {cases} --json", peer(&behaviour));
+        let verdict = sandbox.exits(1, &line).json();
+        assert!(breaks(&verdict, &rule), "{behaviour} should break {rule}: {:#?}", findings(&verdict));
+    }
+}
+
+#[test]
+fn a_failure_comes_with_a_command_that_reruns_it_and_with_reports() {
+    let sandbox = Sandbox::new();
+    let check = "vsrm check agent --open --exec \"python3 $ROOT/examples/pays_twice.py\"";
+    let verdict = sandbox.exits(1, &format!("{check} --case lost --junit r.xml --html r.html --json")).json();
+    let failed =
+        verdict["cases"].as_array().unwrap().iter().find(|case| case["outcome"] == "failed").unwrap();
+    sandbox.exits(1, failed["rerun"].as_str().unwrap()).says("paid-twice").says("1 case: 0 passed, 1 failed");
+    sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("paid-twice");
+    sandbox.ok("xmllint --xpath 'string(//skipped/@message)' r.xml").says("does not offer `take`");
+    sandbox.ok(&format!("{check} --list --case lost")).says("lost/use/command-3");
+    sandbox.exits(2, &format!("{check} --case lost/nothing")).says("no case");
+    sandbox.exits(1, "vsrm check agent --open --exec 'exit 2 #' --case basic/use").says("bad-report");
+}
+
+#[test]
+fn our_card_passes_twice_in_every_profile_and_keeps_other_rights() {
+    for flags in ["", "--open", "--profile t0", "--open --profile t0"] {
+        let sandbox = Sandbox::new();
+        sandbox.ok(&format!("vsrm card create --capacity 1M {flags}"));
+        sandbox.install_count(5, "");
+        let before = sandbox.ok("vsrm list").out;
+        passes(&sandbox, "card", 80, 0);
+        let _daemon = sandbox.serve("");
+        passes(&sandbox, "card --connect home/vsrm.sock", 80, 0);
+        assert_eq!(sandbox.ok("vsrm list").out, before);
+    }
+}
+
+/// A daemon with an open card, and a peer in front of it at `peer.sock`.
+fn wrapped(sandbox: &Sandbox, behaviour: &str, kind: &str) -> [Process; 2] {
+    let profile = if kind == "t0" { "t0" } else { "t1" };
+    sandbox.ok(&format!("rm -f peer.sock; vsrm device show; vsrm card create {behaviour}-{kind} --open --capacity 200K --profile {profile}"));
+    let daemon = sandbox.serve(&format!("--slot {behaviour}-{kind}"));
+    let home = if kind == "secure" { "home" } else { "" };
+    let line = format!("{PYTHON} $ROOT/tests/peers/card.py {behaviour} peer.sock home/vsrm.sock {home}");
+    [sandbox.start(&line, "ready").0, daemon]
+}
+
+#[test]
+fn right_cards_of_other_styles_draw_no_finding() {
+    let sandbox = Sandbox::new();
+    let open = ["own-apdus", "no-optional-parts", "high-handles", "short-pages"]
+        .map(|behaviour| (behaviour, "open"));
+    for (behaviour, kind) in open.into_iter().chain([("own-apdus", "t0"), ("own-channel", "secure")]) {
+        let _processes = wrapped(&sandbox, behaviour, kind);
+        passes(&sandbox, "card --connect peer.sock", 80, 0);
+    }
+}
+
+#[test]
+fn each_wrong_card_fails_under_the_rule_that_names_its_bug() {
+    let sandbox = Sandbox::new();
+    let cards = table("cards.tsv");
+    assert!(cards.len() >= 15);
+    for [behaviour, rule, kind] in cards {
+        let _processes = wrapped(&sandbox, &behaviour, &kind);
+        let verdict =
+            sandbox.exits(1, &format!("vsrm check card --connect peer.sock --case {rule} --json")).json();
+        assert!(breaks(&verdict, &rule), "{behaviour} should break {rule}: {:#?}", findings(&verdict));
+    }
+}
+
+#[test]
+fn a_trace_fails_only_on_what_the_wire_proves() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create --open");
+    sandbox.install_count(5, "--trace good");
+    sandbox.ok(&format!("vsrm use {SONG} --trace good; vsrm check trace good")).says("1 passed");
+    let select = "#> 00A40400 F053524D45534601";
+    sandbox.write("lock.apdu", format!("{select}\n#> 80400000 0000000000000001 00000001"));
+    sandbox.ok("vsrm script lock.apdu --trace t; vsrm check trace t").says("advice, lock-left");
+    sandbox.write("reuse.apdu", format!("{select}\n#> 80320000 0000000000000001 {{\"counted\"}}"));
+    sandbox
+        .exits(1, "vsrm script reuse.apdu --trace t; vsrm check trace t")
+        .says("operation-reused")
+        .says("exchange 4: REMOVE");
+}
+
+fn swept_card() -> (Sandbox, &'static str) {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create --open");
+    sandbox.install_count(5, "");
+    (sandbox, "export VSRM_TIME=1900000000; vsrm lab sweep")
+}
+
+#[test]
+fn a_sweep_referees_with_no_check_also_under_a_running_daemon() {
+    let (sandbox, sweep) = swept_card();
+    let _daemon = sandbox.serve("");
+    let agent = format!("python3 $ROOT/examples/pays_twice.py use {SONG} play 1");
+    sandbox
+        .exits(1, &format!("{sweep} --bounce --exec '{agent}' --junit r.xml --html r.html"))
+        .says("paid-twice");
+    sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("costs more than with no cut");
+    assert!(sandbox.text("r.html").contains("<b>CONSUME</b>"));
+    sandbox.exits(1, &format!("{sweep} --exec '{agent} || kill -SEGV $$'")).says("crash");
+    let check = format!("case $VSRM_EXIT:$VSRM_OUTPUT in \"0:{KEY} 1\" | 1:) ;; *) false; esac");
+    sandbox.ok(&format!("{sweep} --exec '{agent}' --check '{check}'")).says("0 failed");
+}
+
+#[test]
+fn an_interrupted_sweep_puts_the_card_back() {
+    let (sandbox, _) = swept_card();
+    sandbox.ok("mkfifo used");
+    let line = format!(
+        "sh -c 'echo started; exec vsrm lab sweep --exec \"vsrm use {SONG}; echo > used; sleep 600\"'"
+    );
+    let (sweep, _) = sandbox.start(&line, "started");
+    sandbox.ok("cat used");
+    let (code, said) = sweep.stop(Signal::TERM);
+    assert_eq!(code, Some(1), "{said}");
+    assert_eq!(sandbox.remaining(""), [("card".into(), 5)]);
+    assert!(!sandbox.ok("vsrm lab status").out.contains("snapshot"));
+}
+
+#[test]
+fn the_manual_has_every_rule() {
+    let page = std::fs::read_to_string(format!("{ROOT}/docs/findings.md")).unwrap();
+    for rule in srm_lab::referee::rules::ALL.iter().copied().chain(srm_lab::check::CardSuite::rules()) {
+        assert!(page.contains(&format!("| `{}` | {} |", rule.name, rule.expected)), "{}", rule.name);
+    }
+}
