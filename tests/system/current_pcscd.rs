@@ -150,7 +150,8 @@ for _ in range(25):
     assert send('0084000008')[0]
     failure, protocol = SCardReconnect(card, SCARD_SHARE_SHARED, 3, SCARD_RESET_CARD)
     while failure or send('0084000008')[0]:
-        SCardDisconnect(card, 0)
+        if card:
+            SCardDisconnect(card, 0)
         failure, card, protocol = SCardConnect(context, reader, SCARD_SHARE_SHARED, 3)
     print(events() - before, end='')";
         assert_eq!(pyscard(&sandbox, OWN, rounds), "2".repeat(25));
