@@ -1,6 +1,6 @@
 //! The short flags from which the test issuers make permissions.
 
-use srm_core::{Action, Clause, Constraint, Period, Permission, System, Time};
+use srm_core::{Action, Period, Permission, Time};
 
 use crate::failure::{Outcome, usage};
 use crate::values;
@@ -75,49 +75,25 @@ impl Terms {
             self.access,
             self.save,
         ];
-        let systems = Constraint::System {
-            systems: self
-                .system
-                .iter()
-                .map(|uid| System { uid: uid.clone(), version: "1.0".into() })
-                .collect(),
-        };
-        let common = [
-            self.count.map(Constraint::count),
-            self.timed_count.zip(self.timer).map(|(count, timer)| Constraint::timed_count(count, timer)),
-            self.from.or(self.until).map(|_| Constraint::Datetime { start: self.from, end: self.until }),
-            self.interval.clone().map(Constraint::interval),
-            self.accumulated.clone().map(Constraint::accumulated),
-            self.individual.first().map(|_| Constraint::Individual { identities: self.individual.clone() }),
-            (!self.system.is_empty() && self.export.is_empty()).then(|| systems.clone()),
-        ];
-        let common: Vec<_> = common.into_iter().flatten().collect();
-        let clause = |action: Action| Clause {
-            action: Some(action),
-            constraints: common
-                .iter()
-                .filter(|_| !self.shared)
-                .chain(action.is_export().then_some(&systems))
-                .cloned()
-                .collect(),
-        };
-        let mut clauses: Vec<_> = Action::ALL
+        let mut terms = srm_formats::Terms::default();
+        terms.actions = Action::ALL
             .iter()
             .zip(granted)
             .filter(|(_, granted)| *granted)
-            .map(|(action, _)| clause(*action))
+            .map(|(action, _)| *action)
             .collect();
-        if clauses.is_empty() {
-            return if inherits && common.is_empty() {
-                Ok(Vec::new())
-            } else {
-                Err(usage("name an action to grant, such as --play"))
-            };
+        terms.count = self.count;
+        terms.timed_count = self.timed_count.zip(self.timer);
+        terms.from = self.from;
+        terms.until = self.until;
+        terms.interval.clone_from(&self.interval);
+        terms.accumulated.clone_from(&self.accumulated);
+        terms.individuals.clone_from(&self.individual);
+        terms.systems.clone_from(&self.system);
+        terms.shared = self.shared;
+        if terms.actions.is_empty() && !(inherits && terms.constraints().is_empty()) {
+            return Err(usage("name an action to grant, such as --play"));
         }
-        clauses.splice(
-            ..0,
-            (self.shared && !common.is_empty()).then_some(Clause { action: None, constraints: common }),
-        );
-        Ok(vec![Permission { clauses }])
+        Ok(terms.permissions())
     }
 }

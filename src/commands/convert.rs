@@ -31,20 +31,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (mut failures, mut converted, mut report) = (Failures::default(), Vec::new(), Vec::new());
     for loaded in args.keys.load(&args.files, cx, &mut failures)? {
         for rights in &loaded.rights {
-            rights.device_only_actions().iter().for_each(|action| {
-                warn!(
-                    "{}: ESF has no id for {action}, so it is withheld; it works on a device",
-                    shown(loaded.path)
-                )
-            });
-            if !rights.parents().is_empty() {
-                warn!(
-                    "{}: ESF has no field for a parent, so what {} inherits is withheld; `vsrm install` \
-                     resolves it",
-                    shown(loaded.path),
-                    rights.id()
-                );
-            }
+            rights.lost_in_esf().iter().for_each(|warning| warn!("{}: {warning}", shown(loaded.path)));
             for esf in rights.esfs() {
                 let bytes = esf.to_bytes()?;
                 report.push(json!({

@@ -51,6 +51,34 @@ impl Esf {
         self
     }
 
+    /// All its constraints, in order.
+    pub fn constraints(&self) -> impl Iterator<Item = &Constraint> {
+        self.permissions
+            .iter()
+            .flat_map(|permission| &permission.clauses)
+            .flat_map(|clause| &clause.constraints)
+    }
+
+    /// The least that is left of its counts and timed counts, if it has any.
+    pub fn uses_left(&self) -> Option<u32> {
+        let left = self.constraints().filter_map(|constraint| match constraint {
+            Constraint::Count { remaining, .. } | Constraint::TimedCount { remaining, .. } => {
+                Some(*remaining)
+            }
+            _ => None,
+        });
+        left.min()
+    }
+
+    /// The least that is left of its accumulated times, in seconds, if it has any.
+    pub fn seconds_left(&self) -> Option<u64> {
+        let left = self.constraints().filter_map(|constraint| match constraint {
+            Constraint::Accumulated { remaining, .. } => Some(remaining.seconds()),
+            _ => None,
+        });
+        left.min()
+    }
+
     /// Whether use can wear these rights down, so that a second copy would refill them.
     pub fn is_stateful(&self) -> bool {
         self.permissions.iter().flat_map(|permission| &permission.clauses).any(Clause::is_stateful)

@@ -34,11 +34,8 @@ fn read(document: &[u8], keys: &Keys, outermost: bool) -> Result<Vec<Result<Righ
             Ok(results.into_iter().map(|result| result.map_err(Error::without_line)).collect())
         }
         Input::Binary(Format::Bcro, bytes) => Ok(bcast::convert_stream(&bytes, keys)),
-        Input::Binary(Format::Esf, bytes) => {
-            let strip = |esf: Esf| if keys.omit_content_keys { esf.without_keys() } else { esf };
-            let esfs: Vec<_> = Esf::all_from_bytes(&bytes)?.into_iter().map(strip).collect();
-            Ok(esfs.chunk_by(|a, b| a.id == b.id).map(|esfs| Rights::from_esfs(esfs.into())).collect())
-        }
+        Input::Binary(Format::Esf, bytes) => Ok(by_id(Esf::all_from_bytes(&bytes)?, keys)),
+        Input::Binary(Format::EsfJson, bytes) => Ok(by_id(crate::json::read(&bytes)?, keys)),
         Input::Binary(Format::Dcf, bytes) if outermost => {
             Ok(Dcf::read(&mut Cursor::new(bytes))?.convert_embedded(keys))
         }
@@ -57,6 +54,14 @@ impl Dcf {
             .flat_map(|rights| read(rights, keys, false).unwrap_or_else(|error| vec![Err(error)]))
             .collect()
     }
+}
+
+/// ESFs of one id that follow one another are one rights object.
+fn by_id(mut esfs: Vec<Esf>, keys: &Keys) -> Vec<Result<Rights>> {
+    if keys.omit_content_keys {
+        esfs = esfs.into_iter().map(Esf::without_keys).collect();
+    }
+    esfs.chunk_by(|a, b| a.id == b.id).map(|esfs| Rights::from_esfs(esfs.into())).collect()
 }
 
 fn read_xml(text: &str, keys: &Keys) -> Result<Vec<Result<Rights>>> {

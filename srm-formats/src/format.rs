@@ -27,6 +27,8 @@ pub enum Format {
     Bcro,
     Keyset,
     RecordingBlock,
+    /// ESFs as `vsrm convert --json` prints them.
+    EsfJson,
 }
 
 /// An input with any dump undone. XML is told apart only by parsing it, which its reader does once.
@@ -50,6 +52,7 @@ impl Format {
     pub fn name(self) -> &'static str {
         match self {
             Self::Esf => "ESF",
+            Self::EsfJson => "ESF as JSON",
             Self::Rel => "REL",
             Self::RelWbxml => "REL 1.0 in WBXML",
             Self::ProtectedRo => "a protected rights object",
@@ -146,6 +149,9 @@ impl<'a> Input<'a> {
                     .starts_with('<') =>
             {
                 return Ok(Self::Xml(text));
+            }
+            Ok(text) if crate::json::is_json(&text) => {
+                return Ok(Self::Binary(Format::EsfJson, text.into_owned().into_bytes().into()));
             }
             Ok(text) if text.trim().is_empty() => return Err(Error::malformed("it is empty")),
             Ok(text) if !text.contains(|c: char| c.is_control() && !c.is_whitespace()) => {

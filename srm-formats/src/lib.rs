@@ -21,10 +21,12 @@ mod convert;
 pub mod dcf;
 mod error;
 mod format;
+mod json;
 mod keys;
 pub mod rel;
 mod rights;
 pub mod roap;
+mod terms;
 mod text;
 pub mod wbxml;
 mod xml;
@@ -34,6 +36,7 @@ pub use error::{Error, ErrorKind};
 pub use format::Format;
 pub use keys::{Domain, Keys};
 pub use rights::{Parent, Rights};
+pub use terms::Terms;
 pub use text::decode_text;
 
 /// The largest rights document, trigger or stream of broadcast objects that is read.

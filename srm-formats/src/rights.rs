@@ -95,6 +95,19 @@ impl Rights {
         &self.warnings
     }
 
+    /// What its ESFs' bytes cannot carry, as warnings. An agent that installs the rights loses none of it.
+    pub fn lost_in_esf(&self) -> Vec<String> {
+        let action = |action| format!("ESF has no id for {action}, so it is withheld; it works on a device");
+        let mut warnings: Vec<_> = self.device_only_actions().into_iter().map(action).collect();
+        if !self.parents.is_empty() {
+            warnings.push(format!(
+                "ESF has no field for a parent, so what {} inherits is withheld; installing resolves it",
+                self.id()
+            ));
+        }
+        warnings
+    }
+
     /// The actions that it grants on a device only, because ESF has no id for them.
     pub fn device_only_actions(&self) -> Vec<srm_core::Action> {
         let clauses =
