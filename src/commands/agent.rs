@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde_json::json;
 use srm_client::transport::Socket;
 use srm_client::{Address, Agent, Clock, Device, Error, Place, Settings};
-use srm_core::pki::{Authority, Identity, PrivateKey};
-use srm_core::{Action, ContentId, ContentKey, Random, Time};
+use srm_core::pki::{Identity, PrivateKey};
+use srm_core::{Action, ContentId, ContentKey, Time};
 
 use crate::context::Context;
 use crate::failure::{Exit, Failure, InFile, Outcome};
@@ -128,7 +128,7 @@ impl Args {
         let given = self.credentials()?;
         if !path.exists() {
             srm_io::file::create_private_dir(&self.state).in_file(&self.state)?;
-            return Ok(Device::create(&path, &given.map_or_else(throwaway, Ok)?)?);
+            return Ok(Device::create(&path, &given.map_or_else(Settings::uncertified, Ok)?)?);
         }
         let device = Device::open(&path)?;
         if let Some(given) = given {
@@ -164,10 +164,4 @@ impl Args {
         }
         Ok(Some(Settings::new(identity, trust)))
     }
-}
-
-/// An open card needs only an id, which is that of a key.
-fn throwaway() -> Outcome<Settings> {
-    let authority = Authority::generate(1024, &mut Random::system())?;
-    Ok(Settings::new(authority.identity().clone(), authority.trust()))
 }

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use srm_client::{Error, Place, Relatives};
+use srm_client::{Error, Installed, Place, Rights};
 
 use crate::context::Context;
 use crate::failure::{InFile, Outcome};
@@ -22,47 +22,52 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (mut failures, mut report) = (Failures::default(), Vec::new());
+    let mut failures = Failures::default();
+    let mut report = Vec::new();
     let files = args.keys.load(&args.files, cx, &mut failures)?;
-    let all = || files.iter().flat_map(|loaded| &loaded.rights);
-    if all().next().is_some() {
-        let relatives = Relatives::new(all().filter(|_| args.to == Place::Card));
+    let (sources, all): (Vec<_>, Vec<_>) =
+        files.iter().flat_map(|loaded| loaded.rights.iter().map(move |rights| (loaded, rights))).unzip();
+    if !all.is_empty() {
         let mut agent = if args.to == Place::Card { cx.agent()? } else { cx.device_agent()? };
-        for (loaded, rights) in
-            files.iter().flat_map(|loaded| loaded.rights.iter().map(move |rights| (loaded, rights)))
-        {
-            let (id, result) =
-                (rights.id(), agent.install_among(rights, args.to, &relatives.parents_of(rights)));
-            if loaded.is_broadcast && matches!(result, Err(Error::WouldRefill(_))) {
-                say!("Skipped {id}: this broadcast was installed before");
-                continue;
+        agent.install_all(&all, args.to, |index, result| {
+            let source = sources[index];
+            let rights = all[index];
+            if source.is_broadcast && matches!(result, Err(Error::WouldRefill(_))) {
+                return say!("Skipped {}: this broadcast was installed before", rights.id());
             }
-            let Some(installed) = failures.report(result.in_file(loaded.path)) else { continue };
-            say!("Installed {id} on the {} ({})", args.to, output::trust_word(rights.is_verified()));
-            if args.keys.no_key {
-                warn!("{id} has no keys, so it can be used but opens no content");
+            let Some(installed) = failures.report(result.in_file(source.path)) else { return };
+            args.announce(rights, installed);
+            if cx.json {
+                report.push(json!({
+                    "file": source.path.to_string_lossy(),
+                    "id": rights.id(),
+                    "place": args.to,
+                    "verified": rights.is_verified(),
+                    "warnings": rights.warnings(),
+                }));
             }
-            if installed.kept_on_device {
-                warn!(
-                    "{id}: ESF has no id for access and save, so they are withheld from the card and stay \
-                     on the device"
-                );
-            }
-            if installed.withheld {
-                warn!(
-                    "{id}: access or save is withheld: it shares its state with an action that went to the \
-                     card"
-                );
-            }
-            report.push(json!({
-                "file": loaded.path.to_string_lossy(),
-                "id": id,
-                "place": args.to,
-                "verified": rights.is_verified(),
-                "warnings": rights.warnings(),
-            }));
-        }
+        });
     }
     output::answer(|| json!({ "installed": report, "errors": failures }));
     failures.outcome()
+}
+
+impl Args {
+    fn announce(&self, rights: &Rights, installed: Installed) {
+        let id = rights.id();
+        say!("Installed {id} on the {} ({})", self.to, output::trust_word(rights.is_verified()));
+        if self.keys.no_key {
+            warn!("{id} has no keys, so it can be used but opens no content");
+        }
+        if installed.kept_on_device {
+            warn!(
+                "{id}: ESF has no id for access and save, so they are withheld from the card and stay on the device"
+            );
+        }
+        if installed.withheld {
+            warn!(
+                "{id}: access or save is withheld: it shares its state with an action that went to the card"
+            );
+        }
+    }
 }

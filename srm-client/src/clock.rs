@@ -12,11 +12,35 @@ pub struct Clock {
     runs: bool,
     origin: Instant,
     advanced: Arc<Mutex<Duration>>,
+    source: Option<Arc<Source>>,
+}
+
+/// The caller's own clock.
+struct Source {
+    read: Box<dyn Fn() -> SystemTime + Send + Sync>,
+    /// Its last reading, and all the steps forward so far.
+    seen: Mutex<(SystemTime, Duration)>,
+}
+
+impl Source {
+    fn elapsed(&self) -> Duration {
+        let mut seen = self.seen.lock();
+        let now = (self.read)();
+        let step = now.duration_since(seen.0).unwrap_or_default();
+        *seen = (now, seen.1.saturating_add(step));
+        seen.1
+    }
+}
+
+impl std::fmt::Debug for Source {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Source")
+    }
 }
 
 impl Clock {
     pub fn system() -> Self {
-        Self { start: None, runs: true, origin: Instant::now(), advanced: Arc::default() }
+        Self { start: None, runs: true, origin: Instant::now(), advanced: Arc::default(), source: None }
     }
 
     /// A clock that stands at `time` until it is advanced.
@@ -27,6 +51,13 @@ impl Clock {
     /// A clock that shows `time` now, and runs on from there.
     pub fn running_from(time: Time) -> Self {
         Self { start: Some(time), ..Self::system() }
+    }
+
+    /// A device's own clock. It is read only within calls, so a use is charged as with [`Clock::fixed`]. Setting it
+    /// back gives no rendering time back.
+    pub fn reading(read: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
+        let source = Source { seen: Mutex::new((read(), Duration::ZERO)), read: Box::new(read) };
+        Self { runs: false, source: Some(Arc::new(source)), ..Self::system() }
     }
 
     /// Whether time passes by itself.
@@ -43,13 +74,20 @@ impl Clock {
     pub fn now(&self) -> Time {
         match self.start {
             Some(start) => start.plus(self.steady().as_secs()),
-            None => Time::from(SystemTime::now()).plus(self.advanced.lock().as_secs()),
+            None => {
+                let now = self.source.as_ref().map_or_else(SystemTime::now, |source| (source.read)());
+                Time::from(now).plus(self.advanced.lock().as_secs())
+            }
         }
     }
 
     /// Never runs backwards, whatever is done to the system's date.
     pub(crate) fn steady(&self) -> Duration {
-        let elapsed = if self.runs { self.origin.elapsed() } else { Duration::ZERO };
+        let elapsed = match &self.source {
+            Some(source) => source.elapsed(),
+            None if self.runs => self.origin.elapsed(),
+            None => Duration::ZERO,
+        };
         self.advanced.lock().saturating_add(elapsed)
     }
 }

@@ -42,6 +42,9 @@ pub enum Error {
     /// Content was read after its metered use had ended.
     #[error("the use has ended, so no more content is given")]
     Ended,
+    /// A [`SharedAgent`](crate::SharedAgent) was called while a use has it.
+    #[error("the agent is busy with a use; finish that first")]
+    InUse,
     /// The card was asked for a use, and no answer could be had.
     #[error("{0}; the use may have been charged, once")]
     Unanswered(Box<Error>),
@@ -66,7 +69,44 @@ pub enum Error {
     TooLarge(#[from] TooLarge),
 }
 
+/// What a caller can do about an [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The rights do not allow it, or there are none.
+    Denied,
+    /// A document is malformed or fails verification.
+    BadInput,
+    /// Another use has the rights or the agent. A later try may succeed.
+    Locked,
+    /// The card is out of reach. The next connection settles what is left open.
+    Transport,
+    /// Anything else.
+    Failed,
+}
+
 impl Error {
+    /// Its kind.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Format(error) => match error.kind() {
+                srm_formats::ErrorKind::Io => ErrorKind::Failed,
+                srm_formats::ErrorKind::NotAddressed => ErrorKind::Denied,
+                _ => ErrorKind::BadInput,
+            },
+            Self::Unverified(_) | Self::TooLarge(_) => ErrorKind::BadInput,
+            Self::Locked(_) | Self::InUse => ErrorKind::Locked,
+            Self::Transport(_) | Self::NoCard | Self::Unanswered(_) => ErrorKind::Transport,
+            _ if self.is_refusal() => ErrorKind::Denied,
+            _ => ErrorKind::Failed,
+        }
+    }
+
+    /// The error inside one that a read of content gave.
+    pub fn of_read(error: std::io::Error) -> Self {
+        error.downcast().unwrap_or_else(|error| Self::Format(error.into()))
+    }
+
     /// Whether the rights do not allow it or there are none, as against something having failed.
     pub fn is_refusal(&self) -> bool {
         match self {

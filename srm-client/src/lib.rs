@@ -8,10 +8,10 @@ mod holding;
 pub mod link;
 pub mod transport;
 
-pub use agent::{Agent, Installed, Options, Receipt, Relatives, Use};
+pub use agent::{Agent, Installed, Options, Receipt, Relatives, SharedAgent, Use};
 pub use clock::Clock;
 pub use device::{Assume, Device, Pending, Settings, WriteMoment};
-pub use error::Error;
+pub use error::{Error, ErrorKind};
 pub use holding::{Holding, Place};
 pub use srm_core::{self as core, Action, ContentId, ContentKey, Denial, Esf, RoId, Time};
 pub use srm_formats::{self as formats, Keys, Rights, convert};

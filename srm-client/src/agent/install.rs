@@ -4,7 +4,7 @@ use srm_formats::Rights;
 use super::inherit::{Parts, split_for_card};
 use super::relatives::may_inherit_from;
 use super::{Agent, Place};
-use crate::device::{Held, Step, Tables};
+use crate::device::{Held, Note, Step, Tables};
 use crate::error::{Error, Result};
 
 /// What became of permissions that a card cannot hold.
@@ -38,30 +38,27 @@ impl Agent {
     fn try_install(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
         let (held, id) = (Held::from(rights), rights.id());
         self.require_acceptable(&held)?;
+        let relatives = self.parents_among(rights, relatives);
         if to == Place::Device {
             return self
                 .device
-                .write(|tables| install_on_device(tables, &held))
+                .write(|tables| install_on_device(tables, &tables.notes()?, &held))
                 .map(|()| Installed::default());
         }
-        let relatives = relatives.iter().filter(|relative| {
-            may_inherit_from(rights, relative) && (relative.is_verified() || !self.settings.refuse_unverified)
-        });
-        let relatives: Vec<_> = relatives.map(Held::from).collect();
         let (task, (for_card, installed)) = self.start(id, |tables| {
-            let Parts { for_card, pinned, lossy } = split_for_card(tables, &held, &relatives)?;
-            let remembered = admit(tables, &held)?;
-            if tables.movable(id)?.is_some() {
-                return Err(Error::Refused(format!(
-                    "the device already holds the rights {id}; move them to the card"
-                )));
-            }
-            tables.keep_issuer(&held)?;
-            let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
-            Ok((Step::Install { pinned, remembered }, (for_card, installed)))
+            let (step, for_card, installed) = prepare(tables, &tables.notes()?, &held, &relatives)?;
+            Ok((step, (for_card, installed)))
         })?;
         let result = self.send_rights(task.note.operation, for_card, Change::Install, Change::InstallIssued);
         self.finish_step(task, result).map(|()| installed)
+    }
+
+    /// Those of `relatives` that could be parents of `rights` on this device.
+    pub(super) fn parents_among(&self, rights: &Rights, relatives: &[Rights]) -> Vec<Held> {
+        let is_acceptable = |relative: &Rights| relative.is_verified() || !self.settings.refuse_unverified;
+        let parents =
+            relatives.iter().filter(|relative| may_inherit_from(rights, relative) && is_acceptable(relative));
+        parents.map(Held::from).collect()
     }
 
     pub(super) fn require_acceptable(&self, held: &Held) -> Result<()> {
@@ -73,10 +70,29 @@ impl Agent {
     }
 }
 
+/// Does the device's part before an INSTALL. Returns the step to note, and what goes to the card.
+pub(super) fn prepare(
+    tables: Tables,
+    notes: &[Note],
+    held: &Held,
+    relatives: &[Held],
+) -> Result<(Step, Held, Installed)> {
+    let Parts { for_card, pinned, lossy } = split_for_card(tables, held, relatives)?;
+    let remembered = admit(tables, notes, held)?;
+    if tables.movable(held.id())?.is_some() {
+        return Err(Error::Refused(format!(
+            "the device already holds the rights {}; move them to the card",
+            held.id()
+        )));
+    }
+    tables.keep_issuer(held)?;
+    let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
+    Ok((Step::Install { pinned, remembered }, for_card, installed))
+}
+
 /// Passes rights through the replay cache, and says whether it now holds them.
-fn admit(tables: Tables, held: &Held) -> Result<bool> {
-    if tables
-        .notes()?
+fn admit(tables: Tables, notes: &[Note], held: &Held) -> Result<bool> {
+    if notes
         .iter()
         .any(|note| note.ro_id == *held.id() && matches!(note.step, Step::Install { remembered: true, .. }))
     {
@@ -89,8 +105,8 @@ fn admit(tables: Tables, held: &Held) -> Result<bool> {
     }
 }
 
-fn install_on_device(tables: Tables, held: &Held) -> Result<()> {
-    admit(tables, held)?;
+pub(super) fn install_on_device(tables: Tables, notes: &[Note], held: &Held) -> Result<()> {
+    admit(tables, notes, held)?;
     match tables.movable(held.id())? {
         Some(old) if old.esfs != held.esfs || old.parents != held.parents => {
             Err(Error::AlreadyHeld(held.id().clone()))

@@ -1,5 +1,6 @@
 //! The agent: it holds rights, chooses among them, and keeps the journal that makes every step recoverable.
 
+mod batch;
 mod choose;
 mod consume;
 mod content;
@@ -10,6 +11,7 @@ mod metering;
 mod moves;
 mod recovery;
 mod relatives;
+mod shared;
 mod using;
 
 use std::time::{Duration, Instant};
@@ -17,6 +19,7 @@ use std::time::{Duration, Instant};
 pub use consume::Receipt;
 pub use install::Installed;
 pub use relatives::Relatives;
+pub use shared::SharedAgent;
 use srm_core::message::{Change, Filter, Instruction, Request};
 use srm_core::reply::{Hold, Info, Profile, Reply};
 use srm_core::{OperationId, Random, RoId};

@@ -24,7 +24,7 @@ impl Agent {
             if seen.card.is_some() && !self.is_with_this_card(&seen) {
                 continue;
             }
-            let Some(lease) = self.device.lease(seen.operation)? else { continue };
+            let Some(lease) = self.device.lease(seen.lease())? else { continue };
             // Its owner may have gone on with it, or finished, since it was read.
             match self
                 .device
@@ -43,7 +43,7 @@ impl Agent {
                     }
                     settled => drop(settled?),
                 },
-                None => lease.retire(),
+                None => self.device.retire(&seen, lease)?,
             }
         }
         Ok(())
@@ -54,11 +54,11 @@ impl Agent {
         note.card == self.card_name() && (note.card_key.is_none() || note.card_key == self.card_key())
     }
 
-    fn card_key(&self) -> Option<srm_core::KeyId> {
+    pub(super) fn card_key(&self) -> Option<srm_core::KeyId> {
         self.card.as_ref().and_then(|(link, _)| link.card_key())
     }
 
-    fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
+    pub(super) fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
         self.card.as_ref().map(|(_, profile)| (profile.id, profile.secure))
     }
 
@@ -73,7 +73,14 @@ impl Agent {
         let noted = self.device.write(|tables| {
             let (step, value) = prepare(tables)?;
             let card = if matches!(step, Step::DeviceUse) { None } else { Some(card.ok_or(Error::NoCard)?) };
-            let note = Note { operation, ro_id: id.clone(), card, card_key: card.and(self.card_key()), step };
+            let note = Note {
+                operation,
+                ro_id: id.clone(),
+                card,
+                card_key: card.and(self.card_key()),
+                step,
+                batch: None,
+            };
             tables.note(&note).map(|()| (note, value))
         });
         match noted {
@@ -91,8 +98,7 @@ impl Agent {
     /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
     pub(super) fn conclude(&self, Task { note, lease }: Task, happened: bool) -> Result<()> {
         self.device.write(|tables| tables.conclude(&note, happened))?;
-        lease.retire();
-        Ok(())
+        self.device.retire(&note, lease)
     }
 
     /// Finds out how a step ended, finishes it or takes it back, and says whether it happened.

@@ -11,10 +11,30 @@ use srm_core::{ContentId, ContentKey, Time};
 
 use super::meter::{Meter, Paid};
 use super::{Agent, Receipt};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// How often a running clock is looked at. A charge is written only when a new second has begun.
 const TICK: Duration = Duration::from_millis(250);
+
+/// Where a shared agent is kept.
+#[derive(Debug)]
+pub(super) struct Seat {
+    pub agent: Agent,
+    /// Whether a use has the real agent, and this one only stands in.
+    pub is_lent: bool,
+}
+
+impl Seat {
+    pub(super) fn free(&mut self) -> Result<&mut Agent> {
+        if self.is_lent { Err(Error::InUse) } else { Ok(&mut self.agent) }
+    }
+}
+
+/// Whom a use gives the agent back to.
+enum Owner<'a> {
+    Borrowed(&'a mut Agent),
+    Shared(Arc<Mutex<Seat>>),
+}
 
 /// A use under way. It alone gives the key, and its clock runs from the start.
 ///
@@ -24,7 +44,8 @@ const TICK: Duration = Duration::from_millis(250);
 /// it too, but hides any error.
 #[must_use = "a use ends when it is dropped"]
 pub struct Use<'a> {
-    owner: &'a mut Agent,
+    /// `None` once it has ended.
+    owner: Option<Owner<'a>>,
     meter: Arc<Mutex<Meter>>,
     content: ContentId,
     key: Option<ContentKey>,
@@ -41,7 +62,19 @@ impl<'a> Use<'a> {
         let needs_ticks = meter.needs_ticks();
         let meter = Arc::new(Mutex::new(meter));
         let ticker = needs_ticks.then(|| tick(meter.clone())).flatten();
-        Self { owner, meter, content, key, ticker }
+        Self { owner: Some(Owner::Borrowed(owner)), meter, content, key, ticker }
+    }
+
+    /// The same use, with no borrow. `seat` holds the agent that it was begun on.
+    pub(super) fn hand_over(mut self, seat: Arc<Mutex<Seat>>) -> Use<'static> {
+        self.owner = None;
+        Use {
+            owner: Some(Owner::Shared(seat)),
+            meter: self.meter.clone(),
+            content: self.content.clone(),
+            key: self.key.take(),
+            ticker: self.ticker.take(),
+        }
     }
 
     /// `None` if the rights carry no key.
@@ -103,12 +136,20 @@ impl<'a> Use<'a> {
     }
 
     fn end(&mut self) -> Result<()> {
+        let Some(owner) = self.owner.take() else { return Ok(()) };
         self.pause();
         if let Some((stop, thread)) = self.ticker.take() {
             drop(stop);
             drop(thread.join());
         }
-        self.meter.lock().end(self.owner)
+        match owner {
+            Owner::Borrowed(agent) => self.meter.lock().end(agent),
+            Owner::Shared(seat) => {
+                let mut seat = seat.lock();
+                seat.is_lent = false;
+                self.meter.lock().end(&mut seat.agent)
+            }
+        }
     }
 }
 

@@ -28,12 +28,12 @@ impl Device {
         let is_wanted = |note: &super::Note| note.ro_id == *id && !matches!(note.step, Step::DeviceUse);
         let mut leases = Vec::new();
         for note in self.read(|tables| tables.notes())?.into_iter().filter(is_wanted) {
-            let lease = self.lease(note.operation)?.ok_or_else(|| Error::Locked(id.clone()))?;
-            leases.push((note.operation, lease));
+            let lease = self.lease(note.lease())?.ok_or_else(|| Error::Locked(id.clone()))?;
+            leases.push((note, lease));
         }
         self.write(|tables| {
             let mut notes = tables.notes()?;
-            notes.retain(|note| leases.iter().any(|(operation, _)| *operation == note.operation));
+            notes.retain(|note| leases.iter().any(|(leased, _)| leased.operation == note.operation));
             for note in &notes {
                 tables.conclude(note, assume == Assume::OnCard)?;
             }
@@ -43,7 +43,16 @@ impl Device {
             }
             if notes.is_empty() && !was_damaged { Err(Error::NothingUnfinished(id.clone())) } else { Ok(()) }
         })?;
-        leases.into_iter().for_each(|(_, lease)| lease.retire());
+        leases.into_iter().try_for_each(|(note, lease)| self.retire(&note, lease))
+    }
+
+    /// Gives up the lease of a note that is struck. It stays for others while notes of the same batch are left.
+    pub(crate) fn retire(&self, note: &super::Note, lease: super::Lease) -> Result<()> {
+        let is_needed = note.batch.is_some()
+            && self.read(|tables| tables.notes())?.iter().any(|other| other.batch == note.batch);
+        if !is_needed {
+            lease.retire();
+        }
         Ok(())
     }
 }

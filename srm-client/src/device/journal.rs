@@ -20,6 +20,16 @@ pub(crate) struct Note {
     #[serde(default)]
     pub card_key: Option<KeyId>,
     pub step: Step,
+    /// The first operation of its batch, whose lease covers it too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub batch: Option<OperationId>,
+}
+
+impl Note {
+    /// Whose lease covers it.
+    pub(crate) fn lease(&self) -> OperationId {
+        self.batch.unwrap_or(self.operation)
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -179,6 +179,24 @@ impl Device {
         self.write(|tables| if tables.forget(id)? { Ok(()) } else { Err(Error::NotFound(id.clone())) })
     }
 
+    /// Stores rights in just this state, whatever the device holds or has held under their id. For tests: it can
+    /// refill.
+    ///
+    /// # Errors
+    /// If a use or a move has the rights, or the store fails.
+    pub fn place(&self, rights: &srm_formats::Rights) -> Result<()> {
+        let held = Held::from(rights);
+        self.write(|tables| {
+            tables.require_free(&held)?;
+            tables.delete(held.id(), false)?;
+            tables.delete(held.id(), true)?;
+            if held.wears_out() {
+                tables.remember(held.id())?;
+            }
+            tables.put(&held)
+        })
+    }
+
     /// `None` while a live process works on the operation.
     pub(crate) fn lease(&self, operation: OperationId) -> Result<Option<Lease>> {
         let failed = |error| {

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
-use srm_core::Time;
-use srm_core::pki::{Identity, Trust};
+use srm_core::pki::{Authority, Certificate, Crl, Identity, PkiError, PrivateKey, Trust};
+use srm_core::{Random, Time};
 use srm_formats::bcast::Registration;
 use srm_formats::{Domain, Keys};
 
@@ -33,6 +33,37 @@ impl Settings {
             refuse_unverified: false,
             secure_time: true,
         }
+    }
+
+    /// A device with this key and its certificates, which trusts these anchors. Each is PEM or DER.
+    ///
+    /// # Errors
+    /// If one cannot be read, or no certificate is for the key.
+    pub fn from_pem(key: &[u8], certificates: &[u8], anchors: &[u8]) -> Result<Self, PkiError> {
+        let identity = Identity::from_bundle(PrivateKey::load(key)?, Certificate::load(certificates)?)?;
+        Ok(Self::new(identity, Trust::from_bundle(&Certificate::load(anchors)?)?))
+    }
+
+    /// A device that nobody has certified. It can use open cards only.
+    ///
+    /// # Errors
+    /// If its key cannot be made.
+    pub fn uncertified() -> Result<Self, PkiError> {
+        let own = Authority::generate(1024, &mut Random::system())?;
+        Ok(Self::new(own.identity().clone(), own.trust()))
+    }
+
+    /// Takes in the revocation lists of a PEM or DER file, all or none.
+    ///
+    /// # Errors
+    /// If one is malformed, or not signed under an anchor.
+    pub fn accept_lists(&mut self, file: &[u8]) -> Result<(), PkiError> {
+        let mut trust = self.trust.clone();
+        for crl in Crl::load_all(file)? {
+            trust.accept(crl, self.identity.chain())?;
+        }
+        self.trust = trust;
+        Ok(())
     }
 
     /// What [`crate::convert`] needs to open rights that were made for this device.

@@ -88,6 +88,17 @@ impl Tables<'_> {
         Ok(self.checked(self.db.run(sql, parameters))? > 0)
     }
 
+    /// Runs `work` so that if it fails, its writes are taken back and the transaction goes on.
+    pub(crate) fn attempt<T>(self, work: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
+        self.run("SAVEPOINT attempt", [])?;
+        let value = match work() {
+            Err(error @ Error::Store(_)) => return Err(error),
+            Err(_) => self.run("ROLLBACK TO attempt", []).map(|_| None)?,
+            Ok(value) => Some(value),
+        };
+        self.run("RELEASE attempt", []).map(|_| value)
+    }
+
     fn found(self, sql: &str, parameters: impl rusqlite::Params) -> Result<Found> {
         let mut found = Found::default();
         let rows = self.db.all(sql, parameters, |row| {

@@ -1,0 +1,155 @@
+//! Installing many rights. The device notes a whole batch in one write and strikes it in another; the card still
+//! takes each under an operation id of its own, so recovery is the same as for one.
+
+use std::collections::HashSet;
+
+use srm_core::OperationId;
+use srm_core::message::Change;
+use srm_formats::Rights;
+
+use super::install::{install_on_device, prepare};
+use super::{Agent, Installed, Place, Relatives};
+use crate::device::{Held, Note};
+use crate::error::{Error, Result};
+
+/// A cut leaves at most so many installs to be settled.
+const BATCH: usize = 256;
+
+struct Noted {
+    note: Note,
+    for_card: Held,
+    installed: Installed,
+}
+
+impl Agent {
+    /// Installs rights in order, as [`Agent::install`] would each, with fewer writes. A child finds its parent among
+    /// them. `each` gets the index and the result of every one, once that is on disk.
+    pub fn install_all(
+        &mut self,
+        all: &[&Rights],
+        to: Place,
+        mut each: impl FnMut(usize, Result<Installed>),
+    ) {
+        let relatives = Relatives::new(all.iter().copied().filter(|_| to == Place::Card));
+        let mut done = 0;
+        while let Some(first) = all.get(done) {
+            let mut ids = HashSet::new();
+            let length = all[done..].iter().take(BATCH).take_while(|rights| ids.insert(rights.id())).count();
+            let batch = &all[done..done + length];
+            let results = match to {
+                _ if length == 1 => Ok(Vec::new()),
+                Place::Device => self.batch_to_device(batch),
+                Place::Card => self.batch_to_card(batch, &relatives),
+            };
+            // A batch stops before rights that are not plain to install. They go alone, and get their own error.
+            let mut results = results.unwrap_or_else(|error| vec![Err(error)]);
+            if results.is_empty() {
+                results.push(self.install_among(first, to, &relatives.parents_of(first)));
+            }
+            for result in results {
+                each(done, result);
+                done += 1;
+            }
+        }
+    }
+
+    /// Converts a document with this device's keys, and installs all its rights.
+    ///
+    /// # Errors
+    /// If it cannot be converted, nothing is installed. Else the first that failed; the others are installed.
+    pub fn install_document(&mut self, document: &[u8], to: Place) -> Result<Vec<Rights>> {
+        let all = srm_formats::convert(document, &self.keys())?;
+        let mut first_error = None;
+        self.install_all(&all.iter().collect::<Vec<_>>(), to, |_, result| {
+            first_error = first_error.take().or(result.err())
+        });
+        first_error.map_or(Ok(all), Err)
+    }
+
+    fn batch_to_device(&mut self, batch: &[&Rights]) -> Result<Vec<Result<Installed>>> {
+        self.recover()?;
+        self.device.write(|tables| {
+            let notes = tables.notes()?;
+            let mut results = Vec::new();
+            for held in batch.iter().map(|rights| Held::from(*rights)) {
+                let install =
+                    || self.require_acceptable(&held).and_then(|()| install_on_device(tables, &notes, &held));
+                let Some(()) = tables.attempt(install)? else { break };
+                results.push(Ok(Installed::default()));
+            }
+            Ok(results)
+        })
+    }
+
+    fn batch_to_card(&mut self, batch: &[&Rights], relatives: &Relatives) -> Result<Vec<Result<Installed>>> {
+        self.recover()?;
+        self.link()?;
+        let operations: Vec<_> = batch.iter().map(|_| self.next_operation()).collect();
+        let Some(lease) = self.device.lease(operations[0])? else { return Ok(Vec::new()) };
+        let noted = self.note_batch(batch, &operations, relatives)?;
+
+        let mut results = Vec::new();
+        let mut outcomes = Vec::new();
+        let mut is_cut_off = false;
+        for Noted { note, for_card, installed } in noted {
+            if is_cut_off {
+                outcomes.push((note, false));
+                continue;
+            }
+            let sent = self.send_rights(note.operation, for_card, Change::Install, Change::InstallIssued);
+            let happened = if sent.is_ok() { Ok(true) } else { self.link()?.fence(note.operation) };
+            results.push(match sent {
+                Err(error) if !matches!(happened, Ok(true)) => Err(error.about(&note.ro_id)),
+                _ => Ok(installed),
+            });
+            // With no word from the card the note stays, and the rest are never sent.
+            is_cut_off = happened.is_err();
+            outcomes.extend(happened.ok().map(|happened| (note, happened)));
+        }
+        if !outcomes.is_empty() {
+            self.device.write(|tables| {
+                outcomes.iter().try_for_each(|(note, happened)| tables.conclude(note, *happened))
+            })?;
+        }
+        if !is_cut_off {
+            lease.retire();
+        }
+        Ok(results)
+    }
+
+    fn note_batch(
+        &self,
+        batch: &[&Rights],
+        operations: &[OperationId],
+        relatives: &Relatives,
+    ) -> Result<Vec<Noted>> {
+        let card = self.card_name().ok_or(Error::NoCard)?;
+        self.device.write(|tables| {
+            let earlier = tables.notes()?;
+            let mut noted = Vec::new();
+            for (rights, operation) in batch.iter().zip(operations) {
+                let held = Held::from(*rights);
+                let parents = self.parents_among(rights, &relatives.parents_of(rights));
+                let attempt = || {
+                    self.require_acceptable(&held).and_then(|()| prepare(tables, &earlier, &held, &parents))
+                };
+                let Some((step, for_card, installed)) = tables.attempt(attempt)? else { break };
+                let note = Note {
+                    operation: *operation,
+                    ro_id: held.id().clone(),
+                    card: Some(card),
+                    card_key: self.card_key(),
+                    step,
+                    batch: Some(operations[0]),
+                };
+                tables.note(&note)?;
+                noted.push(Noted { note, for_card, installed });
+                // Later rights may take their key from what stays on the device.
+                if installed.kept_on_device {
+                    break;
+                }
+            }
+            Ok(noted)
+        })
+    }
+}
