@@ -26,10 +26,17 @@ pub(crate) struct OwnPki {
     /// Take a certificate that peers will refuse, to test that they do
     #[arg(long, requires = "key")]
     unchecked: bool,
+    /// Instead, make a certificate that peers will refuse for this reason
+    #[arg(long, conflicts_with = "key", value_parser = crate::values::flaw())]
+    flaw: Option<srm_lab::Flaw>,
 }
 
 impl OwnPki {
-    pub(crate) fn load(&self, role: Role, cx: &Context) -> Outcome<Option<(Identity, Trust)>> {
+    pub(crate) fn load(&self, role: Role, name: &str, cx: &Context) -> Outcome<Option<(Identity, Trust)>> {
+        if let Some(flaw) = self.flaw {
+            let home = cx.home()?;
+            return Ok(Some((home.flawed(role, name, flaw)?, home.trust()?)));
+        }
         let Some(path) = &self.key else { return Ok(None) };
         let key = PrivateKey::load(&files::read_unmarked(path)?).in_file(path)?;
         let bundle = certificates(&self.cert)?;

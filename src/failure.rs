@@ -87,7 +87,7 @@ exits! {
     srm_lab::Error => |error| match &error {
         srm_lab::Error::Agent(error) => of_agent(error),
         srm_lab::Error::Card(error) => of_card(error),
-        srm_lab::Error::NoSuchCase(_) => Exit::Usage,
+        srm_lab::Error::NoSuchCase(_) | srm_lab::Error::UnfitState(_) => Exit::Usage,
         _ => Exit::Failed,
     };
 }
@@ -113,10 +113,9 @@ fn of_format(error: &srm_formats::Error) -> Exit {
 }
 
 fn of_agent(error: &srm_client::Error) -> Exit {
-    match error {
-        srm_client::Error::Format(error) => of_format(error),
-        srm_client::Error::Unverified(_) | srm_client::Error::TooLarge(_) => Exit::BadInput,
-        _ if error.is_refusal() => Exit::Denied,
+    match error.kind() {
+        srm_client::ErrorKind::Denied => Exit::Denied,
+        srm_client::ErrorKind::BadInput => Exit::BadInput,
         _ => Exit::Failed,
     }
 }

@@ -7,6 +7,7 @@ use srm_core::Period;
 use srm_formats::bcast::{KeyKind, Layout, Scheme};
 use srm_formats::dcf::Method;
 use srm_formats::wbxml::Table;
+use srm_lab::Flaw;
 
 pub(crate) fn bytes(text: &str) -> Result<Vec<u8>, String> {
     hex::decode(text.trim().trim_start_matches("0x").replace([' ', ':'], ""))
@@ -78,6 +79,10 @@ macro_rules! named {
 }
 
 named! {
+    flaw -> Flaw {
+        "expired" => Flaw::Expired, "not-yet-valid" => Flaw::NotYetValid,
+        "other-authority" => Flaw::OtherAuthority, "wrong-role" => Flaw::WrongRole
+    }
     place -> Place { "card" => Place::Card, "device" => Place::Device }
     table -> Table { "draft" => Table::Draft, "final" => Table::Final }
     layout -> Layout { "2005" => Layout::Of2005, "2006" => Layout::Of2006 }

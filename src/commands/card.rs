@@ -54,7 +54,7 @@ struct Create {
     /// [default: --card]
     name: Option<String>,
     /// Take every command in the clear and from anyone, so that fixed hex scripts can drive it
-    #[arg(long, conflicts_with = "key")]
+    #[arg(long, conflicts_with_all = ["key", "flaw"])]
     open: bool,
     /// The bytes of ESF that it can hold
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::size)]
@@ -90,7 +90,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     match args.command {
         Command::Create(create) => {
             let name = named(create.name);
-            let config = match create.pki.load(Role::Card, cx)? {
+            let config = match create.pki.load(Role::Card, &name, cx)? {
                 Some((identity, trust)) => CardConfig::secure(identity, trust),
                 None if create.open => CardConfig::open(),
                 None => home.secure_card(&name)?,

@@ -81,6 +81,13 @@ enum Command {
     },
     /// Print a device's certificate as PEM
     Cert { name: Option<String> },
+    /// Write a device's key, certificate and anchor as PEM files, for your own agent
+    Export {
+        name: Option<String>,
+        /// The folder for device.key, device.crt, ca.crt and any ca.crl
+        #[arg(short, long, value_name = "DIR")]
+        output: PathBuf,
+    },
     /// Delete a device with all its rights
     Delete {
         name: String,
@@ -131,7 +138,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     match args.command {
         Command::Create { name, traits, pki } => {
             let name = named(name);
-            let mut settings = pki.load(srm_core::pki::Role::Device, cx)?.map_or_else(
+            let mut settings = pki.load(srm_core::pki::Role::Device, &name, cx)?.map_or_else(
                 || home.device_settings(&name),
                 |(identity, trust)| Ok(Settings::new(identity, trust)),
             )?;
@@ -215,6 +222,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             .device(&named(name))?
             .settings()
             .map(|settings| super::card::print_pem(settings.identity.certificate()))?),
+        Command::Export { name, output } => export(&home.device(&named(name))?, &output),
         Command::Delete { name, force } => {
             let exists = home.device_names()?.contains(&name);
             let pending =
@@ -235,6 +243,28 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             Ok(())
         }
     }
+}
+
+fn export(device: &Device, folder: &std::path::Path) -> Outcome {
+    let pems: Vec<_> = srm_lab::pem_files(&device.settings()?)
+        .into_iter()
+        .map(|(name, text)| (folder.join(name), text))
+        .collect();
+    // These names are usual, and the user has named only the folder.
+    let is_other =
+        |(path, text): &&(PathBuf, String)| std::fs::read(path).is_ok_and(|old| old != text.as_bytes());
+    if let Some((path, _)) = pems.iter().find(is_other) {
+        return Err(usage("the export would replace this file; name an empty folder").in_file(path));
+    }
+    srm_io::file::create_private_dir(folder).in_file(folder)?;
+    for (path, text) in &pems {
+        files::write(path, text.as_bytes())?;
+        say!("{}", crate::failure::shown(path));
+    }
+    output::answer(
+        || json!({ "files": pems.iter().map(|(path, _)| path.to_string_lossy()).collect::<Vec<_>>() }),
+    );
+    Ok(())
 }
 
 fn verified_domain(path: &std::path::Path, device: &Device) -> Outcome<Option<String>> {

@@ -2,9 +2,8 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use srm_core::Printable;
 use srm_daemon::{Card, CardConfig};
-use srm_lab::trace::{self, Decoded, Decoder, Record};
+use srm_lab::trace::{self, Decoder, Record};
 use srm_lab::{Fixture, InProcess};
 
 use crate::context::Context;
@@ -93,7 +92,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         .iter()
         .try_for_each(|pcap| files::write(pcap, &trace::to_pcap(&records, show.atr).in_file(path)?))?;
     if show.html.is_none() && show.pcap.is_none() {
-        print(&decoded, show.bytes);
+        let mut printer = trace::Printer::new(show.bytes);
+        decoded.iter().for_each(|exchange| say!("{}", printer.lines(exchange)));
     }
     output::answer(|| json!({ "exchanges": decoded }));
     Ok(())
@@ -112,55 +112,6 @@ fn unmask(records: &mut [Record], cx: &Context) -> Outcome<bool> {
             .for_each(|record| record.unmasked(&key).into_iter().for_each(|whole| *record = whole));
     }
     Ok(!records.iter().any(Record::is_masked))
-}
-
-fn print(exchanges: &[Decoded], with_bytes: bool) {
-    let (origin, mut session) = (exchanges.first().map_or(0, |first| first.start), None);
-    for (number, exchange) in (1..).zip(exchanges) {
-        if session.replace(exchange.session) != Some(exchange.session) {
-            say!("card {}, session {:08x}", Printable(&exchange.card), exchange.session);
-        }
-        let (at, status) = (
-            std::time::Duration::from_micros(exchange.start.saturating_sub(origin)),
-            exchange.status.as_ref().map(|status| format!("{status} ")).unwrap_or_default(),
-        );
-        say!(
-            "{number:>4} {:>10.6}  {}{} -> {status}{} ({} µs)",
-            at.as_secs_f64(),
-            exchange.command,
-            if exchange.secure { " (sealed)" } else { "" },
-            Printable(&exchange.meaning),
-            exchange.micros
-        );
-        for (mark, fields) in [('>', &exchange.request), ('<', &exchange.reply)]
-            .into_iter()
-            .filter(|(_, fields)| !fields.is_empty())
-        {
-            let field = |(name, value): &(String, String)| {
-                if name == "data" && value.len() > 64 {
-                    format!("{} bytes of data", value.len() / 2)
-                } else {
-                    format!("{name}={}", Printable(value))
-                }
-            };
-            say!(
-                "{:17}{mark} {}",
-                "",
-                fields
-                    .iter()
-                    .filter(|(_, value)| !value.is_empty())
-                    .map(field)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            );
-        }
-        exchange.changes.iter().for_each(|change| say!("{:17}= {change}", ""));
-        exchange
-            .apdus
-            .iter()
-            .filter(|_| with_bytes)
-            .for_each(|(command, response)| say!("{0:17}>> {command}\n{0:17}<< {response}", ""));
-    }
 }
 
 fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {

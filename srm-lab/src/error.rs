@@ -22,6 +22,9 @@ pub enum Error {
     /// A suite was asked for a case that it does not have.
     #[error("there is no case \"{}\"", Printable(.0))]
     NoSuchCase(String),
+    /// Rights cannot be put into the state that was asked for.
+    #[error("{0}")]
+    UnfitState(String),
     /// The request cannot be met; the text says why.
     #[error("{0}")]
     Refused(String),

@@ -33,22 +33,32 @@ pub mod check;
 mod elsewhere;
 mod error;
 mod fixture;
+mod flaw;
 mod home;
 mod html;
 mod in_process;
 mod junit;
+mod names;
+mod pem;
 mod process;
 pub mod referee;
 pub mod script;
 pub mod sweep;
+mod testbed;
 pub mod trace;
+mod wear;
 
 pub use bridge::Bridge;
 pub use elsewhere::Elsewhere;
 pub use error::Error;
 pub use fixture::Fixture;
+pub use flaw::Flaw;
 pub use home::{Home, Serving};
 pub use in_process::InProcess;
+pub use names::{instruction_named, instruction_names};
+pub use pem::pem_files;
+pub use testbed::{Setup, Testbed};
+pub use wear::Wear;
 
 /// Upper-case hex with spaces, as scriptor prints it.
 pub fn spaced_hex(bytes: &[u8]) -> String {

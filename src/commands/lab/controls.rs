@@ -1,9 +1,8 @@
 //! The controls that `vsrm lab` and a script's `#!lab` both take.
 
 use srm_core::Printable;
-use srm_core::apdu::{INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT};
-use srm_core::message::Instruction;
 use srm_daemon::{Control, Cut, Effect, Fault, Header};
+use srm_lab::{instruction_named, instruction_names as names};
 
 use crate::values;
 
@@ -29,6 +28,17 @@ pub(crate) enum Controls {
     Fault(FaultRule),
     /// Disarm the cut and all faults
     Clear,
+    /// Have another device lock these rights, until `card unlock`
+    Lock {
+        #[arg(value_name = "RO-ID")]
+        id: String,
+    },
+    /// Fill the card with rights named vsrm-filler, until only so many bytes are free
+    Fill {
+        /// What stays free
+        #[arg(long, value_name = "SIZE", default_value = "0", value_parser = values::size)]
+        free: u64,
+    },
     /// Save the card's state under a name
     Snapshot {
         name: String,
@@ -108,6 +118,11 @@ impl Controls {
             Self::Insert { slot } => {
                 (slot.map_or(Control::Insert, Control::InsertInto), "The card is in".into())
             }
+            Self::Lock { id } => {
+                let done = format!("Another device has locked {}", Printable(&id));
+                (Control::LockForOther(id.into()), done)
+            }
+            Self::Fill { free } => (Control::LeaveFree(free), format!("The card has {free} bytes free")),
             Self::Clear => (Control::Clear, "Nothing is armed".into()),
             Self::Seed { seed } => (
                 Control::Seed(seed),
@@ -178,20 +193,8 @@ pub(super) fn describe(fault: &Fault) -> String {
     terms.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
-fn names() -> impl Iterator<Item = (String, u8)> {
-    let own = Instruction::ALL.iter().map(|instruction| (instruction.name(), *instruction as u8));
-    own.chain([
-        ("select", INS_SELECT),
-        ("get-challenge", INS_GET_CHALLENGE),
-        ("get-response", INS_GET_RESPONSE),
-    ])
-    .map(|(name, ins)| (name.to_lowercase().replace(' ', "-"), ins))
-}
-
 fn instruction(text: &str) -> Result<u8, String> {
-    let named =
-        names().find(|(name, _)| *name == text.to_lowercase().replace([' ', '_'], "-")).map(|(_, ins)| ins);
-    named.or_else(|| values::array(text).ok().map(|[ins]| ins)).ok_or_else(|| {
+    instruction_named(text).or_else(|| values::array(text).ok().map(|[ins]| ins)).ok_or_else(|| {
         format!(
             "it is not an INS in hex, or one of {}",
             names().map(|(name, _)| name).collect::<Vec<_>>().join(", ")

@@ -1,4 +1,5 @@
 mod controls;
+mod place;
 mod sweep;
 
 use std::path::PathBuf;
@@ -23,6 +24,8 @@ pub(crate) struct Args {
 enum Command {
     /// Cut the power at every point of each scenario, and check the card's promises
     Sweep(Box<sweep::Args>),
+    /// Put rights on the card in a chosen state, whatever it has held before; this can refill them
+    Place(Box<place::Args>),
     /// Show what is armed, the counts of APDUs and writes, and the snapshots
     Status,
     #[command(flatten)]
@@ -45,6 +48,7 @@ impl Args {
     pub(crate) fn takes(&self, cx: &Context) -> Takes {
         match &self.command {
             Command::Sweep(args) => args.takes(),
+            Command::Place(args) => args.takes(),
             Command::Import { name, .. } => Takes::card_named(name.as_ref(), cx),
             Command::Status | Command::Control(_) | Command::Export { .. } => Takes::CARD,
         }
@@ -54,6 +58,7 @@ impl Args {
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     match args.command {
         Command::Sweep(args) => return sweep::run(*args, cx),
+        Command::Place(args) => return place::run(&args, cx),
         Command::Status => {
             let status = status(control(cx, Control::Status)?)?;
             say!(
@@ -93,13 +98,31 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         }
         Command::Import { file, name } => {
             let name = name.as_deref().unwrap_or(cx.card_name());
-            cx.home()?.import_card(name, &Image::read_from(files::open_unmarked(&file)?).in_file(&file)?)?;
+            let image = Image::read_from(files::open_unmarked(&file)?).in_file(&file)?;
+            cx.home()?.import_card(name, &image)?;
+            warn_if_foreign(&image, name, cx)?;
             say!(
                 "Made the card {name}. It has the id of the original, so use only one of them with a device"
             );
         }
     }
     output::answer(|| json!({ "done": true }));
+    Ok(())
+}
+
+fn warn_if_foreign(image: &Image, name: &str, cx: &Context) -> Outcome {
+    let Some(theirs) = image.trust() else { return Ok(()) };
+    let ours = cx.home()?.trust()?;
+    if !theirs.anchors().any(|anchor| ours.anchors().any(|own| own == anchor)) {
+        warn!(
+            "the card is under the authority \"{}\", which this home lacks, so it and this home's devices will refuse \
+             each other. To bring a device along, run in the card's old home:\n  \
+             vsrm device export -o DIR\nand here:\n  \
+             vsrm device create {name} --key DIR/device.key --cert DIR/device.crt --anchor DIR/ca.crt\n  \
+             vsrm --card {name} --device {name} list",
+            theirs.anchor().subject()
+        );
+    }
     Ok(())
 }
 

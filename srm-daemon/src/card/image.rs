@@ -73,6 +73,11 @@ impl Image {
         serde_json::to_vec_pretty(self).expect("an image has only string keys")
     }
 
+    /// The authorities that the card trusts; `None` for an open card.
+    pub fn trust(&self) -> Option<&Trust> {
+        self.trust.as_ref()
+    }
+
     pub(crate) fn create_file(&self, path: &Path) -> Result<(), Error> {
         self.settings.atr()?;
         Ok(SCHEMA.create(path, &|db| {

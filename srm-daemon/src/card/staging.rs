@@ -1,14 +1,21 @@
 //! Puts the card into a known state for a test. Only the operator can, since it can refill rights.
 
 use srm_core::message::{Bundle, Filter};
-use srm_core::{Esf, KeyId, RoId};
+use srm_core::reply::Hold;
+use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord};
 
 use super::chip::Chip;
 use super::commands::Execution;
 use super::failure::Failure;
 use crate::contact::{Lost, Rails};
 use crate::error::Error;
-use crate::store::tables::Tables;
+use crate::store::tables::{Record, Tables};
+
+/// No key has this hash.
+const OTHER_DEVICE: KeyId = KeyId([0xEE; 20]);
+const FILLER: &str = "vsrm-filler";
+/// What one ESF of the filler can stand for.
+const MOST_FILLING: u32 = 1 << 31;
 
 /// Power that no fault reaches.
 struct Mains;
@@ -48,9 +55,59 @@ impl Chip {
         })
     }
 
+    pub(crate) fn lock_for_other(&self, id: &RoId) -> Result<(), Error> {
+        self.stage(id, |tables| {
+            let records = tables.records(&Filter::Rights(id.clone()))?;
+            if records.is_empty() {
+                return Err(StatusWord::NOT_FOUND.into());
+            }
+            for record in records {
+                match record.hold {
+                    Hold::Free => {}
+                    Hold::Locked { .. } => return Err(StatusWord::LOCKED.into()),
+                    _ => return Err(StatusWord::MOVING.into()),
+                }
+                let operation = OperationId(u64::from(record.handle.0).to_be_bytes());
+                tables
+                    .update(&Record { hold: Hold::Locked { device: OTHER_DEVICE, operation }, ..record })?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The filler is counted as large and stored as small.
+    pub(crate) fn leave_free(&self, bytes: u64) -> Result<(), Error> {
+        let id = RoId::from(FILLER);
+        self.stage(&id, |tables| {
+            clear(tables, &id)?;
+            let totals = tables.totals()?;
+            let free = self.settings.capacity.saturating_sub(totals.used);
+            let mut excess = free.checked_sub(bytes).ok_or(StatusWord::FULL)?;
+            for handle in (1..=255).filter_map(|number| totals.last_handle.checked_add(number)) {
+                let size = u32::try_from(excess).map_or(MOST_FILLING, |size| size.min(MOST_FILLING));
+                if size > 0 {
+                    let esf = Esf::new(FILLER);
+                    tables.insert(&Record {
+                        handle: Handle(handle),
+                        size,
+                        verified: false,
+                        hold: Hold::Free,
+                        esf,
+                        issuer: None,
+                    })?;
+                    excess -= u64::from(size);
+                }
+            }
+            if excess == 0 { Ok(()) } else { Err(StatusWord::WRONG_DATA.into()) }
+        })
+    }
+
     /// Runs `work` on the rights `id` in one write, or not at all.
     fn stage(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), Failure>) -> Result<(), Error> {
         self.command(&Mains, true, work).map_err(|failure| match failure {
+            Failure::Status(StatusWord::FULL) => {
+                Error::Refused("the card does not have that many bytes free".into())
+            }
             Failure::Status(status) => Error::Refused(format!("{id}: {}", status.meaning())),
             Failure::Sqlite(error) => self.store.error(&error).into(),
             Failure::Store(error) => error.into(),

@@ -47,6 +47,10 @@ pub enum Control {
     Forget,
     /// Puts the ESFs of one rights id on the card in just this state, whatever it holds or has held under that id.
     Place(Vec<Esf>),
+    /// Locks the ESFs of these rights for a device that does not exist. [`Control::Unlock`] frees them.
+    LockForOther(RoId),
+    /// Fills the card until so many bytes are free, with rights of the id `vsrm-filler`.
+    LeaveFree(u64),
     /// Listens in on all the cards of a daemon.
     Overhear {
         /// Where the last answer said to go on from; `None` at first.
@@ -128,6 +132,8 @@ impl Slot {
                 return Ok(Report::Unlocked(self.require_chip("freeing a lock")?.unlock(id)?));
             }
             Control::Place(esfs) => self.require_chip("placing rights")?.place(esfs)?,
+            Control::LockForOther(id) => self.require_chip("a lock")?.lock_for_other(&id)?,
+            Control::LeaveFree(bytes) => self.require_chip("filling")?.leave_free(bytes)?,
             Control::Overhear { .. } => return Err(Error::Refused("only a daemon can be overheard".into())),
             Control::Eject => power.cut(true),
             Control::Insert => power.insert(),

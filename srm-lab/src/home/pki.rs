@@ -84,6 +84,15 @@ impl Home {
         )?)
     }
 
+    /// A new key, with a certificate that the home's cards or devices will refuse.
+    ///
+    /// # Errors
+    /// If the PKI cannot be read or made.
+    pub fn flawed(&self, role: Role, name: &str, flaw: crate::Flaw) -> Result<Identity> {
+        let key = PrivateKey::generate(BITS, &mut Random::system())?;
+        flaw.certify(&self.authority()?, role, &format!("vsrm {role:?} {name}").to_lowercase(), key)
+    }
+
     /// The home's anchor and its revocation list.
     ///
     /// # Errors

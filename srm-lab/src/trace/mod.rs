@@ -5,6 +5,7 @@ mod foreign;
 mod page;
 mod pcap;
 mod replay;
+mod text;
 
 pub use decode::{Decoded, Decoder};
 pub use page::to_html;
@@ -12,3 +13,4 @@ pub(crate) use page::{Section, diagram};
 pub use pcap::to_pcap;
 pub use replay::{Difference, replay};
 pub use srm_io::trace::{Record, Recorder, read};
+pub use text::Printer;

@@ -1,0 +1,93 @@
+//! A card or a device in a chosen state, in one step.
+
+use crate::sandbox::*;
+
+#[test]
+fn rights_are_placed_in_any_state_and_no_apdu_can_do_that() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm issue cid:a --id r --play --count 100 --accumulated 1h --interval 1d -o r.xml");
+    let place = "vsrm lab place r.xml --uses-left 1 --time-left 30s --started 2030-01-01";
+    let play = "vsrm use cid:a --at 2030-01-01T12:00:00Z --for 10s";
+    for to in ["card", "card", "device"] {
+        sandbox
+            .ok(&format!("{place} --to {to}; {play}"))
+            .says("0 of 100 plays left, interval until 2030-01-02, 20 s of 1 h left");
+        sandbox.exits(3, play);
+    }
+    sandbox.exits(3, "vsrm install r.xml");
+    sandbox.exits(2, "vsrm lab place r.xml --uses-left 101").says("never had that much");
+    sandbox.exits(2, "vsrm issue cid:a --play | vsrm lab place - --uses-left 1").says("has no count");
+}
+
+#[test]
+fn a_card_can_be_nearly_full_and_its_rights_locked_by_another_device() {
+    let sandbox = Sandbox::new();
+    sandbox.install_count(5, "");
+    sandbox.exits(1, &format!("vsrm lab lock counted; vsrm use {SONG} --wait 0")).says("locked");
+    sandbox.ok(&format!("vsrm card unlock; vsrm use {SONG}"));
+    let size =
+        sandbox.ok("vsrm issue cid:b --play -o b.xml >&2; vsrm convert b.xml --hex").out.trim().len() / 2;
+    sandbox.exits(1, &format!("vsrm lab fill --free {}; vsrm install b.xml", size - 1)).says("6A 84");
+    sandbox
+        .ok(&format!("vsrm lab fill --free {size}; vsrm install b.xml; vsrm list"))
+        .says("67108864 of 67108864");
+    sandbox.exits(1, "vsrm lab fill --free 1G").says("that many bytes");
+}
+
+#[test]
+fn each_flaw_is_refused_on_a_card_and_on_a_device() {
+    let sandbox = Sandbox::new();
+    for (flaw, cause) in [
+        ("expired", "1971"),
+        ("not-yet-valid", "9000"),
+        ("other-authority", "not trusted"),
+        ("wrong-role", "role"),
+    ] {
+        sandbox
+            .ok(&format!("vsrm card create {flaw} --flaw {flaw}; vsrm device create {flaw} --flaw {flaw}"));
+        sandbox.exits(1, &format!("vsrm card info --card {flaw}")).says(cause);
+        sandbox.exits(1, &format!("vsrm card info --device {flaw}")).says("98 A0");
+    }
+}
+
+#[test]
+fn an_imported_card_says_how_to_bring_its_authority_and_that_works() {
+    let sandbox = Sandbox::new();
+    sandbox.install_count(5, "");
+    sandbox.ok("vsrm lab export -o card.json");
+    assert_eq!(sandbox.ok("vsrm lab import card.json twin").err, "");
+    let advice = sandbox.ok("vsrm --home new lab import card.json old").says("which this home lacks").err;
+    let commands: Vec<_> = advice.lines().filter(|line| line.starts_with("  vsrm")).collect();
+    sandbox.ok(&format!("{}; export VSRM_HOME=new; {}", commands[0], commands[1..].join(";"))).says("5 of 5");
+    sandbox
+        .ok("openssl verify -CAfile DIR/ca.crt DIR/device.crt; openssl rsa -check -noout -in DIR/device.key");
+    sandbox.exits(2, "vsrm --home new device export -o DIR").says("would replace");
+}
+
+#[test]
+fn the_json_of_convert_is_read_back_with_its_keys_and_its_edits() {
+    let sandbox = Sandbox::new();
+    sandbox.ok(&format!("vsrm issue {SONG} --key {KEY} --play --count 5 | vsrm convert - --json > r.json"));
+    let edited =
+        |left: &str| format!("sed 's/\"remaining\":5/\"remaining\":{left}/' r.json | vsrm install -");
+    sandbox.exits(4, &edited("6")).says("6 is more than the original 5");
+    sandbox.exits(4, &edited("-1")).says("line 1, column");
+    sandbox.ok(&format!("{}; vsrm use {SONG} --show-key", edited("2"))).says("1 of 5").says(KEY);
+}
+
+#[test]
+fn a_batch_of_installs_is_whole_after_a_cut_at_any_point() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create --open; vsrm device show
+        for n in 1 2 3; do vsrm issue cid:$n --id r$n --play --count 2 | vsrm convert - -o - ; done > all.esf");
+    // Whatever the cut, a second try completes the set, and a third finds nothing to refill.
+    let check = "vsrm install all.esf; [ $(vsrm list | grep -c \"2 of 2\") = 3 ] && ! vsrm install all.esf --to device | grep Installed";
+    let setup = "for n in 1 2 3; do vsrm device forget r$n; done; true";
+    for bounce in ["", "--bounce"] {
+        let sweep = format!(
+            "vsrm lab sweep {bounce} --setup '{setup}' --exec 'vsrm install all.esf' --recover 'vsrm list' --check '{check}'"
+        );
+        sandbox.ok(&sweep).says("after-write-3").says(" 0 failed");
+    }
+    sandbox.ok("[ -z \"$(ls home/devices/default.db.leases)\" ]");
+}
