@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::io::{self, Write};
-use std::process::ExitCode;
+
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -38,7 +38,7 @@ pub(crate) fn start(json: bool, verbose: bool) {
         .init();
 }
 
-pub(crate) fn finish(outcome: Outcome) -> ExitCode {
+pub(crate) fn finish(outcome: Outcome) -> u8 {
     // A reader that has seen enough, like `head`, is no failure.
     let unwritten = || WRITE_ERROR.get().filter(|error| error.kind() != io::ErrorKind::BrokenPipe);
     let Err(failure) = outcome.and_then(|()| {
@@ -46,7 +46,7 @@ pub(crate) fn finish(outcome: Outcome) -> ExitCode {
             Err(Failure::new(Exit::Failed, format_args!("cannot write the output: {error}")))
         })
     }) else {
-        return ExitCode::SUCCESS;
+        return 0;
     };
     if !failure.message.is_empty() {
         aside(&failure.message);
@@ -54,7 +54,7 @@ pub(crate) fn finish(outcome: Outcome) -> ExitCode {
     if !ANSWERED.load(Relaxed) {
         answer(|| json!({ "error": failure }));
     }
-    ExitCode::from(failure.exit as u8)
+    failure.exit as u8
 }
 
 pub(crate) fn is_json() -> bool {
@@ -87,8 +87,8 @@ pub(crate) fn aside(text: impl Display) {
 }
 
 /// Ends the process with clap's help or error, which may quote an argument.
-pub(crate) fn exit_with(error: &clap::Error) -> ! {
-    let has_controls = std::env::args_os().any(|word| word.to_string_lossy().contains(char::is_control));
+pub(crate) fn exit_with(error: &clap::Error, words: &[std::ffi::OsString]) -> ! {
+    let has_controls = words.iter().any(|word| word.to_string_lossy().contains(char::is_control));
     if !(has_controls && error.use_stderr()) {
         error.exit();
     }

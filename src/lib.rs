@@ -1,0 +1,60 @@
+//! The `vsrm` command: arguments and printing. The work is done by the `srm-*` crates.
+
+#[macro_use]
+mod output;
+
+mod commands;
+mod context;
+mod credentials;
+mod failure;
+mod failures;
+mod files;
+mod overwriting;
+mod sources;
+mod targets;
+mod terms;
+mod values;
+
+use std::ffi::OsString;
+
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
+use failure::Outcome;
+
+/// A virtual OMA Secure Removable Media card, its DRM agent, and a lab to test them with.
+#[derive(Parser)]
+#[command(name = "vsrm", version, max_term_width = 110)]
+#[command(after_help = "Start with `vsrm demo`.\n\nExit codes: 0 done; 1 failed; 2 wrong usage; 3 the \
+                        rights do not allow it, or there are none; 4 an input file is malformed or fails \
+                        verification.")]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+    #[command(flatten)]
+    context: context::Context,
+}
+
+/// Runs the command line `words`, the program's name first, and returns the exit code. It takes over the process's
+/// streams and signals and may end it, so it is called once. It is not part of the supported API.
+#[doc(hidden)]
+pub fn main(words: &[OsString]) -> u8 {
+    let grammar = Cli::command();
+    let matches =
+        grammar.clone().try_get_matches_from(words).unwrap_or_else(|error| output::exit_with(&error, words));
+    let Cli { command, mut context } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| output::exit_with(&error, words));
+    context.grammar = grammar;
+    context.names_a_target = targets::any_given(&matches);
+    output::start(context.json, context.verbose || command.is_service());
+    output::finish(run(command, &matches, &context))
+}
+
+fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) -> Outcome {
+    let takes = command.takes(cx);
+    takes.refuse_others(matches, cx)?;
+    let is_silent = takes.trace == targets::Trace::StaysEmpty;
+    overwriting::check_arguments(matches, cx.home().ok(), is_silent)?;
+    if is_silent {
+        cx.recorder()?;
+    }
+    command.run(cx)
+}
