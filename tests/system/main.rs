@@ -4,6 +4,7 @@ mod attached;
 #[cfg(feature = "pcsc")]
 mod bridging;
 mod broadcast;
+mod c_library;
 mod certificates;
 mod commands;
 mod content;
@@ -12,6 +13,7 @@ mod crashes;
 mod current_pcscd;
 mod daemon;
 mod hardening;
+mod known_state;
 mod lab;
 mod manual;
 mod pages;

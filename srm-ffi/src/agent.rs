@@ -1,0 +1,199 @@
+//! The agent.
+
+use std::ffi::{c_char, c_void};
+use std::time::{Duration, UNIX_EPOCH};
+
+use srm_client::transport::Socket;
+use srm_client::{Agent, Clock, Options, SharedAgent};
+
+use crate::boundary::{Outcome, Result, bad_argument, guard};
+use crate::device::DeviceHandle;
+use crate::esfs::{Esfs, place};
+use crate::key::Key;
+use crate::pointers::{self, borrowed, bytes, create, free, output, text};
+use crate::transport::{Callbacks, Context, Foreign};
+
+/// A DRM agent on one device, with at most one card.
+pub struct AgentHandle {
+    pub(crate) agent: SharedAgent,
+    clock: Clock,
+}
+
+/// How an agent behaves. All zeros is valid.
+#[repr(C)]
+pub struct AgentOptions {
+    /// DRM time in milliseconds since 1970, or null for the system's clock. With your own, time is charged only
+    /// within calls: at a read, a checkpoint and the finish.
+    pub clock: Option<unsafe extern "C" fn(context: *mut c_void) -> u64>,
+    /// Goes to `clock`. It must last until the agent and its use are freed.
+    pub clock_context: *mut c_void,
+    /// How long to wait for rights that another use has locked.
+    pub lock_wait_milliseconds: u32,
+    /// Refuses an open card, which gets keys in the clear.
+    pub require_secure: bool,
+}
+
+impl AgentOptions {
+    fn translate(&self) -> Options {
+        let mut options = Options::default();
+        options.lock_wait = Duration::from_millis(self.lock_wait_milliseconds.into());
+        options.require_secure = self.require_secure;
+        if let Some(read) = self.clock {
+            let context = Context(self.clock_context);
+            options.clock = Clock::reading(move || {
+                let whole = context;
+                // SAFETY: the header's contract.
+                UNIX_EPOCH + Duration::from_millis(unsafe { read(whole.0) })
+            });
+        }
+        options
+    }
+}
+
+unsafe fn with<T>(
+    agent: *const AgentHandle,
+    work: impl FnOnce(&mut Agent) -> std::result::Result<T, srm_client::Error>,
+) -> Result<T> {
+    // SAFETY: the header's contract.
+    Ok(unsafe { borrowed(agent, "agent") }?.agent.with(work)?)
+}
+
+/// Makes an agent with the device's own rights, and no card yet.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_new(
+    device: *const DeviceHandle,
+    options: *const AgentOptions,
+    agent: *mut *mut AgentHandle,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        create(agent, || {
+            let options = borrowed(options, "options")?.translate();
+            let clock = options.clock.clone();
+            Ok(AgentHandle {
+                agent: Agent::new(borrowed(device, "device")?.0.clone(), options)?.into(),
+                clock,
+            })
+        })
+    }
+}
+
+/// Authenticates the card at a socket's path or HOST:PORT, and settles what the device left open with it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_connect(agent: *const AgentHandle, address: *const c_char) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let socket = Socket::new(text(address, "address")?.parse().map_err(bad_argument)?, None);
+        with(agent, |agent| agent.connect(socket).map(drop))
+    })
+}
+
+/// The same over your own transport, whose card must be powered.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_connect_with(
+    agent: *const AgentHandle,
+    transport: *const Callbacks,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let transport = Foreign::new(borrowed(transport, "transport")?)?;
+        with(agent, |agent| agent.connect(transport).map(drop))
+    })
+}
+
+/// Like vsrm_convert(), and opens rights that are protected for this device.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_convert(
+    agent: *const AgentHandle,
+    document: *const u8,
+    length: usize,
+    esfs: *mut *mut Esfs,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        create(esfs, || {
+            Esfs::converted(bytes(document, length, "document")?, &with(agent, |agent| Ok(agent.keys()))?)
+        })
+    }
+}
+
+/// Converts a rights document and stores its rights at VSRM_CARD or VSRM_DEVICE. If one object of several is
+/// refused, the others are stored all the same.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_install(
+    agent: *const AgentHandle,
+    document: *const u8,
+    length: usize,
+    to: u32,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let document = bytes(document, length, "document")?;
+        let to = place(to)?;
+        with(agent, |agent| agent.install_document(document, to).map(drop))
+    })
+}
+
+/// The rights on the card, if there is one, and then those on the device.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_list(agent: *const AgentHandle, esfs: *mut *mut Esfs) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        create(esfs, || Esfs::listed(&with(agent, Agent::list)?, borrowed(agent, "agent")?.clock.now()))
+    }
+}
+
+/// One whole use of up to `seconds`, decided and charged in one step. `rendered` gets the seconds that were paid for.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_consume(
+    agent: *const AgentHandle,
+    content_id: *const c_char,
+    action: *const c_char,
+    seconds: u32,
+    key: *mut Key,
+    rendered: *mut u64,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let key = output(key, Key::default(), "key")?;
+        let rendered = output(rendered, 0, "rendered")?;
+        let content = text(content_id, "content_id")?.into();
+        let action = pointers::action(action)?;
+        let (paid, receipt) = with(agent, |agent| agent.consume(&content, action, seconds))?;
+        key.set(paid.as_ref());
+        *rendered = receipt.rendered;
+        Ok(())
+    })
+}
+
+/// Moves rights with their state to VSRM_CARD or VSRM_DEVICE.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_move(
+    agent: *const AgentHandle,
+    rights_id: *const c_char,
+    to: u32,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let id = text(rights_id, "rights_id")?.into();
+        let to = place(to)?;
+        with(agent, |agent| agent.move_rights(&id, to))
+    })
+}
+
+/// Deletes rights from the card and the device.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_remove(agent: *const AgentHandle, rights_id: *const c_char) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let id = text(rights_id, "rights_id")?.into();
+        with(agent, |agent| agent.remove(&id).map(drop))
+    })
+}
+
+/// Frees an agent. A use that is under way goes on.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_free(agent: *mut AgentHandle) {
+    // SAFETY: the header's contract.
+    unsafe { free(agent) }
+}

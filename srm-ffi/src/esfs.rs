@@ -1,0 +1,152 @@
+//! Lists of ESFs, as conversion and listing give them.
+
+use std::ffi::{CString, c_char};
+
+use srm_client::{Error, Esf, Holding, Keys, Place, Rights, Time};
+use zeroize::Zeroizing;
+
+use crate::boundary::{Outcome, Result, bad_argument, c_text, guard};
+use crate::pointers::{borrowed, bytes, create, free, output};
+
+/// On the card.
+pub const VSRM_CARD: u32 = 1;
+/// On the device.
+pub const VSRM_DEVICE: u32 = 2;
+
+pub(crate) fn place(number: u32) -> Result<Place> {
+    match number {
+        VSRM_CARD => Ok(Place::Card),
+        VSRM_DEVICE => Ok(Place::Device),
+        _ => Err(bad_argument("the place is neither VSRM_CARD nor VSRM_DEVICE")),
+    }
+}
+
+/// A list of ESFs.
+pub struct Esfs(Vec<Item>);
+
+struct Item {
+    bytes: Zeroizing<Vec<u8>>,
+    id: CString,
+    terms: CString,
+    warnings: CString,
+    place: u32,
+    verified: bool,
+    usable: bool,
+}
+
+/// One ESF of a list. Its pointers last as long as the list.
+#[repr(C)]
+pub struct EsfView {
+    /// The ESF. One from a conversion has its keys, and one from a listing has none.
+    pub bytes: *const u8,
+    /// Of `bytes`.
+    pub length: usize,
+    /// The rights id. Several ESFs may share one.
+    pub id: *const c_char,
+    /// What is left, for people: a line for each action.
+    pub terms: *const c_char,
+    /// What a conversion withheld or approximated, a line each.
+    pub warnings: *const c_char,
+    /// VSRM_CARD or VSRM_DEVICE; zero after a conversion.
+    pub place: u32,
+    /// Whether the issuer's protection was checked.
+    pub verified: bool,
+    /// False while it is locked or moving.
+    pub usable: bool,
+}
+
+impl Item {
+    fn new(esf: &Esf, verified: bool, now: Time) -> Result<Self> {
+        let terms: Vec<_> =
+            esf.describe(now).into_iter().map(|(action, left)| format!("{action}: {left}")).collect();
+        Ok(Self {
+            bytes: esf.to_bytes()?.into(),
+            id: c_text(esf.id.as_str()),
+            terms: c_text(&terms.join("\n")),
+            warnings: CString::default(),
+            place: 0,
+            verified,
+            usable: true,
+        })
+    }
+}
+
+impl Esfs {
+    pub(crate) fn converted(document: &[u8], keys: &Keys) -> Result<Self> {
+        let all: Vec<Rights> = srm_client::convert(document, keys).map_err(Error::from)?;
+        let mut items = Vec::new();
+        for rights in &all {
+            let warnings = c_text(&[rights.warnings(), &rights.lost_in_esf()].concat().join("\n"));
+            for esf in rights.esfs() {
+                items.push(Item {
+                    warnings: warnings.clone(),
+                    ..Item::new(esf, rights.is_verified(), keys.at)?
+                });
+            }
+        }
+        Ok(Self(items))
+    }
+
+    pub(crate) fn listed(holdings: &[Holding], now: Time) -> Result<Self> {
+        let item = |holding: &Holding| {
+            Ok(Item {
+                place: if holding.place == Place::Card { VSRM_CARD } else { VSRM_DEVICE },
+                usable: !holding.locked && !holding.moving,
+                ..Item::new(&holding.esf, holding.verified, now)?
+            })
+        };
+        holdings.iter().map(item).collect::<Result<_>>().map(Self)
+    }
+}
+
+/// Converts a rights document whose keys are in the clear. For protected rights, see vsrm_agent_convert().
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_convert(document: *const u8, length: usize, esfs: *mut *mut Esfs) -> Outcome {
+    let keys = Keys::new(std::time::SystemTime::now().into());
+    // SAFETY: the header's contract.
+    unsafe { create(esfs, || Esfs::converted(bytes(document, length, "document")?, &keys)) }
+}
+
+/// How many ESFs the list has; zero for null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_esfs_count(esfs: *const Esfs) -> usize {
+    // SAFETY: the header's contract.
+    unsafe { esfs.as_ref() }.map_or(0, |esfs| esfs.0.len())
+}
+
+/// The ESF at `index`, from 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_esfs_get(esfs: *const Esfs, index: usize, esf: *mut EsfView) -> Outcome {
+    guard(|| {
+        // SAFETY: the header's contract.
+        let item = unsafe { borrowed(esfs, "esfs") }?
+            .0
+            .get(index)
+            .ok_or_else(|| bad_argument("index is past the end"))?;
+        let view = EsfView {
+            bytes: item.bytes.as_ptr(),
+            length: item.bytes.len(),
+            id: item.id.as_ptr(),
+            terms: item.terms.as_ptr(),
+            warnings: item.warnings.as_ptr(),
+            place: item.place,
+            verified: item.verified,
+            usable: item.usable,
+        };
+        // SAFETY: the header's contract.
+        unsafe { output(esf, view, "esf") }.map(drop)
+    })
+}
+
+/// Frees a list.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_esfs_free(esfs: *mut Esfs) {
+    // SAFETY: the header's contract.
+    unsafe { free(esfs) }
+}
+
+impl Esfs {
+    pub(crate) fn of_one(esf: &Esf, now: Time) -> Result<Self> {
+        Ok(Self(vec![Item::new(esf, false, now)?]))
+    }
+}
