@@ -1,0 +1,30 @@
+//! The native part of the Python package. It only translates, and lets go of the GIL whenever it may wait.
+
+mod agent;
+mod checks;
+mod errors;
+mod rights;
+mod testbed;
+mod using;
+
+use pyo3::prelude::*;
+
+/// Runs the `vsrm` command, and returns its exit code.
+#[pyfunction]
+fn main(py: Python, words: Vec<std::ffi::OsString>) -> u8 {
+    py.detach(|| vsrm_command::main(&words))
+}
+
+#[pymodule]
+mod _vsrm {
+    #[pymodule_export]
+    use super::{
+        agent::{Agent, Device, Holding, Receipt},
+        checks::{check_agent, check_card, check_trace},
+        errors::{BadInput, Denied, Error, Locked, Unreachable},
+        main,
+        rights::{Esf, Rights, convert, issue, pack},
+        testbed::Testbed,
+        using::Use,
+    };
+}

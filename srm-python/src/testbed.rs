@@ -1,0 +1,165 @@
+//! The testbed under Python's `Card`. Controls and reports cross as JSON.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::RwLock;
+use pyo3::prelude::*;
+use srm_client::Place;
+use srm_client::core::Protocol;
+use srm_client::core::reply::Hold;
+use srm_daemon::{Control, Image};
+use srm_lab::trace::Decoder;
+use srm_lab::{Flaw, Setup, Wear};
+
+use crate::agent::{Device, Holding};
+use crate::errors::{Result, bad_value};
+use crate::rights::{Esf, Rights, seconds, time_or_now};
+
+pub(crate) fn wear(
+    rights: &Rights,
+    uses_left: Option<u32>,
+    time_left: Option<Duration>,
+    started: Option<SystemTime>,
+) -> Result<srm_client::Rights> {
+    let mut wear = Wear::default();
+    wear.uses_left = uses_left;
+    wear.seconds_left = time_left.map(seconds).transpose()?;
+    wear.started = started.map(Into::into);
+    Ok(wear.apply(&rights.0)?)
+}
+
+fn flaw(name: Option<&str>) -> Result<Option<Flaw>> {
+    Ok(serde_json::from_value(name.into())?)
+}
+
+/// What `vsrm.Card` is made of.
+#[pyclass(module = "vsrm._vsrm", frozen)]
+pub(crate) struct Testbed(RwLock<Option<srm_lab::Testbed>>);
+
+impl Testbed {
+    fn with<T: Send>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&srm_lab::Testbed) -> Result<T> + Send,
+    ) -> Result<T> {
+        py.detach(|| work(self.0.read().as_ref().ok_or_else(|| bad_value("the card is closed"))?))
+    }
+}
+
+#[pymethods]
+impl Testbed {
+    #[new]
+    fn new(
+        py: Python,
+        open: bool,
+        t0: bool,
+        capacity: Option<u64>,
+        flaw: Option<&str>,
+        image: Option<&[u8]>,
+    ) -> Result<Self> {
+        let mut setup = Setup::default();
+        setup.open = open;
+        setup.profile = if t0 { Protocol::T0 } else { Protocol::T1 };
+        setup.capacity = capacity;
+        setup.flaw = self::flaw(flaw)?;
+        setup.image = image.map(Image::from_bytes).transpose()?;
+        Ok(Self(RwLock::new(Some(py.detach(|| srm_lab::Testbed::new(&setup))?))))
+    }
+
+    fn close(&self, py: Python) {
+        py.detach(|| drop(self.0.write().take()));
+    }
+
+    fn variables(&self, py: Python) -> Result<BTreeMap<&'static str, PathBuf>> {
+        self.with(py, |testbed| Ok(testbed.variables().into_iter().collect()))
+    }
+
+    fn first_device(&self, py: Python) -> Result<Device> {
+        self.with(py, |testbed| Ok(Device(srm_client::Device::in_memory(testbed.settings())?)))
+    }
+
+    fn new_device(&self, py: Python, flaw: Option<&str>) -> Result<Device> {
+        self.with(py, |testbed| {
+            Ok(Device(srm_client::Device::in_memory(&testbed.new_device(self::flaw(flaw)?)?)?))
+        })
+    }
+
+    fn control(&self, py: Python, control: &str) -> Result<String> {
+        self.with(py, |testbed| {
+            Ok(serde_json::to_string(&testbed.card().control(serde_json::from_str(control)?)?)?)
+        })
+    }
+
+    fn place(
+        &self,
+        py: Python,
+        rights: &Rights,
+        uses_left: Option<u32>,
+        time_left: Option<Duration>,
+        started: Option<SystemTime>,
+    ) -> Result {
+        let worn = wear(rights, uses_left, time_left, started)?;
+        self.with(py, |testbed| Ok(testbed.card().control(Control::Place(worn.esfs().into())).map(drop)?))
+    }
+
+    fn holdings(&self, py: Python) -> Result<Vec<Holding>> {
+        let holding = |entry: srm_client::core::reply::Entry| Holding {
+            place: Place::Card.to_string(),
+            verified: entry.verified,
+            locked: matches!(entry.hold, Hold::Locked { .. }),
+            moving: matches!(entry.hold, Hold::Moving { .. }),
+            esf: Esf(entry.esf),
+        };
+        self.with(py, |testbed| Ok(testbed.card().entries()?.into_iter().map(holding).collect()))
+    }
+
+    fn revoke(&self, py: Python, device: Option<&Device>) -> Result {
+        self.with(py, |testbed| {
+            let certificate = match device {
+                Some(device) => device.0.settings()?.identity.certificate().clone(),
+                None => testbed
+                    .card()
+                    .certificate()
+                    .ok_or_else(|| bad_value("an open card has no certificate"))?
+                    .clone(),
+            };
+            Ok(testbed.revoke(&certificate)?)
+        })
+    }
+
+    fn protect(&self, py: Python, rights: &Rights, device: &Device) -> Result<Vec<u8>> {
+        self.with(py, |testbed| {
+            Ok(testbed
+                .protect(&rights.offer()?, device.0.settings()?.identity.certificate(), time_or_now(None))?
+                .into())
+        })
+    }
+
+    fn exchanges(&self, py: Python) -> Result<String> {
+        self.with(py, |testbed| {
+            let mut decoder = Decoder::default();
+            Ok(serde_json::to_string(
+                &testbed.records().iter().map(|record| decoder.record(record)).collect::<Vec<_>>(),
+            )?)
+        })
+    }
+
+    fn transcript(&self, py: Python) -> Result<String> {
+        self.with(py, |testbed| {
+            let mut decoder = Decoder::default();
+            let mut printer = srm_lab::trace::Printer::new(false);
+            Ok(testbed.records().iter().map(|record| printer.lines(&decoder.record(record)) + "\n").collect())
+        })
+    }
+
+    fn findings(&self, py: Python) -> Result<String> {
+        self.with(py, |testbed| Ok(serde_json::to_string(&testbed.findings())?))
+    }
+
+    #[staticmethod]
+    fn instruction(name: &str) -> Result<u8> {
+        srm_lab::instruction_named(name).ok_or_else(|| bad_value(format!("{name:?} names no command")))
+    }
+}
