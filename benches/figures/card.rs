@@ -27,10 +27,7 @@ impl Driver {
     }
 
     pub(crate) fn install(&mut self, number: u32) {
-        let mut esf = Esf::new(format!("ro-{number}"));
-        esf.assets.push(Asset::new(content(number), Some([7; 16].into())));
-        esf.permissions.push(Permission::of(Action::Play, vec![Constraint::count(u32::MAX)]));
-        self.change(Change::Install(Bundle { verified: false, esfs: vec![esf] }));
+        self.change(Change::Install(Bundle { verified: false, esfs: vec![counted(number)] }));
     }
 
     /// Of the rights that were installed first, as number 0.
@@ -41,6 +38,22 @@ impl Driver {
             rendering: 0,
         });
     }
+}
+
+pub(crate) fn counted(number: u32) -> Esf {
+    let mut esf = Esf::new(format!("ro-{number}"));
+    esf.assets.push(Asset::new(content(number), Some([7; 16].into())));
+    esf.permissions.push(Permission::of(Action::Play, vec![Constraint::count(u32::MAX)]));
+    esf
+}
+
+/// Each call updates one row, as durably as the card does.
+pub(crate) fn bare_commit(folder: &std::path::Path) -> impl FnMut() + use<> {
+    let db = rusqlite::Connection::open(folder.join("bare")).unwrap();
+    let setup =
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE t (n); INSERT INTO t VALUES (0)";
+    db.execute_batch(setup).unwrap();
+    move || assert_eq!(db.prepare_cached("UPDATE t SET n = n + 1").unwrap().execute([]), Ok(1))
 }
 
 fn content(number: u32) -> ContentId {
@@ -54,16 +67,8 @@ pub(crate) fn consume() {
         fixture.settings(),
     );
     driver.install(0);
-    let db = rusqlite::Connection::open(folder.path().join("bare")).unwrap();
-    db.execute_batch(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE t (n); INSERT INTO t VALUES (0)",
-    )
-    .unwrap();
-    let mut update = db.prepare("UPDATE t SET n = n + 1").unwrap();
-    let figures = in_turns(
-        61,
-        [&mut || pace(|| driver.consume()), &mut || pace(|| assert_eq!(update.execute([]), Ok(1)))],
-    );
+    let mut bare = bare_commit(folder.path());
+    let figures = in_turns(61, [&mut || pace(|| driver.consume()), &mut || pace(&mut bare)]);
     compare("Durable CONSUME on a secure card, in process", "one-row SQLite commit", figures, 1.5);
 }
 

@@ -1,10 +1,13 @@
 //! The test tools themselves.
 
+use std::path::Path;
 use std::time::Instant;
 
+use srm_client::Device;
 use srm_lab::check::AgentSuite;
+use srm_lab::{Setup, Testbed};
 
-use crate::measure::{VSRM, compare};
+use crate::measure::{VSRM, compare, in_turns, pace, run};
 
 pub(crate) fn agent_suite() {
     let started = Instant::now();
@@ -17,5 +20,61 @@ pub(crate) fn agent_suite() {
         "the agent's processes, divided by the cores",
         [took, agent / cores],
         1.25,
+    );
+}
+
+pub(crate) fn testbeds() {
+    let pair = |open| {
+        let mut setup = Setup::default();
+        setup.open = open;
+        pace(|| drop(Device::in_memory(Testbed::new(&setup).unwrap().settings()).unwrap()))
+    };
+    compare(
+        "A new secure card and device for a test",
+        "an open pair",
+        in_turns(21, [&mut || pair(false), &mut || pair(true)]),
+        2.0,
+    );
+}
+
+fn timed(folder: &Path, line: &str) -> f64 {
+    let started = Instant::now();
+    run(folder, line);
+    started.elapsed().as_secs_f64()
+}
+
+pub(crate) fn install() {
+    const RIGHTS: u32 = 10_000;
+    let folder = tempfile::tempdir().unwrap();
+    let esfs: Vec<_> =
+        (0..RIGHTS).flat_map(|number| crate::card::counted(number).to_bytes().unwrap()).collect();
+    std::fs::write(folder.path().join("all.esf"), esfs).unwrap();
+    run(folder.path(), "$V --home empty list");
+    let mut install = || {
+        run(folder.path(), "rm -rf home; cp -a empty home; sync");
+        timed(folder.path(), "$V --home home install all.esf")
+    };
+    let mut bare = crate::card::bare_commit(folder.path());
+    let mut commits = || {
+        let started = Instant::now();
+        (0..RIGHTS).for_each(|_| bare());
+        started.elapsed().as_secs_f64()
+    };
+    compare(
+        "`install` of 10,000 rights",
+        "as many one-row SQLite commits",
+        in_turns(5, [&mut install, &mut commits]),
+        1.5,
+    );
+}
+
+pub(crate) fn sweep() {
+    let folder = tempfile::tempdir().unwrap();
+    let on = |cores| timed(folder.path(), &format!("taskset -c {cores} $V lab sweep"));
+    compare(
+        "The built-in sweep on two cores",
+        "on one",
+        in_turns(1, [&mut || on("0,1"), &mut || on("0")]),
+        0.6,
     );
 }

@@ -1,5 +1,6 @@
 //! Each figure beside its baseline, from the same run. `benches/run` starts it.
 
+mod bindings;
 mod card;
 mod crowd;
 mod files;
@@ -25,6 +26,10 @@ fn main() {
         ("authenticate", card::authenticate),
         ("lookup", card::lookup),
         ("check", lab::agent_suite),
+        ("testbed", lab::testbeds),
+        ("install", lab::install),
+        ("sweep", lab::sweep),
+        ("bindings", || measure::on_one_core(bindings::consume)),
         ("rel", files::rel),
         ("dcf", files::dcf),
         ("crowd", crowd::many_cards),
