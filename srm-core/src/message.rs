@@ -387,6 +387,7 @@ fn read_consume(r: &mut Reader) -> Result<Change> {
         content_id: r.text("content id", 2)?.into(),
         identities: r.list("identities", 1, |r| Ok(r.text("identity", 2)?.into()))?,
         systems: r.list("systems", 1, |r| Ok(r.text("system", 2)?.into()))?,
+        saving: Default::default(),
     };
     Ok(Change::Consume { handle, usage, rendering })
 }

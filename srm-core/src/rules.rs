@@ -17,11 +17,39 @@ pub struct Usage {
     pub identities: Vec<String>,
     /// The systems that the content may go to in this use.
     pub systems: Vec<String>,
+    /// What a save depends on besides its constraints.
+    #[serde(default, skip_serializing_if = "Saving::is_usual")]
+    pub saving: Saving,
+}
+
+/// The facts that a save depends on and that no ESF holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Saving {
+    /// The device has no secure time.
+    pub lacks_secure_time: bool,
+    /// The content is a file, and no broadcast.
+    pub is_file: bool,
+    /// Other rights of the device allow access to the content now.
+    pub has_other_access: bool,
+}
+
+impl Saving {
+    fn is_usual(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Usage {
     pub fn new(content_id: impl Into<ContentId>, action: Action, at: Time) -> Self {
-        Self { content_id: content_id.into(), action, at, identities: Vec::new(), systems: Vec::new() }
+        Self {
+            content_id: content_id.into(),
+            action,
+            at,
+            identities: Vec::new(),
+            systems: Vec::new(),
+            saving: Saving::default(),
+        }
     }
 }
 
@@ -52,6 +80,15 @@ pub enum Denial {
     OtherSystem,
     #[error("system: an export needs a target system that the rights name")]
     ExportNeedsSystem,
+    /// A save on a device whose time can be set.
+    #[error("save: a device without secure time may not record")]
+    SaveNeedsSecureTime,
+    /// A save of a file.
+    #[error("save: only a broadcast can be recorded, and this is a file")]
+    SaveNeedsBroadcast,
+    /// A save while no rights allow access.
+    #[error("save: it needs the permission to access as well")]
+    SaveNeedsAccess,
 }
 
 /// Proof that [`decide`] allowed a use, and the terms of it.
@@ -130,13 +167,27 @@ pub fn decide(esf: &Esf, usage: &Usage) -> Result<Grant, Denial> {
             }
         }
     }
+    if best.is_some() || denial.is_some() {
+        check_saving(esf, usage)?;
+    }
     best.ok_or_else(|| denial.unwrap_or(Denial::NotGranted { action: usage.action }))
+}
+
+fn check_saving(esf: &Esf, usage: &Usage) -> Result<(), Denial> {
+    let has_own_access = || decide(esf, &Usage { action: Action::Access, ..usage.clone() }).is_ok();
+    match usage.saving {
+        _ if usage.action != Action::Save => Ok(()),
+        Saving { lacks_secure_time: true, .. } => Err(Denial::SaveNeedsSecureTime),
+        Saving { is_file: true, .. } => Err(Denial::SaveNeedsBroadcast),
+        Saving { has_other_access: false, .. } if !has_own_access() => Err(Denial::SaveNeedsAccess),
+        _ => Ok(()),
+    }
 }
 
 /// Every way in which the rights allow `usage`, of which [`decide`] takes the cheapest.
 pub fn grants(esf: &Esf, usage: &Usage) -> Vec<Grant> {
     let mut grants = Vec::new();
-    if esf.asset(&usage.content_id).is_none() {
+    if esf.asset(&usage.content_id).is_none() || check_saving(esf, usage).is_err() {
         return grants;
     }
     for (index, permission) in esf.permissions.iter().enumerate() {

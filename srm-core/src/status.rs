@@ -91,7 +91,10 @@ impl From<Denial> for StatusWord {
     fn from(denial: Denial) -> Self {
         match denial {
             Denial::OtherContent => Self::OTHER_CONTENT,
-            Denial::NotGranted { .. } => Self::NOT_GRANTED,
+            Denial::NotGranted { .. }
+            | Denial::SaveNeedsSecureTime
+            | Denial::SaveNeedsBroadcast
+            | Denial::SaveNeedsAccess => Self::NOT_GRANTED,
             Denial::CountSpent => Self::COUNT_SPENT,
             Denial::TimedCountSpent => Self::TIMED_COUNT_SPENT,
             Denial::NotYet { .. } => Self::NOT_YET,
