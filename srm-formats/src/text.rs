@@ -23,6 +23,9 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
         _ => (declared_encoding(bytes)?, 0),
     };
     let body = &bytes[mark..];
+    if let Some(text) = as_iso_8859(body, encoding) {
+        return Ok(text.into());
+    }
     encoding.decode_without_bom_handling_and_without_replacement(body).ok_or_else(|| {
         let mut good = String::with_capacity(3 * body.len() + 16);
         let (result, read) = encoding
@@ -43,14 +46,34 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
     })
 }
 
-fn declared_encoding(bytes: &[u8]) -> Result<&'static Encoding> {
-    let Some(rest) = bytes.trim_ascii_start().strip_prefix(b"<?xml") else { return Ok(UTF_8) };
+/// Browsers read some parts of ISO 8859 as Windows code pages, and so does the decoder. To XML the bytes 80 to 9F are
+/// control characters there, and signatures cover them as that.
+fn as_iso_8859(bytes: &[u8], encoding: &'static Encoding) -> Option<String> {
+    if !encoding.name().starts_with("windows-") {
+        return None;
+    }
+    let label = declared_label(bytes)?.to_lowercase();
+    if !label.starts_with("iso") && !label.starts_with('l') {
+        return None;
+    }
+    let text = encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
+    Some(
+        text.chars()
+            .zip(bytes)
+            .map(|(read, byte)| if (0x80..0xA0).contains(byte) { char::from(*byte) } else { read })
+            .collect(),
+    )
+}
+
+fn declared_label(bytes: &[u8]) -> Option<String> {
+    let rest = bytes.trim_ascii_start().strip_prefix(b"<?xml")?;
     let declaration =
         String::from_utf8_lossy(&rest[..rest.iter().take(200).take_while(|byte| **byte != b'>').count()]);
-    let Some(label) = declaration.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1))
-    else {
-        return Ok(UTF_8);
-    };
+    Some(declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?.into())
+}
+
+fn declared_encoding(bytes: &[u8]) -> Result<&'static Encoding> {
+    let Some(label) = declared_label(bytes) else { return Ok(UTF_8) };
     // A declaration that reads as ASCII is not in UTF-16, whatever it says: an editor has converted the file.
     Encoding::for_label_no_replacement(label.as_bytes()).map(Encoding::output_encoding).ok_or_else(|| {
         Error::at(

@@ -46,7 +46,7 @@ pub(crate) fn parse<T>(text: &str, read: impl FnOnce(Node) -> Result<T>) -> Resu
     let (lead, body) = text.split_at(
         text.len() - text.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '\u{FEFF}').len(),
     );
-    let mut source = Cow::Borrowed(body.trim_end_matches(['\0', '\x1A']));
+    let mut source = crate::xml_spaces::normalise(body.trim_end_matches(['\0', '\x1A']));
     check_counts(&source)?;
     let mut supplied = Supplied::default();
     loop {
@@ -282,17 +282,31 @@ impl<'a> Node<'a> {
 
     /// Exclusive canonical form without comments, and without the subtree `omit`.
     pub(crate) fn canonical(self, inclusive_prefixes: &[&str], omit: Option<Self>) -> Result<String> {
+        Ok(self.as_written(self.canonical_as(C14nMode::Exclusive, inclusive_prefixes, omit)?))
+    }
+
+    /// Any canonical form, with the declarations that we supplied.
+    pub(crate) fn canonical_as(
+        self,
+        mode: C14nMode,
+        inclusive_prefixes: &[&str],
+        omit: Option<Self>,
+    ) -> Result<String> {
         let document = &self.xml.document;
-        let mut nodes = NodeSet::tree_without_comments(self.id, document);
+        let mut nodes = match mode.with_comments() {
+            true => NodeSet::tree_with_comments(self.id, document),
+            false => NodeSet::tree_without_comments(self.id, document),
+        };
         if let Some(omit) = omit {
             nodes = nodes.subtract(&NodeSet::tree_with_comments(omit.id, document));
         }
-        let bytes = canonicalize_doc(document, C14nMode::Exclusive, Some(&nodes), inclusive_prefixes);
-        let mut text = String::from_utf8_lossy(
-            &bytes.map_err(|error| self.fault(format_args!("has no canonical form: {error}")))?,
-        )
-        .into_owned();
-        // The signer never saw the declarations that we supplied.
+        let bytes = canonicalize_doc(document, mode, Some(&nodes), inclusive_prefixes);
+        let bytes = bytes.map_err(|error| self.fault(format_args!("has no canonical form: {error}")))?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// A canonical form without the declarations that we supplied.
+    pub(crate) fn as_written(self, mut text: String) -> String {
         for (prefix, uri) in &self.xml.supplied.prefixes {
             let declaration = format!(" xmlns:{prefix}=\"{uri}\"");
             let without = |piece: &str| {
@@ -301,7 +315,7 @@ impl<'a> Node<'a> {
             };
             text = text.split_inclusive('>').map(without).collect();
         }
-        Ok(text)
+        text
     }
 }
 

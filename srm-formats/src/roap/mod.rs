@@ -17,13 +17,12 @@ pub(crate) const KEY_WRAP: &str = "http://www.w3.org/2001/04/xmlenc#kw-aes128";
 const KEY_TRANSPORT: &str = "http://www.rsasecurity.com/rsalabs/pkcs/schemas/pkcs-1#rsaes-kem-kdf2-kw-aes128";
 
 pub(crate) fn require_algorithm(method: Node, wanted: &str) -> Result<()> {
-    match method.attribute("Algorithm") {
-        Some(found) if found == wanted => Ok(()),
-        found => Err(method.fault(format_args!(
-            "names the algorithm \"{}\", where \"{wanted}\" belongs",
-            found.unwrap_or_default()
-        ))),
-    }
+    if method.attribute("Algorithm") == Some(wanted) { Ok(()) } else { Err(lacking(method, wanted)) }
+}
+
+fn lacking(method: Node, wanted: &str) -> crate::Error {
+    let found = method.attribute("Algorithm").unwrap_or_default();
+    method.fault(format_args!("names the algorithm \"{found}\", which vsrm lacks here; \"{wanted}\" belongs"))
 }
 
 /// The key id in the `<hash>` of `holder`, or of its `<keyIdentifier>`.

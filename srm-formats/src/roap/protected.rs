@@ -227,9 +227,10 @@ fn trusted_issuer(
 }
 
 /// The device or the domain that an `<encKey>` names.
-fn recipient(enc_key: Node) -> Result<(Option<KeyId>, Option<String>)> {
+pub(super) fn recipient(enc_key: Node) -> Result<(Option<KeyId>, Option<String>)> {
     let Some(info) = enc_key.optional(DS, "KeyInfo")? else { return Ok((None, None)) };
-    let domain = info.optional(ROAP, "domainID")?.map(Node::text).transpose()?;
+    let domain = info.optional(ROAP, "domainID")?.or(info.optional(ROAP, "DomainIdentifier")?);
+    let domain = domain.map(Node::text).transpose()?;
     Ok((info.optional(ROAP, "X509SPKIHash")?.map(key_id).transpose()?, domain.map(String::from)))
 }
 

@@ -1,5 +1,6 @@
-//! The one shape of XML signature that ROAP uses: one reference, exclusive canonical form, SHA-1.
+//! XML signatures as ROAP uses them: one reference, a canonical form, SHA-1.
 
+use bergshamra_c14n::C14nMode;
 use sha1::{Digest, Sha1};
 use srm_core::channel::hmac_sha1;
 use subtle::ConstantTimeEq;
@@ -12,6 +13,7 @@ use crate::xml::{self, DS, Node, escape};
 pub(super) const HMAC: &str = "http://www.w3.org/2000/09/xmldsig#hmac-sha1";
 pub(super) const PSS: &str = "http://www.rsasecurity.com/rsalabs/pkcs/schemas/pkcs-1#rsa-pss-default";
 const CANONICAL: &str = "http://www.w3.org/2001/10/xml-exc-c14n#";
+const ENVELOPED: &str = "http://www.w3.org/2000/09/xmldsig#enveloped-signature";
 const SHA1: &str = "http://www.w3.org/2000/09/xmldsig#sha1";
 
 /// Checks that `signature` covers exactly `target`, whose id must be unique in `scope`.
@@ -22,7 +24,7 @@ pub(super) fn verify(
     target: Node,
     scope: Node,
     algorithm: &str,
-    is_genuine: impl FnOnce(&[u8], &[u8]) -> bool,
+    is_genuine: impl Fn(&[u8], &[u8]) -> bool,
 ) -> Result<()> {
     let unverified = |node: Node, cause: String| Err(node.fault(cause).because(ErrorKind::Unverified));
     let info = signature.one(DS, "SignedInfo")?;
@@ -41,21 +43,28 @@ pub(super) fn verify(
     {
         return unverified(twin, format!("repeats the signed id \"{id}\""));
     }
-    require_algorithm(info.one(DS, "SignatureMethod")?, algorithm)?;
+    let method = info.one(DS, "SignatureMethod")?;
+    require_algorithm(method, algorithm)?;
+    if let Some(length) = method.optional(DS, "HMACOutputLength")?
+        && length.text()? != "160"
+    {
+        return Err(length.fault("asks for a shortened MAC, which vsrm does not take"));
+    }
     require_algorithm(reference.one(DS, "DigestMethod")?, SHA1)?;
-    let transform =
-        reference.optional(DS, "Transforms")?.map(|list| list.one(DS, "Transform")).transpose()?;
-    if Sha1::digest(canonical(target, transform)?)[..] != reference.one(DS, "DigestValue")?.base64()? {
+    let digest = reference.one(DS, "DigestValue")?.base64()?;
+    if !referenced(target, reference)?.iter().any(|form| Sha1::digest(form)[..] == digest) {
         return unverified(
             target,
             format!("was altered: it does not match the digest in <{}>", signature.name()),
         );
     }
     let value = signature.one(DS, "SignatureValue")?;
-    if !is_genuine(
-        canonical(info, Some(info.one(DS, "CanonicalizationMethod")?))?.as_bytes(),
-        &value.base64()?,
-    ) {
+    let claimed = value.base64()?;
+    let method = info.one(DS, "CanonicalizationMethod")?;
+    if !forms(info, mode(method)?, &prefixes(method)?)?
+        .iter()
+        .any(|form| is_genuine(form.as_bytes(), &claimed))
+    {
         return unverified(
             value,
             format!("of <{}> is wrong: it was altered, or made with another key", signature.name()),
@@ -68,13 +77,50 @@ pub(super) fn verify_mac(signature: Node, target: Node, scope: Node, key: &[u8])
     verify(signature, target, scope, HMAC, |signed, value| hmac_sha1(key, &[signed]).ct_eq(value).into())
 }
 
-fn canonical(node: Node, method: Option<Node>) -> Result<String> {
-    let Some(method) = method else { return node.canonical(&[], None) };
-    require_algorithm(method, CANONICAL)?;
+/// The forms of `target` that `reference` may have digested.
+fn referenced(target: Node, reference: Node) -> Result<Vec<String>> {
+    let listed = reference.optional(DS, "Transforms")?.into_iter().flat_map(|list| list.all(DS, "Transform"));
+    // The signature stands beside its target, so there is nothing for that transform to take out.
+    let transforms: Vec<_> =
+        listed.filter(|transform| transform.attribute("Algorithm") != Some(ENVELOPED)).collect();
+    let modes = transforms.iter().map(|transform| mode(*transform)).collect::<Result<Vec<_>>>()?;
+    match transforms[..] {
+        // XML Signature says inclusive. ROAP's writers may mean the exclusive form that it prescribes.
+        [] => {
+            Ok([forms(target, C14nMode::Inclusive, &[])?, forms(target, C14nMode::Exclusive, &[])?].concat())
+        }
+        [transform] => {
+            // A reference by id has no comments.
+            let mode = match modes[0] {
+                mode if mode.is_exclusive() => C14nMode::Exclusive,
+                C14nMode::InclusiveWithComments => C14nMode::Inclusive,
+                C14nMode::Inclusive11WithComments => C14nMode::Inclusive11,
+                mode => mode,
+            };
+            forms(target, mode, &prefixes(transform)?)
+        }
+        [_, second, ..] => Err(second.fault("is a second canonicalisation, which vsrm does not apply")),
+    }
+}
+
+fn mode(method: Node) -> Result<C14nMode> {
+    C14nMode::from_uri(method.attribute("Algorithm").unwrap_or_default())
+        .ok_or_else(|| super::lacking(method, CANONICAL))
+}
+
+fn prefixes<'a>(method: Node<'a>) -> Result<Vec<&'a str>> {
     let list = method
         .optional(CANONICAL, "InclusiveNamespaces")?
         .and_then(|inclusive| inclusive.attribute("PrefixList"));
-    node.canonical(&list.unwrap_or_default().split_whitespace().take(64).collect::<Vec<_>>(), None)
+    Ok(list.unwrap_or_default().split_whitespace().take(64).collect())
+}
+
+/// A prefix that the file leaves undeclared was so for the signer too, or was lost when the element was cut out.
+fn forms(node: Node, mode: C14nMode, prefixes: &[&str]) -> Result<Vec<String>> {
+    let declared = node.canonical_as(mode, prefixes, None)?;
+    let mut forms = vec![node.as_written(declared.clone()), declared];
+    forms.dedup();
+    Ok(forms)
 }
 
 /// The content of a signature over the element `target`, which must declare all its namespaces.

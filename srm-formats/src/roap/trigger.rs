@@ -36,6 +36,19 @@ pub struct Trigger {
     pub content_ids: Vec<String>,
     pub has_signature: bool,
     xml: String,
+    #[serde(skip)]
+    source: Source,
+}
+
+/// The XML as it came. A signature may cover declarations and comments that the canonical form drops.
+#[derive(Debug, Clone, Default, Eq)]
+struct Source(Option<String>);
+
+/// Triggers with one canonical form are the same.
+impl PartialEq for Source {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
 }
 
 impl Trigger {
@@ -45,15 +58,14 @@ impl Trigger {
     /// If it is no valid trigger, or the two tables yield different ones.
     pub fn read(document: &[u8], table: Option<Table>) -> Result<Self> {
         let bytes = match Input::new(document)? {
-            Input::Xml(text) => return xml::parse(&text, Self::from_root),
+            Input::Xml(text) => return Self::from_text(&text),
             Input::Binary(Format::TriggerWbxml, bytes) => bytes,
             Input::Binary(format, _) => {
                 return Err(Error::malformed(format_args!("it is {}, not a ROAP trigger", format.name())));
             }
         };
-        let decode = |table| {
-            xml::parse(&wbxml::decode_trigger(&bytes, table)?, Self::from_root).map_err(Error::without_line)
-        };
+        let decode =
+            |table| Self::from_text(&wbxml::decode_trigger(&bytes, table)?).map_err(Error::without_line);
         if let Some(table) = table {
             return decode(table);
         }
@@ -72,6 +84,10 @@ impl Trigger {
     /// The draft table spells this namespace wrongly, under the code that the final one spells it rightly.
     fn has_true_xsi(&self) -> bool {
         self.xml.matches("xmlns:xsi=").count() == self.xml.matches(&format!("xmlns:xsi=\"{XSI}\"")).count()
+    }
+
+    fn from_text(text: &str) -> Result<Self> {
+        Ok(Self { source: Source(Some(text.into())), ..xml::parse(text, Self::from_root)? })
     }
 
     fn from_root(root: Node) -> Result<Self> {
@@ -111,6 +127,7 @@ impl Trigger {
                 .collect::<Result<_>>()?,
             has_signature: root.optional(ROAP, "signature")?.is_some(),
             xml: root.canonical(&[], None)?,
+            source: Source::default(),
         })
     }
 
@@ -133,21 +150,14 @@ impl Trigger {
         let verify = |root: Node| {
             let (signature, enc_key) = (root.one(ROAP, "signature")?, root.one(ROAP, "encKey")?);
             // Else a member of one domain could tell devices to leave another.
-            if enc_key
-                .descendants()
-                .find(|node| node.is(ROAP, "domainID"))
-                .map(Node::text)
-                .transpose()?
-                .as_deref()
-                != self.domain.as_deref()
-            {
+            if super::protected::recipient(enc_key)?.1 != self.domain {
                 return Err(enc_key
                     .fault("is for another domain than the trigger")
                     .because(ErrorKind::Unverified));
             }
             signature::verify_mac(signature, body(root)?, root, &open_enc_key(enc_key, None, domains, 16)?)
         };
-        xml::parse(&self.xml, verify).map_err(Error::without_line)
+        xml::parse(self.source.0.as_ref().unwrap_or(&self.xml), verify).map_err(Error::without_line)
     }
 
     /// The trigger with a new signature under the key of `domain`.
