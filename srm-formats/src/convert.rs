@@ -5,7 +5,7 @@ use srm_core::Esf;
 use crate::dcf::Dcf;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Format, Input};
-use crate::{Keys, Rights, bcast, rel, roap, wbxml, xml};
+use crate::{Keys, Rights, bcast, rel, roap, wbxml, wrapper, xml};
 
 /// Every rights object in a document of any format, except those for other devices.
 ///
@@ -39,6 +39,23 @@ fn read(document: &[u8], keys: &Keys, outermost: bool) -> Result<Vec<Result<Righ
         Input::Binary(Format::Dcf, bytes) if outermost => {
             Ok(Dcf::read(&mut Cursor::new(bytes))?.convert_embedded(keys))
         }
+        Input::Binary(Format::WapPush, bytes) if outermost => {
+            read(wrapper::push::body(&bytes).unwrap_or_default(), keys, false)
+        }
+        Input::Binary(Format::Mime, bytes) if outermost => {
+            let parcel = wrapper::Parcel::read(&bytes)?;
+            let documents = if parcel.rights.is_empty() {
+                parcel.into_content()?.0.embedded_rights
+            } else {
+                parcel.rights
+            };
+            if documents.is_empty() {
+                return Err(Error::malformed(
+                    "it holds content and no rights, as a forward-locked message does",
+                ));
+            }
+            Ok(read_inner(&documents, keys))
+        }
         Input::Binary(format, _) => Err(not_rights(format)),
     }
 }
@@ -49,11 +66,15 @@ impl Dcf {
         if self.embedded_rights.is_empty() {
             return vec![Err(not_rights(Format::Dcf))];
         }
-        self.embedded_rights
-            .iter()
-            .flat_map(|rights| read(rights, keys, false).unwrap_or_else(|error| vec![Err(error)]))
-            .collect()
+        read_inner(&self.embedded_rights, keys)
     }
+}
+
+fn read_inner(documents: &[Vec<u8>], keys: &Keys) -> Vec<Result<Rights>> {
+    documents
+        .iter()
+        .flat_map(|document| read(document, keys, false).unwrap_or_else(|error| vec![Err(error)]))
+        .collect()
 }
 
 /// ESFs of one id that follow one another are one rights object.

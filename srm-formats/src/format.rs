@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::text::{decode_text, from_dump};
 use crate::wbxml::Table;
 use crate::xml::{self, EX, Node, ROAP};
-use crate::{MAX_DOCUMENT, bcast, dcf, wbxml};
+use crate::{MAX_DOCUMENT, bcast, dcf, wbxml, wrapper};
 
 /// What a file holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -29,6 +29,10 @@ pub enum Format {
     RecordingBlock,
     /// ESFs as `vsrm convert --json` prints them.
     EsfJson,
+    /// A DRM message, a `multipart/related` download, or an e-mail with either in it.
+    Mime,
+    /// Rights behind the header of a WAP push.
+    WapPush,
 }
 
 /// An input with any dump undone. XML is told apart only by parsing it, which its reader does once.
@@ -53,6 +57,8 @@ impl Format {
         match self {
             Self::Esf => "ESF",
             Self::EsfJson => "ESF as JSON",
+            Self::Mime => "a DRM message or another MIME wrapper",
+            Self::WapPush => "rights in a WAP push",
             Self::Rel => "REL",
             Self::RelWbxml => "REL 1.0 in WBXML",
             Self::ProtectedRo => "a protected rights object",
@@ -83,6 +89,8 @@ impl Format {
             _ if dcf::is_dcf(bytes) => Some(Self::Dcf),
             _ if bcast::is_whole_stream(bytes) => Some(Self::Bcro),
             _ if bcast::is_keyset(bytes) => Some(Self::Keyset),
+            _ if wrapper::is_mime(bytes) => Some(Self::Mime),
+            _ if wrapper::push::body(bytes).is_some() => Some(Self::WapPush),
             _ => wbxml::format(bytes),
         }
     }
@@ -129,6 +137,9 @@ impl<'a> Input<'a> {
             Self::Binary(Format::TriggerWbxml, bytes) => [Table::Draft, Table::Final]
                 .into_iter()
                 .any(|table| wbxml::decode_trigger(bytes, table).is_ok()),
+            Self::Binary(Format::WapPush, bytes) => {
+                wrapper::push::body(bytes).is_some_and(|body| wbxml::decode_rel(body).is_ok())
+            }
             Self::Binary(..) => true,
         }
     }
@@ -164,11 +175,17 @@ impl<'a> Input<'a> {
             .and_then(|bytes| {
                 Some(Self::Binary(Format::by_signature(&bytes).or_else(|| Format::by_shape(&bytes))?, bytes))
             })
-            .ok_or_else(|| {
-                Error::malformed(
-                    "it is not REL, ROAP, WBXML, ESF, DCF or a BCAST object, nor a hex or base64 dump of one",
-                )
-            })
+            .ok_or_else(|| unknown(bytes))
+    }
+}
+
+fn unknown(bytes: &[u8]) -> Error {
+    let known = "REL, ROAP, WBXML, ESF, DCF, a DRM message or a BCAST object";
+    match infer::get(bytes) {
+        Some(other) => {
+            Error::malformed(format_args!("it looks like {}; it is not {known}", other.mime_type()))
+        }
+        None => Error::malformed(format_args!("it is not {known}, nor a hex or base64 dump of one")),
     }
 }
 

@@ -1,4 +1,5 @@
-//! Files that other people's software wrote. They are not part of the project: `VSRM_SAMPLES` names their folder.
+//! Files that other people's software wrote. They are not part of the project: `VSRM_SAMPLES` names their folder,
+//! and further ones are in the folder of that name and `-more`.
 
 use crate::sandbox::*;
 
@@ -62,6 +63,19 @@ fn every_sample_is_read_or_refused_with_its_true_cause() {
                 sandbox.exits(*code, &format!("vsrm convert s/{file} --hex"));
             }
         }
+    });
+}
+
+#[test]
+fn the_further_samples_are_read_or_named_for_what_they_are() {
+    with_samples(|sandbox| {
+        sandbox.ok("ln -s \"$(realpath s)-more\" more");
+        assert_eq!(sandbox.ok("ls more/*-*").out.lines().count(), 3, "nothing is expected of a new sample");
+        sandbox
+            .ok("vsrm play more/symbian-forward-lock.dm -o - | sha256sum")
+            .says("47b2140fc081bd4198762f20b0eb08c6adcb5c1da2cf82858e23d3e1cfc334c5");
+        sandbox.ok("vsrm inspect more/symbian-data-length-zero.dcf").says("(text/plain, CBC)");
+        sandbox.exits(4, "vsrm inspect more/bento4-test-001.cbc.pdcf.mp4").says("a PDCF");
     });
 }
 

@@ -66,9 +66,38 @@ pub struct Container {
     /// The IV and the ciphertext.
     #[serde(skip)]
     data: Range<u64>,
+    /// Whether rights came with it in a DRM message.
+    #[serde(skip)]
+    has_rights: bool,
 }
 
 impl Container {
+    /// Whether a use must be paid for. Content in the clear is free, unless it came in a combined delivery.
+    pub fn needs_rights(&self) -> bool {
+        self.method != Method::Clear || self.has_rights
+    }
+
+    pub(crate) fn clear(media: &crate::wrapper::Media) -> Self {
+        Self {
+            content_type: media.content_type.clone(),
+            content_id: media.content_id.as_str().into(),
+            issuer_url: String::new(),
+            headers: Vec::new(),
+            method: Method::Clear,
+            group_id: None,
+            plaintext_length: Some(media.data.len() as u64),
+            padded: false,
+            group_key: None,
+            data: 0..media.data.len() as u64,
+            has_rights: false,
+        }
+    }
+
+    /// The same, where its file starts `offset` bytes into the source.
+    pub(crate) fn at(self, offset: u64, has_rights: bool) -> Self {
+        Self { data: self.data.start + offset..self.data.end + offset, has_rights, ..self }
+    }
+
     /// The content's key, from the key of its group.
     ///
     /// # Errors
@@ -103,6 +132,12 @@ fn aes_key(key: &ContentKey) -> Result<Key> {
 pub fn is_dcf(start: &[u8]) -> bool {
     match start {
         [_, _, _, _, b'f', b't', b'y', b'p', ..] => true,
+        // A length of ten that became CR LF. The reader says so.
+        [1, length, b'\r', b'\n', rest @ ..]
+            if rest.get(usize::from(*length)..).is_some_and(|id| id.starts_with(b"cid:")) =>
+        {
+            true
+        }
         [1, type_length @ 3..=255, 1..=255, rest @ ..] => rest
             .get(..usize::from(*type_length))
             .is_some_and(|name| name.contains(&b'/') && name.iter().all(|byte| (0x20..0x7F).contains(byte))),

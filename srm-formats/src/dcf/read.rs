@@ -39,12 +39,43 @@ impl Dcf {
         let (mut containers, mut embedded_rights) = (Vec::new(), Vec::new());
         let version = if start[4..].starts_with(b"ftyp") { 2 } else { 1 };
         if version == 1 {
+            check_alignment(&start)?;
             containers.push(reader.version_1()?);
         } else {
-            reader.version_2(&mut containers, &mut embedded_rights)?;
+            let read = reader.version_2(&mut containers, &mut embedded_rights);
+            if containers.is_empty() {
+                refuse_other_brands(&start)?;
+            }
+            read?;
         }
         Ok(Self { version, containers, embedded_rights, fields: reader.fields })
     }
+}
+
+/// For an ISO file in which no container was found: one that never claimed to be a DCF is not a damaged one.
+fn refuse_other_brands(start: &[u8]) -> Result<()> {
+    let size = start.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
+    let brands = start.get(8..size.min(start.len())).unwrap_or_default().as_chunks::<4>().0;
+    let Some(major) = brands.first().filter(|_| !brands.contains(b"odcf")) else { return Ok(()) };
+    let kind = if brands.contains(b"opf2") { "a PDCF, which vsrm does not read: an" } else { "an" };
+    Err(Error::malformed(format_args!(
+        "it is {kind} ISO media file of the brand \"{}\" with no odrm box, so not a DCF",
+        major.escape_ascii()
+    )))
+}
+
+/// Version 1 has lengths of one byte, which a conversion of line ends can change or push aside.
+fn check_alignment(start: &[u8]) -> Result<()> {
+    let has_id_at = |offset: usize| start.get(offset..).is_some_and(|id| id.starts_with(b"cid:"));
+    let id_offset = 3 + usize::from(start[1]);
+    let is_id_nearby = (id_offset - 3..=id_offset + 3).any(has_id_at);
+    if !start[3].is_ascii_alphanumeric() || is_id_nearby && !has_id_at(id_offset) {
+        return Err(Error::at(
+            Place::Byte(1),
+            "the header is shifted against its lengths, as after a transfer in text mode",
+        ));
+    }
+    Ok(())
 }
 
 struct Reader<R> {
@@ -252,6 +283,7 @@ impl<R: Read + Seek> Reader<R> {
             padded: padding == 1 && method == Method::Cbc,
             group_key,
             data: 0..0,
+            has_rights: false,
         })
     }
 
@@ -289,9 +321,11 @@ impl<R: Read + Seek> Reader<R> {
             _ => return Err(self.fault(format_args!("the encryption method \"{encryption}\" is unknown"))),
         };
         let plaintext_length = parts.find_map(|part| part.strip_prefix("PLAINTEXTLEN=")?.parse().ok());
-        self.require("the content", lengths[1])?;
-        let (issuer_url, data) =
-            (header("Rights-Issuer").unwrap_or_default(), self.position..self.position + lengths[1]);
+        // Nokia's agent writes 0 for "to the end of the file".
+        let length = if lengths[1] == 0 { self.end - self.position } else { lengths[1] };
+        self.require("the content", length)?;
+        let issuer_url = header("Rights-Issuer").unwrap_or_default();
+        let data = self.position..self.position + length;
         checked(Container {
             content_type,
             content_id,
@@ -303,6 +337,7 @@ impl<R: Read + Seek> Reader<R> {
             padded: method == Method::Cbc,
             group_key: None,
             data,
+            has_rights: false,
         })
     }
 }
@@ -331,6 +366,8 @@ fn checked(container: Container) -> Result<Container> {
     let fits = |body: u64, plain: u64| match container.method {
         Method::Cbc if container.padded => plain / 16 + 1 == body / 16,
         Method::Cbc => plain.div_ceil(16) == body / 16,
+        // Some writers pad clear content too.
+        Method::Clear => plain <= body,
         _ => plain == body,
     };
     let cause = match (body, container.plaintext_length) {

@@ -32,7 +32,13 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
     let version = context.one(DD, "version")?;
     let own_id = context.optional(DD, "uid")?.map(Node::text).transpose()?;
     let mut header = Esf::new(setting.id.or(own_id.as_deref()).unwrap_or_default());
-    (header.drm_version, header.domain) = (version.text()?.into(), setting.domain);
+    header.drm_version = version.text()?.into();
+    header.domain = setting.domain;
+    let mut draft = Draft::default();
+    if header.drm_version == "1.1" {
+        draft.warn(|| version.fault("is 1.1, which REL never had; it is read as 1.0"));
+        header.drm_version = "1.0".into();
+    }
     if !matches!(&*header.drm_version, "1.0" | "2.0" | "2.1") {
         return Err(
             version.fault(format_args!("is \"{}\"; REL 1.0, 2.0 and 2.1 are known", header.drm_version))
@@ -62,14 +68,13 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
     // REL has no mark for broadcast content but the id's form and the permission to access it.
     let grants_access =
         agreement.all(EX, "permission").flat_map(Node::children).any(|child| child.name() == "access");
-    let mut draft = Draft::default();
     for node in agreement.all(EX, "asset") {
         asset(node, setting, grants_access, &mut draft)?;
     }
     for node in agreement.all(EX, "permission") {
         let Some((covered, mut permission)) = permission::read(node, &mut draft)? else { continue };
         let is_broadcast =
-            grants_access || covered.iter().all(|index| is_bci(&draft.assets[*index].content_id));
+            grants_access || covered.iter().any(|index| is_bci(&draft.assets[*index].content_id));
         if !is_broadcast
             && permission.clauses.extract_if(.., |clause| clause.action == Some(Action::Save)).count() > 0
         {
@@ -79,20 +84,38 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
     }
     let mut rights = draft.finish(&header)?;
     if header.id.as_str().is_empty() {
-        name_by_content(&mut rights)?;
+        // The id is the same when keys are left out, as far as they can be read.
+        let with_keys =
+            setting.omit_keys.then(|| read_keys(agreement, setting, grants_access, &rights.esfs)).flatten();
+        name_by_content(&mut rights, with_keys)?;
     }
     Ok(rights)
 }
 
 /// REL 1.0 has no id. A hash of what was parsed is the same however the file is saved.
-fn name_by_content(rights: &mut Rights) -> Result<()> {
+fn name_by_content(rights: &mut Rights, with_keys: Option<Vec<Esf>>) -> Result<()> {
     let mut hash = Sha1::new();
     for esf in &rights.esfs {
         hash.update(esf.clone().without_keys().to_bytes()?);
     }
-    let id = format!("rel-{}", hex::encode(&hash.finalize()[..10]));
-    rights.esfs.iter_mut().for_each(|esf| esf.id = id.as_str().into());
+    let stem = format!("rel-{}", hex::encode(&hash.finalize()[..10]));
+    let id =
+        crate::derived::with_keys(&stem, with_keys.as_ref().unwrap_or(&rights.esfs)).unwrap_or(stem.into());
+    rights.esfs.iter_mut().for_each(|esf| esf.id.clone_from(&id));
     Ok(())
+}
+
+fn read_keys(agreement: Node, setting: &Setting, grants_access: bool, esfs: &[Esf]) -> Option<Vec<Esf>> {
+    let mut draft = Draft::default();
+    for node in agreement.all(EX, "asset") {
+        asset(node, &Setting { omit_keys: false, ..*setting }, grants_access, &mut draft).ok()?;
+    }
+    let mut esfs = esfs.to_vec();
+    for asset in esfs.iter_mut().flat_map(|esf| &mut esf.assets) {
+        let is_it = |keyed: &&Asset| keyed.content_id == asset.content_id && keyed.asset_id == asset.asset_id;
+        asset.key = draft.assets.iter().find(is_it)?.key.clone();
+    }
+    Some(esfs)
 }
 
 fn is_bci(id: &ContentId) -> bool {
@@ -118,6 +141,10 @@ fn asset(node: Node, setting: &Setting, grants_access: bool, draft: &mut Draft) 
     }
     let infos = node.children().filter(|child| child.name() == "KeyInfo" && !setting.omit_keys);
     for info in infos {
+        if is_placeholder(info) {
+            draft.warn(|| info.fault("is a placeholder, so the asset has no key"));
+            continue;
+        }
         let mut bytes = key_bytes(info, setting.rek.as_ref())?;
         // The 2005 draft wraps the key and its seed as one value.
         if bytes.len() == 32 && (grants_access || is_bci(&asset.content_id)) {
@@ -133,6 +160,16 @@ fn asset(node: Node, setting: &Setting, grants_access: bool, draft: &mut Draft) 
     }
     draft.assets.push(asset);
     Ok(())
+}
+
+/// Some writers put an empty value, or one under the algorithm "nop", where there is no key.
+fn is_placeholder(info: Node) -> bool {
+    let is_sign = |node: Node| match node.name() {
+        "EncryptionMethod" => node.attribute("Algorithm") == Some("nop"),
+        "CipherValue" => node.content().next().is_none() || node.text().is_ok_and(|text| text.is_empty()),
+        _ => false,
+    };
+    info.all(XENC, "EncryptedKey").flat_map(Node::descendants).any(is_sign)
 }
 
 fn key_bytes(info: Node, rek: Option<&Key>) -> Result<Zeroizing<Vec<u8>>> {

@@ -1,0 +1,72 @@
+//! What rights and content travel in: DRM messages, ROAP downloads, e-mail and WAP push.
+
+mod mime;
+pub(crate) mod push;
+
+use std::io::Cursor;
+
+pub(crate) use mime::is_mime;
+
+use crate::dcf::{self, Container, Dcf};
+use crate::error::{Error, Result};
+
+/// What a MIME wrapper holds.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Parcel {
+    /// The rights documents.
+    pub rights: Vec<Vec<u8>>,
+    /// The content.
+    pub media: Vec<Media>,
+}
+
+/// One piece of content in a wrapper.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Media {
+    /// Its media type.
+    pub content_type: String,
+    /// `cid:` and its Content-ID; empty if it has none.
+    pub content_id: String,
+    /// Whether it came in a combined delivery. If not, it is forward-locked or a DCF.
+    pub has_rights: bool,
+    /// With any transfer encoding undone.
+    pub data: Vec<u8>,
+}
+
+impl Parcel {
+    /// Reads a DRM message, a `multipart/related` download, or an e-mail with either in it.
+    ///
+    /// # Errors
+    /// If it is cut short, or holds nothing of OMA DRM.
+    pub fn read(bytes: &[u8]) -> Result<Self> {
+        mime::read(bytes)
+    }
+
+    /// The content as containers with the rights embedded, and the source to open them on.
+    ///
+    /// # Errors
+    /// If there is no content, or a DCF in it is malformed.
+    pub fn into_content(self) -> Result<(Dcf, Cursor<Vec<u8>>)> {
+        let mut whole =
+            Dcf { version: 1, containers: Vec::new(), embedded_rights: self.rights, fields: Vec::new() };
+        let mut source = Vec::new();
+        for media in self.media {
+            let start = source.len() as u64;
+            if dcf::is_dcf(&media.data) && media.content_type.starts_with("application/") {
+                let inner = Dcf::read(&mut Cursor::new(&media.data))?;
+                whole.containers.extend(
+                    inner.containers.into_iter().map(|container| container.at(start, media.has_rights)),
+                );
+                whole.embedded_rights.extend(inner.embedded_rights);
+            } else {
+                whole.containers.push(Container::clear(&media).at(start, media.has_rights));
+            }
+            source.extend(media.data);
+        }
+        if whole.containers.is_empty() {
+            return Err(Error::malformed("it holds rights and no content"));
+        }
+        Ok((whole, Cursor::new(source)))
+    }
+}
