@@ -1,5 +1,5 @@
 use serde::{Deserialize, Serialize};
-use srm_core::{Asset, ContentId, ContentKey, Esf, KeyId, Permission, RoId};
+use srm_core::{Asset, ContentId, ContentKey, Esf, KeyId, Permission, RoId, Time};
 
 use crate::error::{Error, Result};
 
@@ -17,6 +17,15 @@ pub struct Rights {
     pub(crate) parents: Vec<(ContentId, Parent)>,
     pub(crate) seeds: Vec<(ContentId, ContentKey)>,
     pub(crate) warnings: Vec<String>,
+    pub(crate) broadcast: Broadcast,
+}
+
+/// What only a BCRO says.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(crate) struct Broadcast {
+    pub files: Vec<ContentId>,
+    pub refresh: Option<Time>,
+    pub other_id: Option<RoId>,
 }
 
 /// Where an asset inherits permissions from.
@@ -58,6 +67,7 @@ impl Rights {
             parents: Vec::new(),
             seeds: Vec::new(),
             warnings: Vec::new(),
+            broadcast: Broadcast::default(),
         })
     }
 
@@ -78,6 +88,27 @@ impl Rights {
     /// The issuer that it names. Only verified rights prove it.
     pub fn issuer(&self) -> Option<KeyId> {
         self.issuer
+    }
+
+    /// The assets of a BCRO that are files and not streams, and so cannot be saved.
+    pub fn files(&self) -> &[ContentId] {
+        &self.broadcast.files
+    }
+
+    /// When a device should look for a new BCRO.
+    pub fn refresh_time(&self) -> Option<Time> {
+        self.broadcast.refresh
+    }
+
+    /// A second id that the same rights get when they come another way: a BCRO's when only its issuer is known, or the
+    /// present one of an ESF that the first release converted.
+    pub fn other_id(&self) -> Option<RoId> {
+        match crate::DerivedId::of(self.id())? {
+            crate::DerivedId { stem, mark: None, purchase: None, .. } => {
+                crate::derived::with_keys(stem, &self.esfs)
+            }
+            _ => self.broadcast.other_id.clone(),
+        }
     }
 
     /// The assets that inherit, each with its parent.
@@ -128,6 +159,8 @@ pub(crate) struct Draft {
     pub parents: Vec<(ContentId, Parent)>,
     pub seeds: Vec<(ContentId, ContentKey)>,
     pub warnings: Vec<String>,
+    /// Whether an asset's key is kept for other rights, even if no permission covers it.
+    pub lends_keys: bool,
 }
 
 impl Draft {
@@ -151,7 +184,9 @@ impl Draft {
                 None => groups.push((covered, vec![permission])),
             }
         }
+        let lends = |index: &usize| self.lends_keys && self.assets[*index].key.is_some();
         if self.parents.is_empty()
+            && !(groups.is_empty() && (0..self.assets.len()).any(|index| lends(&index)))
             && !groups
                 .iter()
                 .flat_map(|(_, permissions)| permissions)
@@ -166,7 +201,8 @@ impl Draft {
         let bare: Vec<_> = (0..self.assets.len())
             .filter(|index| {
                 groups.is_empty()
-                    || inherits(index) && !groups.iter().any(|(covered, _)| covered.contains(index))
+                    || (inherits(index) || lends(index))
+                        && !groups.iter().any(|(covered, _)| covered.contains(index))
             })
             .collect();
         if !bare.is_empty() {
@@ -191,6 +227,7 @@ impl Draft {
             parents: self.parents,
             seeds: self.seeds,
             warnings: self.warnings,
+            broadcast: Broadcast::default(),
         })
     }
 }

@@ -85,6 +85,8 @@ pub struct UnverifiedBcro {
     pub(super) bcro: Bcro,
     pub(super) seal: Seal,
     pub(super) offset: usize,
+    /// The indices of the assets whose type is reserved. They stand in `bcro` as files with no key.
+    pub(super) reserved: Vec<usize>,
 }
 
 impl UnverifiedBcro {
@@ -133,8 +135,10 @@ impl UnverifiedBcro {
             };
             return Err(Error::at(Place::Byte(offset as u64), cause).because(ErrorKind::NotAddressed));
         }
+        let mut reserved = Vec::new();
         let (mut bcro, mode, seal) = r.within(length, |r| {
-            read_base(r, padded).and_then(|(bcro, mode)| Ok((bcro, mode, Seal::read(r, object, EXEMPT)?)))
+            read_base(r, padded, &mut reserved)
+                .and_then(|(bcro, mode)| Ok((bcro, mode, Seal::read(r, object, EXEMPT)?)))
         })?;
         match &mut bcro.address {
             _ if seal.layout == Layout::Of2006 => {}
@@ -148,7 +152,7 @@ impl UnverifiedBcro {
             }
             _ => {}
         }
-        Ok(Self { bcro, seal, offset })
+        Ok(Self { bcro, seal, offset, reserved })
     }
 }
 
@@ -171,11 +175,14 @@ fn claimed_length(message: &[u8]) -> usize {
 }
 
 pub(crate) fn is_whole_stream(bytes: &[u8]) -> bool {
-    bytes.first() == Some(&MESSAGE_TAG)
-        && messages(bytes).all(|(_, object)| object.len() == claimed_length(object))
+    let is_bcro = |(offset, object): (usize, &[u8])| {
+        object[0] == MESSAGE_TAG && UnverifiedBcro::read(object, offset, None).is_ok()
+    };
+    messages(bytes).all(|(_, object)| object.len() == claimed_length(object))
+        && (bytes.first() == Some(&MESSAGE_TAG) || messages(bytes).any(is_bcro))
 }
 
-fn read_base(r: &mut Reader, padded: bool) -> Result<(Bcro, u8)> {
+fn read_base(r: &mut Reader, padded: bool, reserved: &mut Vec<usize>) -> Result<(Bcro, u8)> {
     let (large_group, has_timestamp, stateful, has_refresh) = (
         r.flag("group_size_flag")?,
         r.flag("timestamp_flag")?,
@@ -200,7 +207,8 @@ fn read_base(r: &mut Reader, padded: bool) -> Result<(Bcro, u8)> {
         r.number("purchase_item_id", 32)?,
     );
     let asset_count = r.number("number_of_assets", 8)?;
-    let assets = r.list(asset_count, read_asset)?;
+    let (assets, are_known): (Vec<_>, Vec<_>) = r.list(asset_count, read_asset)?.into_iter().unzip();
+    reserved.extend((0..assets.len()).filter(|index| !are_known[*index]));
     let count = if has_permissions { r.number("number_of_permissions", 8)? } else { 0 };
     let permissions = r.list(count, |r| read_permission(r, asset_count))?;
     r.align()?;
@@ -246,7 +254,8 @@ fn read_address(r: &mut Reader, mode: u8, large_group: bool) -> Result<Address> 
     })
 }
 
-fn read_asset(r: &mut Reader) -> Result<Asset> {
+/// With whether its type is known. The syntax gives the other types no key material.
+fn read_asset(r: &mut Reader) -> Result<(Asset, bool)> {
     let (bci, has_key, is_programme) = (Bci(r.array("BCI")?), r.flag("key_flag")?, r.flag("key_type")?);
     r.skip("reserved_for_future_use", 2)?;
     let inherits = r.flag("inherit_flag")?;
@@ -254,7 +263,7 @@ fn read_asset(r: &mut Reader) -> Result<Asset> {
         (0, false) => (KeyKind::Service, "encrypted_service_key", 32),
         (0, true) => (KeyKind::Programme, "encrypted_program_key", 32),
         (1, _) => (KeyKind::Content, "encrypted_content_key", 16),
-        (other, _) => return Err(r.fault(format_args!("{other} is reserved"))),
+        _ => (KeyKind::Content, "", 0),
     };
     let has_category = r.flag("permissions_category_flag")?;
     let parent = |r: &mut Reader| {
@@ -264,13 +273,14 @@ fn read_asset(r: &mut Reader) -> Result<Asset> {
                 .and_then(|()| r.number("parent rekeying_period_number", 7))?,
         ))
     };
-    Ok(Asset {
+    let asset = Asset {
         bci,
         kind,
         parent: inherits.then(|| parent(r)).transpose()?,
         category: has_category.then(|| r.number("permissions_category", 8)).transpose()?,
-        encrypted_key: has_key.then(|| r.bytes(name, length)).transpose()?,
-    })
+        encrypted_key: (has_key && length > 0).then(|| r.bytes(name, length)).transpose()?,
+    };
+    Ok((asset, length > 0))
 }
 
 fn read_permission(r: &mut Reader, asset_count: u8) -> Result<Permission> {

@@ -48,6 +48,31 @@ pub struct Purchase {
     pub issuer: Option<KeyId>,
     pub timestamp: Option<Time>,
     pub refresh_time: Option<Time>,
+    /// Leaves the key out, for a device to find in another object.
+    pub is_keyless: bool,
+    /// Further assets, under the same permissions and the same parent.
+    pub more: Vec<Item>,
+}
+
+/// One asset of a purchase.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Item {
+    /// Its content.
+    pub bci: Bci,
+    /// What its key is for.
+    pub kind: KeyKind,
+    /// Its permissions category.
+    pub category: Option<u8>,
+    /// Leaves its key out.
+    pub is_keyless: bool,
+}
+
+impl Item {
+    /// An asset with its key, in no category.
+    pub fn new(bci: Bci, kind: KeyKind) -> Self {
+        Self { bci, kind, category: None, is_keyless: false }
+    }
 }
 
 impl Purchase {
@@ -65,7 +90,29 @@ impl Purchase {
             issuer: None,
             timestamp: None,
             refresh_time: None,
+            is_keyless: false,
+            more: Vec::new(),
         }
+    }
+
+    /// What the drafts forbid in it, if anything. [`Group::issue`] writes it all the same, to test devices.
+    pub fn forbidden(&self) -> Option<&'static str> {
+        let mut clauses = self.permissions.iter().flat_map(|permission| &permission.clauses);
+        let saves = clauses.any(|clause| clause.action == Some(srm_core::Action::Save));
+        self.items().find_map(|item| match (item.kind, item.category) {
+            (KeyKind::Content, _) if saves => Some("save is only for a broadcast, and not for a file"),
+            (KeyKind::Programme, Some(1..)) => Some("a programme's category is always zero"),
+            _ if self.parent == Some((self.item, self.rekeying_period)) => {
+                Some("an object cannot be its own parent")
+            }
+            _ => None,
+        })
+    }
+
+    fn items(&self) -> impl Iterator<Item = Item> {
+        let first =
+            Item { bci: self.bci, kind: self.kind, category: self.category, is_keyless: self.is_keyless };
+        [first].into_iter().chain(self.more.iter().copied())
     }
 }
 
@@ -132,6 +179,28 @@ impl Group {
     /// The service or programme key of `bci`, unless a purchase brings its own.
     pub fn content_key(&self, bci: Bci) -> ContentKey {
         self.derive("content", &bci.0).into()
+    }
+
+    /// The authentication seed of `bci`.
+    pub fn seed(&self, bci: Bci) -> ContentKey {
+        self.derive("seed", &bci.0).into()
+    }
+
+    fn asset(&self, item: Item, purchase: &Purchase, wrapping: &Key) -> Asset {
+        let mut material =
+            purchase.key.clone().unwrap_or_else(|| self.content_key(item.bci)).as_bytes().to_vec();
+        if item.kind != KeyKind::Content {
+            material.extend(self.seed(item.bci).as_bytes());
+        }
+        cbc_encrypt(wrapping, &[0; 16], &mut material);
+        let Item { bci, kind, category, is_keyless } = item;
+        Asset {
+            bci,
+            kind,
+            parent: purchase.parent,
+            category,
+            encrypted_key: (!is_keyless).then_some(material),
+        }
     }
 
     fn derive(&self, label: &str, index: &[u8]) -> Key {
@@ -202,46 +271,31 @@ impl Group {
     /// # Errors
     /// If the audience does not fit the group, or a BCRO cannot express a permission.
     pub fn issue(&self, purchase: &Purchase, audience: &Audience) -> Result<Vec<Bcro>> {
-        let key = purchase.key.clone().unwrap_or_else(|| self.content_key(purchase.bci));
-        if key.bits() != 128 {
+        if purchase.key.as_ref().is_some_and(|key| key.bits() != 128) {
             return Err(Error::malformed("a BCRO's key has 128 bits"));
         }
         let permissions = purchase
             .permissions
             .iter()
-            .map(|permission| terms::from_model(permission, vec![0]))
+            .map(|permission| {
+                terms::from_model(permission, (0..=u8::MAX).take(1 + purchase.more.len()).collect())
+            })
             .collect::<Result<Vec<_>>>()?;
-        let object = |(address, wrapping): (Address, Key)| {
-            let mut material = key.as_bytes().to_vec();
-            material.extend(
-                (purchase.kind != KeyKind::Content)
-                    .then(|| self.derive("seed", &purchase.bci.0))
-                    .iter()
-                    .flatten(),
-            );
-            cbc_encrypt(&wrapping, &[0; 16], &mut material);
-            Bcro {
-                address,
-                large_group: self.kind == GroupKind::Fixed && self.size == 512,
-                stateful: purchase
-                    .permissions
-                    .iter()
-                    .flat_map(|permission| &permission.clauses)
-                    .any(srm_core::Clause::is_stateful),
-                issuer: purchase.issuer,
-                timestamp: purchase.timestamp,
-                refresh_time: purchase.refresh_time,
-                rekeying_period: purchase.rekeying_period,
-                purchase_item: purchase.item,
-                assets: vec![Asset {
-                    bci: purchase.bci,
-                    kind: purchase.kind,
-                    parent: purchase.parent,
-                    category: purchase.category,
-                    encrypted_key: Some(material),
-                }],
-                permissions: permissions.clone(),
-            }
+        let object = |(address, wrapping): (Address, Key)| Bcro {
+            address,
+            large_group: self.kind == GroupKind::Fixed && self.size == 512,
+            stateful: purchase
+                .permissions
+                .iter()
+                .flat_map(|permission| &permission.clauses)
+                .any(srm_core::Clause::is_stateful),
+            issuer: purchase.issuer,
+            timestamp: purchase.timestamp,
+            refresh_time: purchase.refresh_time,
+            rekeying_period: purchase.rekeying_period,
+            purchase_item: purchase.item,
+            assets: purchase.items().map(|item| self.asset(item, purchase, &wrapping)).collect(),
+            permissions: permissions.clone(),
         };
         Ok(self.addresses(audience, purchase.bci)?.into_iter().map(object).collect())
     }

@@ -8,6 +8,7 @@ mod group;
 mod keyset;
 mod mask;
 mod mask_writer;
+mod meaning;
 mod receive;
 mod recording;
 mod seal;
@@ -19,7 +20,7 @@ pub(crate) use bcro::is_whole_stream;
 pub use bcro::{Address, Asset, Bcro, KeyKind, Permission, UnverifiedBcro};
 pub(crate) use derivation::MESSAGE_TAG;
 pub use descriptor::Descriptor;
-pub use group::{Audience, Group, GroupKind, Purchase};
+pub use group::{Audience, Group, GroupKind, Item, Purchase};
 pub(crate) use keyset::is_keyset;
 pub use keyset::{DomainKeys, Flexible, Keyset, Scheme};
 pub use mask::Mask;
@@ -36,6 +37,22 @@ use crate::error::Error;
 pub struct Bci(pub [u8; 12]);
 
 impl Bci {
+    /// The BCI and the permissions category of a broadcast content id; `None` for any other id.
+    pub fn of(content: &ContentId) -> Option<(Self, u8)> {
+        let rest = content.as_str().strip_prefix("bci:")?;
+        let (digits, category) = rest.split_once(";category=").unwrap_or((rest, "0"));
+        Some((Self(hex::FromHex::from_hex(digits).ok()?), category.parse().ok()?))
+    }
+
+    /// Its content id in a category. Assets in different categories must not share permissions.
+    pub fn in_category(self, category: u8) -> ContentId {
+        match category {
+            0 => self.content_id(),
+            _ => format!("{};category={category}", self.content_id()).into(),
+        }
+    }
+
+    /// Its content id in no category.
     pub fn content_id(self) -> ContentId {
         format!("bci:{}", hex::encode(self.0)).into()
     }

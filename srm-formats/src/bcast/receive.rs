@@ -1,19 +1,16 @@
 //! A device's side: whether a BCRO is meant for it, whether it is genuine, and its keys.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
-
 use srm_core::pki::Certificate;
-use srm_core::{Action, ContentId, Esf, RoId};
-use zeroize::Zeroizing;
 
+use super::meaning::Source;
 use super::tree::{Tree, sibling};
-use super::{Address, Asset, Bci, Bcro, KeyKind, Keyset, Mask, Scheme, UnverifiedBcro, derivation, terms};
-use crate::cipher::{Key, cbc_decrypt, head};
+use super::{Address, Bci, Bcro, Keyset, Mask, Scheme, UnverifiedBcro, derivation};
+use crate::cipher::Key;
 use crate::error::{Error, ErrorKind, Place, Result};
-use crate::rights::Draft;
-use crate::{Keys, Parent, Rights};
+use crate::{Keys, Rights};
 
 /// A device's standing with one broadcast issuer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,11 +34,21 @@ pub(crate) fn convert_stream(bytes: &[u8], keys: &Keys) -> Vec<Result<Rights>> {
     let open = |object: UnverifiedBcro| {
         object.open(keys).map_err(|error| error.or_at(Place::Byte(object.offset as u64)))
     };
-    let mut taken = HashSet::new();
-    let results = UnverifiedBcro::read_stream(bytes).map(|object| object.and_then(open));
+    let mut results: Vec<Result<Rights>> = Vec::new();
+    let mut taken = HashMap::new();
+    for result in UnverifiedBcro::read_stream(bytes).map(|object| object.and_then(open)) {
+        if let Ok(rights) = &result {
+            let first = *taken.entry(rights.id().clone()).or_insert(results.len());
+            if let Some(Ok(earlier)) = results.get_mut(first)
+                && (&earlier.esfs, &earlier.parents) == (&rights.esfs, &rights.parents)
+            {
+                earlier.broadcast.refresh = earlier.broadcast.refresh.max(rights.broadcast.refresh);
+                continue;
+            }
+        }
+        results.push(result);
+    }
     results
-        .filter(|result| result.as_ref().ok().is_none_or(|rights| taken.insert(rights.id().clone())))
-        .collect()
 }
 
 fn elsewhere(cause: &str) -> Error {
@@ -56,14 +63,20 @@ impl UnverifiedBcro {
     fn open(&self, keys: &Keys) -> Result<Rights> {
         if keys.bak.is_some() || keys.bcro_key.is_some() {
             let issuer = keys.issuers.iter().find(|issuer| self.seal.is_signed_by(issuer.public_key()));
-            self.verify(keys, keys.bak, issuer.or(keys.issuers.first()))?;
+            let registered =
+                keys.registrations.iter().find(|own| keys.bak.is_some() && own.keyset.bak().ok() == keys.bak);
+            let issuer = issuer.or(registered.and_then(|own| own.issuer.as_ref()));
+            self.verify(keys, keys.bak, issuer.or(keys.issuers.first().filter(|_| self.is_signed())))?;
+            let of_issuer =
+                keys.registrations.iter().find(|own| issuer.is_some() && own.issuer.as_ref() == issuer);
+            let source = Source { issuer, bak: keys.bak.or_else(|| of_issuer?.keyset.bak().ok()) };
             let needs_key = || {
                 Error::of(
                     ErrorKind::NeedsKey,
                     "the BCRO's keys are encrypted; give the key (--key), or leave keys out (--no-key)",
                 )
             };
-            return self.bcro.to_rights(keys, issuer, || keys.bcro_key.ok_or_else(needs_key));
+            return self.to_rights(keys, &source, || keys.bcro_key.ok_or_else(needs_key));
         }
         let mut failure = Error::of(
             ErrorKind::NeedsKey,
@@ -90,7 +103,9 @@ impl UnverifiedBcro {
         }
         keyset.check_address(&self.bcro)?;
         self.verify(keys, keyset.bak().ok(), issuer.as_ref())?;
-        self.bcro.to_rights(keys, issuer.as_ref(), || keyset.recover_key(&self.bcro))
+        self.to_rights(keys, &Source { issuer: issuer.as_ref(), bak: keyset.bak().ok() }, || {
+            keyset.recover_key(&self.bcro)
+        })
     }
 
     /// The device's policy holds whichever way the keys were given.
@@ -251,84 +266,5 @@ impl Keyset {
                 .climb(&fsgks()?, position, *node)
                 .ok_or_else(|| elsewhere("its keys do not reach the node")),
         }
-    }
-}
-
-impl Asset {
-    /// Assets of one BCI in different categories must not share permissions, so the category is part of the
-    /// id.
-    fn content_id(&self) -> ContentId {
-        match self.category {
-            Some(category @ 1..) => format!("{};category={category}", self.bci.content_id()).into(),
-            _ => self.bci.content_id(),
-        }
-    }
-}
-
-impl Bcro {
-    /// Made only of what the object says, so that it is the same however a repeat is addressed, stamped or
-    /// opened.
-    fn rights_id(&self) -> RoId {
-        let content = self.assets.iter().map(|asset| asset.bci.0).min().unwrap_or_default();
-        (Parent::id_prefix(self.purchase_item, self.rekeying_period) + &hex::encode(content)).into()
-    }
-
-    fn to_rights(
-        &self,
-        keys: &Keys,
-        issuer: Option<&Certificate>,
-        key: impl FnOnce() -> Result<Key>,
-    ) -> Result<Rights> {
-        if self.assets.is_empty() {
-            return Err(Error::malformed("the BCRO has no assets"));
-        }
-        let issuer = issuer.map(Certificate::key_id);
-
-        let key = (!keys.omit_content_keys && self.assets.iter().any(|asset| asset.encrypted_key.is_some()))
-            .then(key)
-            .transpose()?;
-        let mut draft = Draft::default();
-        for asset in &self.assets {
-            let id = asset.content_id();
-            // Of several assets with one BCI, typically only one carries the keys.
-            let holder = [asset]
-                .into_iter()
-                .chain(&self.assets)
-                .find(|other| other.bci == asset.bci && other.encrypted_key.is_some());
-            let material =
-                key.zip(holder.and_then(|holder| holder.encrypted_key.clone())).map(|(key, mut material)| {
-                    cbc_decrypt(&key, &[0; 16], &mut material);
-                    Zeroizing::new(material)
-                });
-            draft.seeds.extend(
-                material
-                    .iter()
-                    .filter(|material| material.len() == 32)
-                    .map(|material| (id.clone(), head::<16>(&material[16..]).into())),
-            );
-            draft
-                .parents
-                .extend(asset.parent.map(|(item, period)| (id.clone(), Parent::Purchase { item, period })));
-            draft
-                .assets
-                .push(srm_core::Asset::new(id, material.map(|material| head::<16>(&material).into())));
-        }
-        for source in &self.permissions {
-            let covered: Vec<usize> = source.assets.iter().map(|index| usize::from(*index)).collect();
-            let Some(mut permission) = terms::to_model(source, keys.at, &mut draft) else { continue };
-            if covered.is_empty() {
-                draft.warn(|| Error::malformed("a permission links to no asset; it is skipped"));
-                continue;
-            }
-            if covered.iter().any(|index| self.assets[*index].kind == KeyKind::Content)
-                && permission.clauses.extract_if(.., |clause| clause.action == Some(Action::Save)).count() > 0
-            {
-                draft.warn(|| Error::malformed("save applies only to broadcast streams; it is withheld"));
-            }
-            draft.permissions.push((covered, permission));
-        }
-        let mut header = Esf::new(self.rights_id());
-        header.domain = matches!(self.address, Address::Domain(_));
-        Ok(Rights { verified: true, issuer: issuer.or(self.issuer), ..draft.finish(&header)? })
     }
 }

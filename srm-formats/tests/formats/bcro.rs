@@ -128,10 +128,11 @@ fn every_action_and_constraint_reaches_the_model() {
         .chain(["save: until 2038-04-22T23:59:59Z".into()])
         .collect();
     assert_eq!(terms(&rights), expected);
+    // The asset is a programme, whose category counts as zero.
     let (content, parent) = &rights.parents()[0];
     assert_eq!(
         (content.as_str(), parent),
-        (&*format!("bci:{BCI};category=2"), &Parent::Purchase { item: 6, period: 4 })
+        (&*format!("bci:{BCI}"), &Parent::Purchase { item: 6, period: 4 })
     );
     assert!(rights.is_verified() && rights.authentication_seed(content).is_some());
 
