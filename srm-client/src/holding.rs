@@ -28,5 +28,8 @@ pub struct Holding {
     pub moving: bool,
     /// Whether the device adds a parent's permissions to it.
     pub inherits: bool,
+    /// When to look for a new BCRO, if this device has installed one that says so.
+    pub refresh: Option<srm_core::Time>,
+    /// The rights and their state.
     pub esf: Esf,
 }

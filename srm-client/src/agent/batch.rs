@@ -7,6 +7,7 @@ use srm_core::OperationId;
 use srm_core::message::Change;
 use srm_formats::Rights;
 
+use super::former::{former_id, is_new_to_device};
 use super::install::{install_on_device, prepare};
 use super::{Agent, Installed, Place, Relatives};
 use crate::device::{Held, Note};
@@ -34,10 +35,14 @@ impl Agent {
         let mut done = 0;
         while let Some(first) = all.get(done) {
             let mut ids = HashSet::new();
-            let length = all[done..].iter().take(BATCH).take_while(|rights| ids.insert(rights.id())).count();
+            let length = all[done..]
+                .iter()
+                .take(BATCH)
+                .take_while(|rights| ids.insert(rights.id()) && !self.needs_the_cards_word(rights))
+                .count();
             let batch = &all[done..done + length];
             let results = match to {
-                _ if length == 1 => Ok(Vec::new()),
+                _ if length < 2 => Ok(Vec::new()),
                 Place::Device => self.batch_to_device(batch),
                 Place::Card => self.batch_to_card(batch, &relatives),
             };
@@ -66,12 +71,20 @@ impl Agent {
         first_error.map_or(Ok(all), Err)
     }
 
+    /// Whether the card may know the rights under another id.
+    fn needs_the_cards_word(&self, rights: &Rights) -> bool {
+        self.card.is_some() && (former_id(rights.id()).is_some() || rights.other_id().is_some())
+    }
+
     fn batch_to_device(&mut self, batch: &[&Rights]) -> Result<Vec<Result<Installed>>> {
         self.recover()?;
         self.device.write(|tables| {
             let notes = tables.notes()?;
             let mut results = Vec::new();
             for held in batch.iter().map(|rights| Held::from(*rights)) {
+                if !is_new_to_device(tables, &held)? {
+                    break;
+                }
                 let install =
                     || self.require_acceptable(&held).and_then(|()| install_on_device(tables, &notes, &held));
                 let Some(()) = tables.attempt(install)? else { break };

@@ -8,7 +8,8 @@ use srm_core::reply::Hold;
 use srm_core::rules::{self, Grant};
 use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 
-use super::inherit::{Kin, inherited};
+use super::broadcast::{Lineage, canonical};
+use super::inherit::{Kin, inherited, is_file};
 use super::{Agent, Place};
 use crate::device::{Held, Journal, Settings, Tables};
 use crate::error::{Error, Result};
@@ -24,6 +25,8 @@ pub(super) struct Choice {
     pub content: ContentId,
     pub usage: Usage,
     pub grant: Grant,
+    /// Of the rights that name the content, which with a parent are not those that pay.
+    pub lineage: Lineage,
 }
 
 #[derive(Clone)]
@@ -37,22 +40,25 @@ pub(super) struct Field {
     pub choices: Vec<Choice>,
     obstacle: Option<Error>,
     refuse_unverified: bool,
+    /// The rekeying period that the user has named.
+    period: Option<u8>,
+}
+
+/// Rights that are yet to be weighed.
+struct Candidate {
+    source: Source,
+    esf: Esf,
+    verified: bool,
+    lineage: Lineage,
 }
 
 impl Field {
-    pub(super) fn new(settings: &Settings) -> Self {
-        Self { choices: Vec::new(), obstacle: None, refuse_unverified: settings.refuse_unverified }
+    pub(super) fn new(settings: &Settings, period: Option<u8>) -> Self {
+        Self { choices: Vec::new(), obstacle: None, refuse_unverified: settings.refuse_unverified, period }
     }
 
-    fn consider(
-        &mut self,
-        source: Source,
-        esf: Esf,
-        verified: bool,
-        content: &ContentId,
-        usage: Usage,
-        claim: Result<()>,
-    ) {
+    fn consider(&mut self, candidate: Candidate, content: &ContentId, usage: Usage, claim: Result<()>) {
+        let Candidate { source, esf, verified, lineage } = candidate;
         let claim =
             if self.refuse_unverified && !verified { Err(Error::Unverified(esf.id.clone())) } else { claim };
         match rules::decide(&esf, &usage).map_err(Error::from).and_then(|grant| claim.map(|()| grant)) {
@@ -63,6 +69,7 @@ impl Field {
                 content: content.clone(),
                 usage,
                 grant,
+                lineage,
             }),
             Err(error) => self.note(error),
         }
@@ -80,9 +87,23 @@ impl Field {
         }
     }
 
-    /// Removes the cheapest choice; of equals, the first found.
+    /// Removes the cheapest choice that no later period renews; of equals, the first found.
     pub(super) fn take_best(&mut self, content: &ContentId) -> Result<Choice> {
-        let best = (0..self.choices.len()).min_by_key(|index| self.choices[*index].grant.rank());
+        // One of each purchase and period is enough to compare with.
+        let mut seen = HashSet::new();
+        let lineages = self.choices.iter().map(|choice| &choice.lineage);
+        let purchases: Vec<_> = lineages
+            .filter(|one| one.purchase().is_some() && seen.insert(&one.id))
+            .map(|one| (one.purchase(), one))
+            .collect();
+        let is_renewed = |choice: &Choice| {
+            let item = choice.lineage.purchase().map(|(item, _)| item);
+            purchases.iter().any(|(theirs, other)| {
+                theirs.map(|(item, _)| item) == item && choice.lineage.is_renewed_by(other)
+            })
+        };
+        let best = (0..self.choices.len())
+            .min_by_key(|index| (is_renewed(&self.choices[*index]), self.choices[*index].grant.rank()));
         best.map(|index| self.choices.remove(index))
             .ok_or_else(|| self.obstacle.take().unwrap_or_else(|| Error::NoRights(content.clone())))
     }
@@ -90,10 +111,18 @@ impl Field {
     /// Adds the device's own rights for `usage`, and those that they inherit.
     pub(super) fn add_device(&mut self, tables: Tables, usage: &Usage) -> Result<()> {
         let content = &usage.content_id;
+        let mut usage = usage.clone();
+        if usage.action == Action::Save {
+            let mut access = Self { choices: Vec::new(), obstacle: None, ..*self };
+            usage.action = Action::Access;
+            access.add_device(tables, &usage)?;
+            usage.action = Action::Save;
+            usage.saving.has_other_access = !access.choices.is_empty();
+        }
         let mut kin = Kin::new(tables);
         let children = kin.covering(content)?;
         if !children.is_empty() {
-            self.add_families(&children, &mut kin, &tables.journal()?, usage)?;
+            self.add_families(&children, &mut kin, &tables.journal()?, &usage)?;
         }
         if let Some(id) = kin.damaged.pop() {
             self.note(Error::Damaged(id, Place::Device));
@@ -112,7 +141,13 @@ impl Field {
         // Many children may lead to one ESF of a parent. It is weighed once for each way that they differ.
         let mut weighed = HashSet::new();
         for child in children {
-            let key = kin.key(child, content)?;
+            let (key, period) = kin.key(child, content, &[])?.unzip();
+            if let Some(named) = self.period.filter(|named| period.is_some_and(|own| own != Some(*named))) {
+                self.note(other_period(content, named));
+                continue;
+            }
+            let lineage = Lineage::of(child);
+            let is_file = usage.action == Action::Save && is_file(child, content);
             let own = (0..child.esfs.len()).filter(|index| child.esfs[*index].asset(content).is_some());
             let mut sources: Vec<_> = own.map(|index| (child.clone(), index, content.clone())).collect();
             // A move export would end the parent for all its children, so it is not inherited.
@@ -129,18 +164,26 @@ impl Field {
                     .require_free(child.id(), child.pinned)
                     .and_then(|()| journal.require_free(held.id(), held.pinned));
                 let key_bytes = key.as_ref().map(|key| key.as_bytes().to_vec());
-                let way = (Rc::as_ptr(&held), index, asset.clone(), verified, claim.is_ok(), key_bytes);
+                let way =
+                    (Rc::as_ptr(&held), index, asset.clone(), verified, claim.is_ok(), key_bytes, is_file);
                 if !weighed.insert(way) {
                     continue;
                 }
                 let mut usage = usage.clone();
                 usage.content_id = asset;
+                usage.saving.is_file = is_file;
                 let source = Source::Device { pinned: held.pinned, index, key: key.clone() };
-                self.consider(source, held.esfs[index].clone(), verified, content, usage, claim);
+                let candidate =
+                    Candidate { source, esf: held.esfs[index].clone(), verified, lineage: lineage.clone() };
+                self.consider(candidate, content, usage, claim);
             }
         }
         Ok(())
     }
+}
+
+fn other_period(content: &ContentId, named: u8) -> Error {
+    Error::Refused(format!("there are no rights for {content} with the key of period {named}"))
 }
 
 impl Choice {
@@ -164,16 +207,18 @@ impl Choice {
 
 impl Agent {
     pub(super) fn usage(&self, content: &ContentId, action: Action) -> Usage {
-        let mut usage = Usage::new(content.clone(), action, self.options.clock.now());
+        let mut usage = Usage::new(canonical(content), action, self.options.clock.now());
+        usage.saving.lacks_secure_time = action == Action::Save && !self.settings.secure_time;
         usage.identities.clone_from(&self.settings.identities);
         usage.systems.clone_from(self.options.systems.as_ref().unwrap_or(&self.settings.systems));
         usage
     }
 
     pub(super) fn survey(&mut self, contents: &[ContentId], action: Action) -> Result<Field> {
-        let mut field = Field::new(&self.settings);
+        let mut field = Field::new(&self.settings, self.options.period);
         for content in contents {
             let usage = self.usage(content, action);
+            let content = &usage.content_id;
             self.device.read(|tables| field.add_device(tables, &usage))?;
             for entry in self.card_entries(&Filter::Content(content.clone()))? {
                 let claim = match entry.hold {
@@ -181,17 +226,38 @@ impl Agent {
                     Hold::Locked { .. } => Err(Error::Locked(entry.esf.id.clone())),
                     _ => Err(Error::Moving(entry.esf.id.clone())),
                 };
-                field.consider(
-                    Source::Card(entry.handle),
-                    entry.esf,
-                    entry.verified,
-                    content,
-                    usage.clone(),
-                    claim,
-                );
+                let lineage = Lineage::on_card(&entry.esf);
+                let candidate = Candidate {
+                    source: Source::Card(entry.handle),
+                    esf: entry.esf,
+                    verified: entry.verified,
+                    lineage,
+                };
+                field.consider(candidate, content, usage.clone(), claim);
             }
         }
         Ok(field)
+    }
+
+    /// Finds the key for rights on the device that have none, and holds rights to the period that the user has named.
+    pub(super) fn complete(&mut self, mut choice: Choice) -> Result<Choice> {
+        let named = self.options.period;
+        let has_key = match (&mut choice.source, named) {
+            (Source::Device { key: key @ None, .. }, _) => {
+                *key = self.find_key(&choice.lineage, &choice.content)?;
+                key.is_some()
+            }
+            (Source::Card(handle), Some(_)) => match self.peek(*handle, &choice.esf.id)?.key(&choice.content)
+            {
+                Some(_) => choice.lineage.period() == named,
+                None => self.find_key(&choice.lineage, &choice.content)?.is_some(),
+            },
+            _ => true,
+        };
+        match named {
+            Some(named) if !has_key => Err(other_period(&choice.content, named)),
+            _ => Ok(choice),
+        }
     }
 
     /// Tries `attempt` on the best rights, then the next best. Rights that another use changed between the
@@ -207,7 +273,11 @@ impl Agent {
             loop {
                 let choice = field.take_best(&contents[0])?;
                 let id = choice.id().clone();
-                match attempt(agent, choice).map_err(|error| error.about(&id)) {
+                match agent
+                    .complete(choice)
+                    .and_then(|choice| attempt(agent, choice))
+                    .map_err(|error| error.about(&id))
+                {
                     Err(error)
                         if error.is_refusal() || matches!(error, Error::Locked(_) | Error::Format(_)) =>
                     {

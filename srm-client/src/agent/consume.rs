@@ -72,7 +72,14 @@ impl Agent {
                 usage: choice.usage.clone(),
                 rendering: seconds,
             }) {
-                Ok(Reply::Consumed { key, allowance, state }) => Ok((key, allowance, state)),
+                // It is paid for, so a failure to find a key must not lead to a second charge elsewhere.
+                Ok(Reply::Consumed { key, allowance, state }) => {
+                    let found = || {
+                        self.find_key(&choice.lineage, &choice.content)
+                            .inspect_err(|error| tracing::warn!("no key was found: {error}"))
+                    };
+                    Ok((key.map_or_else(found, |own| Ok(Some(own))).unwrap_or_default(), allowance, state))
+                }
                 Ok(_) => Err(Error::unexpected(Instruction::Consume)),
                 Err(error @ (Error::Card { .. } | Error::TooLarge(_))) => Err(error),
                 Err(error) => Err(Error::Unanswered(error.into())),

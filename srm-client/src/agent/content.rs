@@ -2,8 +2,9 @@
 
 use std::io::{Read, Seek};
 
-use srm_core::{Action, ContentId, ContentKey, Esf, rules};
-use srm_formats::dcf::{Container, Content};
+use srm_core::{Action, ContentId, ContentKey, Esf, KeyId, rules};
+use srm_formats::bcast::Bci;
+use srm_formats::dcf::{Container, Content, Method};
 
 use super::choose::{Choice, Field, Source};
 use super::{Agent, Use};
@@ -29,20 +30,23 @@ impl Agent {
         mut source: R,
         action: Action,
     ) -> Result<(Use<'_>, Content<R>)> {
-        let content_key = |id: &ContentId, key: Option<&ContentKey>| {
-            let key = key.ok_or_else(|| keyless(id))?;
-            Ok::<_, Error>(if *id == container.content_id {
-                key.clone()
-            } else {
-                container.key_from_group(key)?
-            })
+        let content_key = |id: &ContentId, key: Option<&ContentKey>| match key {
+            _ if container.method == Method::Clear => Ok(None),
+            None => Err(keyless(id)),
+            Some(key) if *id == container.content_id => Ok(Some(key.clone())),
+            Some(key) => Ok(Some(container.key_from_group(key)?)),
         };
-        let ids: Vec<_> = [&container.content_id].into_iter().chain(&container.group_id).cloned().collect();
+        let mut ids: Vec<_> =
+            [&container.content_id].into_iter().chain(&container.group_id).cloned().collect();
+        // A recording's group is its broadcast, whatever the category that it was received in.
+        if let Some((bci, _)) = container.group_id.as_ref().and_then(Bci::of) {
+            ids.extend(self.categories(bci)?);
+        }
         let mut check = |id: &ContentId, key: Option<&ContentKey>| {
-            Ok(container.open(&mut source, Some(&content_key(id, key)?)).map(drop)?)
+            Ok(container.open(&mut source, content_key(id, key)?.as_ref()).map(drop)?)
         };
         let using = self.begin_checked(&ids, action, Some(&mut check))?;
-        let mut content = container.open(source, Some(&content_key(using.content(), using.key())?))?;
+        let mut content = container.open(source, content_key(using.content(), using.key())?.as_ref())?;
         content.set_gate(using.gate());
         Ok((using, content))
     }
@@ -59,36 +63,47 @@ impl Agent {
         seconds: u64,
         mut prepare: impl FnMut(&ContentKey) -> std::result::Result<T, srm_formats::Error>,
     ) -> Result<T> {
-        if !self.settings.secure_time {
-            return Err(Error::Refused("a device without secure time may not record".into()));
-        }
+        self.record_for(content, seconds, |key, _| Ok(prepare(key)?))
+    }
+
+    /// Like [`Agent::record`]. `prepare` also gets the issuer of the rights that allow the save, if they name one.
+    ///
+    /// # Errors
+    /// As [`Agent::record`].
+    pub fn record_for<T>(
+        &mut self,
+        content: &ContentId,
+        seconds: u64,
+        mut prepare: impl FnMut(&ContentKey, Option<KeyId>) -> Result<T>,
+    ) -> Result<T> {
         self.patiently(|agent| {
+            let choices = [
+                agent.lasting(content, Action::Access, seconds)?,
+                agent.lasting(content, Action::Save, seconds)?,
+            ];
+            let key = choices.iter().find_map(|choice| {
+                if let Source::Device { key, .. } = &choice.source { key.as_ref() } else { None }
+            });
+            let key = key.ok_or_else(|| keyless(content))?;
             agent.device.write(|tables| {
-                let choose = |action| {
-                    let mut field = Field::new(&agent.settings);
-                    field.add_device(tables, &agent.usage(content, action))?;
-                    if field
-                        .choices
-                        .extract_if(.., |choice| {
-                            choice.grant.allowance().is_some_and(|allowed| allowed < seconds)
-                        })
-                        .count()
-                        > 0
-                    {
-                        field.note(Error::Refused(format!(
-                            "the rights to {action} run out before {seconds} s are recorded"
-                        )));
-                    }
-                    field.take_best(content)
-                };
-                let choices = [choose(Action::Access)?, choose(Action::Save)?];
                 pay_for_both(tables, &choices, seconds)?;
-                let key = choices.into_iter().find_map(|choice| {
-                    if let Source::Device { key, .. } = choice.source { key } else { None }
-                });
-                Ok(prepare(&key.ok_or_else(|| keyless(content))?)?)
+                prepare(key, choices[1].lineage.issuer)
             })
         })
+    }
+
+    /// The best of the device's rights that allow `action` for so long.
+    fn lasting(&mut self, content: &ContentId, action: Action, seconds: u64) -> Result<Choice> {
+        let mut field = Field::new(&self.settings, self.options.period);
+        self.device.read(|tables| field.add_device(tables, &self.usage(content, action)))?;
+        let is_too_short =
+            |choice: &mut Choice| choice.grant.allowance().is_some_and(|allowed| allowed < seconds);
+        if field.choices.extract_if(.., is_too_short).count() > 0 {
+            field.note(Error::Refused(format!(
+                "the rights to {action} run out before {seconds} s are recorded"
+            )));
+        }
+        self.complete(field.take_best(content)?)
     }
 }
 

@@ -5,6 +5,9 @@ use std::rc::Rc;
 
 use srm_core::{Clause, ContentId, ContentKey, Esf, Permission, RoId};
 use srm_formats::Parent;
+use srm_formats::bcast::Bci;
+
+use super::broadcast::{Lineage, key_within, take_next};
 
 use crate::device::{Found, Held, Tables};
 use crate::error::{Error, Result};
@@ -51,20 +54,56 @@ impl<'a> Kin<'a> {
         Ok(self.by_prefix[&prefix].clone())
     }
 
-    /// The key of `content`. One broadcast object may carry the key for the permissions of others.
-    pub(super) fn key(&mut self, held: &Held, content: &ContentId) -> Result<Option<ContentKey>> {
-        let within = |held: &Held, id: &ContentId| held.esfs.iter().find_map(|esf| esf.key(id)).cloned();
-        let own = within(held, content);
-        let base = ContentId::from(content.as_str().split(';').next().unwrap_or_default());
-        if own.is_some() || !base.as_str().starts_with("bci:") {
-            return Ok(own);
+    /// The key that `held` has for `content`, or else its named parent, with that one's rekeying period.
+    pub(super) fn key(
+        &mut self,
+        held: &Held,
+        content: &ContentId,
+        relatives: &[Held],
+    ) -> Result<Option<(ContentKey, Option<u8>)>> {
+        if let Some(own) = held.esfs.iter().find_map(|esf| esf.key(content)) {
+            return Ok(Some((own.clone(), Lineage::of(held).period())));
         }
-        let others = self.covering(&base)?;
-        Ok(others
-            .iter()
-            .rev()
-            .filter(|other| other.issuer == held.issuer)
-            .find_map(|other| within(other, &base)))
+        for (_, parent) in held.parents.iter().filter(|(heir, _)| heir == content) {
+            let Parent::Purchase { period, .. } = parent else { continue };
+            for other in self.candidates(parent)?.iter().map(Rc::as_ref).chain(relatives) {
+                if let Some(key) =
+                    parent_bci(held, content, parent, other).and_then(|bci| key_within(&other.esfs, bci))
+                {
+                    return Ok(Some((key, Some(*period))));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The device's rights that have the key of a BCI.
+    pub(super) fn key_holders(&mut self, bci: Bci) -> Result<Vec<(Lineage, ContentKey)>> {
+        let mut holders = Vec::new();
+        for content in self.tables.contents_like(bci.content_id().as_str())? {
+            let covering = self.covering(&content)?;
+            holders.extend(
+                covering.iter().filter_map(|held| Some((Lineage::of(held), key_within(&held.esfs, bci)?))),
+            );
+        }
+        Ok(holders)
+    }
+
+    /// The key that goes to a card with `held`.
+    fn key_for_card(
+        &mut self,
+        held: &Held,
+        content: &ContentId,
+        relatives: &[Held],
+    ) -> Result<Option<ContentKey>> {
+        if let Some((key, _)) = self.key(held, content, relatives)? {
+            return Ok(Some(key));
+        }
+        let Some((bci, _)) = Bci::of(content) else { return Ok(None) };
+        let seeker = Lineage::of(held);
+        let mut holders = self.key_holders(bci)?;
+        holders.retain(|(holder, _)| holder.has_issuer_of(&seeker));
+        Ok(take_next(&mut holders, &seeker))
     }
 
     fn share(&mut self, found: Found) -> Rc<[Rc<Held>]> {
@@ -93,19 +132,40 @@ pub(super) fn inherited(
             .collect::<Vec<_>>()
     };
     match parent {
-        _ if other.issuer != child.issuer || other.id() == child.id() => Vec::new(),
-        Parent::Asset(uid) => with(uid),
-        Parent::Purchase { item, period }
-            if !other.id().as_str().starts_with(&Parent::id_prefix(*item, *period)) =>
-        {
-            Vec::new()
-        }
-        // A programme inherits from its service, whose id is another.
-        Parent::Purchase { .. } => Some(with(content))
-            .filter(|same| !same.is_empty())
-            .or_else(|| Some(with(&other.esfs[0].assets.first()?.content_id)))
-            .unwrap_or_default(),
+        Parent::Asset(uid) if other.issuer == child.issuer && other.id() != child.id() => with(uid),
+        Parent::Asset(_) => Vec::new(),
+        // A permission applies only in its asset's category, also when it is inherited.
+        Parent::Purchase { .. } => match parent_bci(child, content, parent, other).zip(Bci::of(content)) {
+            Some((bci, (_, category))) => with(&bci.in_category(category)),
+            None => Vec::new(),
+        },
     }
+}
+
+/// If `other` is the purchase that `parent` names, the BCI that stands for `content` there.
+fn parent_bci(child: &Held, content: &ContentId, parent: &Parent, other: &Held) -> Option<Bci> {
+    let Parent::Purchase { item, period } = parent else { return None };
+    let lineage = Lineage::of(other);
+    if lineage.purchase() != Some((*item, *period))
+        || other.id() == child.id()
+        || !Lineage::of(child).is_kin_of(&lineage)
+    {
+        return None;
+    }
+    let (own, _) = Bci::of(content)?;
+    let assets = other.esfs.iter().flat_map(|esf| &esf.assets);
+    let mut theirs = assets.filter_map(|asset| Bci::of(&asset.content_id)).map(|(bci, _)| bci);
+    // A programme inherits from its service, whose BCI is another.
+    theirs.clone().find(|bci| *bci == own).or_else(|| theirs.next())
+}
+
+/// Whether `content` is no broadcast. REL has no mark for one but the id's form and the permission to access it.
+pub(super) fn is_file(held: &Held, content: &ContentId) -> bool {
+    let mut clauses =
+        held.esfs.iter().flat_map(|esf| &esf.permissions).flat_map(|permission| &permission.clauses);
+    held.files.contains(content)
+        || !content.as_str().starts_with("bci:")
+            && !clauses.any(|clause| clause.action == Some(srm_core::Action::Access))
 }
 
 /// The most that one INSTALL or MOVE IN carries.
@@ -176,16 +236,26 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
     let mut keys = HashMap::new();
     for asset in own.esfs.iter_mut().flat_map(|esf| &mut esf.assets).filter(|asset| asset.key.is_none()) {
         if !keys.contains_key(&asset.content_id) {
-            keys.insert(asset.content_id.clone(), kin.key(held, &asset.content_id)?);
+            keys.insert(asset.content_id.clone(), kin.key_for_card(held, &asset.content_id, relatives)?);
         }
         asset.key.clone_from(&keys[&asset.content_id]);
     }
     let mut folded = Held { esfs: Vec::new(), parents: Vec::new(), ..own.clone() };
+    // A parent's access must not make a file look like a broadcast.
+    let heirs = held.parents.iter().map(|(content, _)| content);
+    folded.files.extend(heirs.filter(|content| is_file(held, content)).cloned());
     for (content, parent) in &held.parents {
         let Some((template, asset)) = own.esfs.iter().find_map(|esf| Some((esf, esf.asset(content)?))) else {
             continue;
         };
-        let (stored, before) = (kin.candidates(parent)?, folded.esfs.len());
+        let stored = kin.candidates(parent)?;
+        let before = folded.esfs.len();
+        // It may grant nothing in this category, or only lend its key.
+        let has_purchase = stored
+            .iter()
+            .map(Rc::as_ref)
+            .chain(relatives)
+            .any(|other| parent_bci(held, content, parent, other).is_some());
         for other in stored
             .iter()
             .map(Rc::as_ref)
@@ -215,7 +285,7 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
                 folded.verified &= other.verified;
             }
         }
-        if folded.esfs.len() == before {
+        if folded.esfs.len() == before && !has_purchase {
             return Err(Error::Refused(format!(
                 "{} inherits from a parent that the device does not hold; install the parent with it, or \
                  first with --to device",
@@ -223,7 +293,7 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
             )));
         }
     }
-    own.esfs.retain(|esf| held.parents.is_empty() || !esf.permissions.is_empty());
+    own.esfs.retain(|esf| folded.esfs.is_empty() || !esf.permissions.is_empty());
     folded.esfs.splice(..0, own.esfs);
     Ok(folded)
 }

@@ -36,8 +36,10 @@ impl Agent {
     }
 
     fn try_install(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
-        let (held, id) = (Held::from(rights), rights.id());
+        let mut held = Held::from(rights);
         self.require_acceptable(&held)?;
+        self.recognise(&mut held, to)?;
+        let id = held.id();
         let relatives = self.parents_among(rights, relatives);
         if to == Place::Device {
             return self
@@ -87,7 +89,11 @@ pub(super) fn prepare(
     }
     tables.keep_issuer(held)?;
     let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
-    Ok((Step::Install { pinned, remembered }, for_card, installed))
+    Ok((
+        Step::Install { pinned, remembered, other_id: held.arrival.other_id.clone().filter(|_| remembered) },
+        for_card,
+        installed,
+    ))
 }
 
 /// Passes rights through the replay cache, and says whether it now holds them.
@@ -98,11 +104,15 @@ fn admit(tables: Tables, notes: &[Note], held: &Held) -> Result<bool> {
     {
         return Err(Error::Unfinished(held.id().clone()));
     }
-    if held.wears_out() && !tables.remember(held.id())? {
-        Err(Error::WouldRefill(held.id().clone()))
-    } else {
-        Ok(held.wears_out())
+    if let Some(time) = held.arrival.refresh {
+        tables.note_refresh(held.id(), time)?;
     }
+    for id in [held.id()].into_iter().chain(&held.arrival.other_id).filter(|_| held.wears_out()) {
+        if !tables.remember(id)? {
+            return Err(Error::WouldRefill(held.id().clone()));
+        }
+    }
+    Ok(held.wears_out())
 }
 
 pub(super) fn install_on_device(tables: Tables, notes: &[Note], held: &Held) -> Result<()> {

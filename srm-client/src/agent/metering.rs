@@ -78,7 +78,10 @@ impl Agent {
             }
             // The state may have changed since it was listed. Now it cannot.
             choice.grant = rules::decide(&esf, &choice.usage)?;
-            let key = esf.key(&choice.content).cloned();
+            let key = match esf.key(&choice.content) {
+                Some(own) => Some(own.clone()),
+                None => self.find_key(&choice.lineage, &choice.content)?,
+            };
             check(&choice.content, key.as_ref())?;
             choice.esf = esf.without_keys();
             let state = rules::charge(&choice.esf, &choice.grant, 0);

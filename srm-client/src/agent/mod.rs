@@ -1,9 +1,11 @@
 //! The agent: it holds rights, chooses among them, and keeps the journal that makes every step recoverable.
 
 mod batch;
+mod broadcast;
 mod choose;
 mod consume;
 mod content;
+mod former;
 mod inherit;
 mod install;
 mod meter;
@@ -46,6 +48,8 @@ pub struct Options {
     pub require_secure: bool,
     /// The target systems of each use, in place of the device's own.
     pub systems: Option<Vec<String>>,
+    /// The rekeying period whose broadcast key is wanted, in place of the latest.
+    pub period: Option<u8>,
 }
 
 impl Default for Options {
@@ -55,6 +59,7 @@ impl Default for Options {
             lock_wait: Duration::from_secs(10),
             require_secure: false,
             systems: None,
+            period: None,
         }
     }
 }
@@ -158,7 +163,9 @@ impl Agent {
     }
 
     fn look(&mut self) -> Result<Vec<Holding>> {
+        let refreshes = self.device.read(|tables| tables.refreshes())?;
         let on_card = self.card_entries(&Filter::All)?.into_iter().map(|entry| Holding {
+            refresh: refreshes.get(&entry.esf.id).copied(),
             place: Place::Card,
             handle: Some(entry.handle),
             verified: entry.verified,
@@ -176,6 +183,7 @@ impl Agent {
     /// # Errors
     /// If there are none, or they stay locked or are moving.
     pub fn remove(&mut self, id: &RoId) -> Result<Vec<Place>> {
+        let id = &self.resolve(id)?;
         let mut places = Vec::new();
         self.patiently(|agent| {
             if agent.card.is_some() {

@@ -18,6 +18,7 @@ impl Agent {
     /// If the source does not have them, the target refuses them, or the card or the store fails.
     pub fn move_rights(&mut self, id: &RoId, to: Place) -> Result<()> {
         self.link()?;
+        let id = &self.resolve(id)?;
         match self.patiently(|agent| {
             if to == Place::Card { agent.move_to_card(id) } else { agent.move_to_device(id) }
         }) {
@@ -92,7 +93,15 @@ impl Agent {
         match reply {
             Reply::MovedOut(Bundle { verified, esfs }) if esfs.first().is_some_and(|esf| esf.id == *id) => {
                 let issuer = confirmation.and_then(|confirmation| confirmation.issuer);
-                Ok(Held { esfs, verified, issuer, parents: Vec::new(), pinned: false })
+                Ok(Held {
+                    esfs,
+                    verified,
+                    issuer,
+                    parents: Vec::new(),
+                    pinned: false,
+                    files: Vec::new(),
+                    arrival: Default::default(),
+                })
             }
             _ => Err(Error::unexpected(Instruction::MoveOut)),
         }

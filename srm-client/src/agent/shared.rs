@@ -52,7 +52,7 @@ impl SharedAgent {
             |error: std::io::Error| std::io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         let mut file = File::open(path).map_err(|error| Error::Format(unreadable(error).into()))?;
         let container = Dcf::read(&mut file)?.containers.swap_remove(0);
-        if container.method == srm_formats::dcf::Method::Clear {
+        if !container.needs_rights() {
             return Ok((None, container.open(file, None)?));
         }
         let mut seat = self.0.lock();

@@ -39,6 +39,9 @@ pub(crate) enum Step {
     Install {
         pinned: Option<Held>,
         remembered: bool,
+        /// A second id that it put there.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        other_id: Option<RoId>,
     },
     /// A lock on the card, and the state that is owed to it.
     CardUse {
@@ -139,7 +142,9 @@ impl Tables<'_> {
     /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
     pub(crate) fn conclude(self, note: &Note, happened: bool) -> Result<()> {
         match &note.step {
-            Step::Install { remembered: true, .. } if !happened => drop(self.forget(&note.ro_id)?),
+            Step::Install { remembered: true, other_id, .. } if !happened => {
+                other_id.iter().chain([&note.ro_id]).try_for_each(|id| self.forget(id).map(drop))?;
+            }
             Step::Install { pinned, .. } if happened => pinned.iter().try_for_each(|held| self.put(held))?,
             Step::ToCard { pinned } if happened => {
                 // They must be there, so a miss means a damaged index. Left behind, they would exist twice.

@@ -148,6 +148,7 @@ impl Device {
     pub fn holdings(&self) -> Result<Vec<Holding>> {
         self.read(|tables| {
             let mut holdings = Vec::new();
+            let refreshes = tables.refreshes()?;
             let journal = tables.journal()?;
             for held in tables.all()?.intact {
                 let claim = journal.require_free(held.id(), held.pinned).err();
@@ -164,6 +165,7 @@ impl Device {
                     locked,
                     moving,
                     inherits: inherits(esf),
+                    refresh: refreshes.get(held.id()).copied(),
                     esf: esf.clone().without_keys(),
                 }));
             }
@@ -171,12 +173,42 @@ impl Device {
         })
     }
 
-    /// Strikes rights from the replay cache, so that they can be installed again. For tests: it can refill.
+    /// Strikes rights from the replay cache, so that they can be installed again. For tests: it can refill. A derived id
+    /// takes all others of its stem with it.
     ///
     /// # Errors
     /// If the cache does not have them, or the store fails.
     pub fn forget(&self, id: &RoId) -> Result<()> {
-        self.write(|tables| if tables.forget(id)? { Ok(()) } else { Err(Error::NotFound(id.clone())) })
+        self.write(|tables| {
+            let was_known = match srm_formats::DerivedId::of(id) {
+                Some(derived) => tables.forget_stem(derived.stem)?,
+                None => tables.forget(id)?,
+            };
+            if was_known { Ok(()) } else { Err(Error::NotFound(id.clone())) }
+        })
+    }
+
+    /// Shifts a recording's times by fractions of a second, until no earlier recording of this device has its content
+    /// id. Devices start at different fractions.
+    ///
+    /// # Errors
+    /// If a time is outside NTP's span, or the store fails.
+    pub fn make_unique(&self, recording: &mut srm_formats::bcast::Recording) -> Result<()> {
+        let first = self.settings()?.identity.id().0[0];
+        self.write(|tables| {
+            loop {
+                for fractions in (first..=u8::MAX).chain(0..first) {
+                    recording.start.sixteenths = fractions >> 4;
+                    recording.end.sixteenths = fractions & 15;
+                    let is_in_order = recording.start.time < recording.end.time
+                        || recording.start.sixteenths <= recording.end.sixteenths;
+                    if is_in_order && tables.claim_recording(&recording.content_id()?)? {
+                        return Ok(());
+                    }
+                }
+                recording.end.time = recording.end.time.plus(1);
+            }
+        })
     }
 
     /// Stores rights in just this state, whatever the device holds or has held under their id. For tests: it can

@@ -20,7 +20,9 @@ macro_rules! tables_of_version_2 {
              operation BLOB PRIMARY KEY, ro_id TEXT NOT NULL, note TEXT NOT NULL, sum INTEGER NOT NULL
          ) WITHOUT ROWID;
          CREATE INDEX notes_twin ON notes (ro_id);
-         CREATE TABLE moves (count INTEGER NOT NULL);
+         CREATE TABLE refreshes (ro_id TEXT PRIMARY KEY, time INTEGER NOT NULL) WITHOUT ROWID;
+        CREATE TABLE recordings (content_id TEXT PRIMARY KEY) WITHOUT ROWID;
+        CREATE TABLE moves (count INTEGER NOT NULL);
          INSERT INTO moves VALUES (0);"
     };
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
-use srm_core::{ContentId, Esf, KeyId, RoId};
+use srm_core::{ContentId, Esf, KeyId, RoId, Time};
 use srm_formats::{Parent, Rights};
 use srm_io::StoreError;
 use srm_io::database::{Json, Queries, json, require_intact};
@@ -31,6 +31,19 @@ pub(crate) struct Held {
     pub parents: Vec<(ContentId, Parent)>,
     /// The access and save permissions of rights whose other part went to a card.
     pub pinned: bool,
+    /// The assets of a BCRO that are files.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub files: Vec<ContentId>,
+    /// What an install notes beside the rights.
+    #[serde(skip)]
+    pub arrival: Arrival,
+}
+
+/// What a document says of rights that does not travel with them.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Arrival {
+    pub other_id: Option<RoId>,
+    pub refresh: Option<Time>,
 }
 
 impl Held {
@@ -52,6 +65,8 @@ impl From<&Rights> for Held {
             issuer: rights.issuer(),
             parents: rights.parents().into(),
             pinned: false,
+            files: rights.files().into(),
+            arrival: Arrival { other_id: rights.other_id(), refresh: rights.refresh_time() },
         }
     }
 }
@@ -149,6 +164,31 @@ impl Tables<'_> {
         self.found(sql, [id.as_str()])
     }
 
+    /// The content ids that start so.
+    pub(crate) fn contents_like(self, start: &str) -> Result<Vec<ContentId>> {
+        let sql =
+            "SELECT DISTINCT content_id FROM contents WHERE content_id >= ?1 AND content_id < ?1 || '~'";
+        self.checked(self.db.all(sql, [start], |row| Ok(name(row, 0).as_str().into())))
+    }
+
+    pub(crate) fn note_refresh(self, id: &RoId, time: Time) -> Result<()> {
+        self.run("INSERT OR REPLACE INTO refreshes VALUES (?, ?)", (id.as_str(), time.unix())).map(drop)
+    }
+
+    pub(crate) fn refreshes(self) -> Result<std::collections::HashMap<RoId, Time>> {
+        let read = |row: &Row| Ok(row.get(1).ok().and_then(Time::from_unix).map(|time| (name(row, 0), time)));
+        Ok(self
+            .checked(self.db.all("SELECT ro_id, time FROM refreshes", [], read))?
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    /// Says whether no earlier recording has this id.
+    pub(crate) fn claim_recording(self, id: &ContentId) -> Result<bool> {
+        self.run("INSERT OR IGNORE INTO recordings VALUES (?)", [id.as_str()])
+    }
+
     pub(crate) fn movable(self, id: &RoId) -> Result<Option<Held>> {
         Ok(self.by_id(id)?.into_iter().find(|held| !held.pinned))
     }
@@ -214,15 +254,26 @@ impl Tables<'_> {
 
     /// Puts the id in the replay cache, and says whether it is new there.
     pub(crate) fn remember(self, id: &RoId) -> Result<bool> {
-        let twin = "SELECT 1 FROM history INDEXED BY history_twin WHERE ro_id = ?";
-        if self.checked(self.db.exists(twin, [id.as_str()]))? {
+        if self.remembers(id)? {
             return Ok(false);
         }
         self.run("INSERT OR IGNORE INTO history VALUES (?)", [id.as_str()])
     }
 
+    pub(crate) fn remembers(self, id: &RoId) -> Result<bool> {
+        let twin = "SELECT 1 FROM history INDEXED BY history_twin WHERE ro_id = ?";
+        let own = "SELECT 1 FROM history NOT INDEXED WHERE ro_id = ?";
+        Ok(self.checked(self.db.exists(twin, [id.as_str()]))?
+            || self.checked(self.db.exists(own, [id.as_str()]))?)
+    }
+
     pub(crate) fn forget(self, id: &RoId) -> Result<bool> {
         self.run("DELETE FROM history WHERE ro_id = ?", [id.as_str()])
+    }
+
+    /// Forgets a derived id's stem, and every id that has it.
+    pub(crate) fn forget_stem(self, stem: &str) -> Result<bool> {
+        self.run("DELETE FROM history WHERE ro_id = ?1 OR ro_id > ?1 || '-' AND ro_id < ?1 || '.'", [stem])
     }
 
     /// How often rights have come or gone by a move. Whoever looks in two places compares it before and after.

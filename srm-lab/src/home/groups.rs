@@ -1,7 +1,7 @@
 //! The test issuer's broadcast groups.
 
 use serde::{Deserialize, Serialize};
-use srm_formats::bcast::Group;
+use srm_formats::bcast::{Group, Keyset};
 use srm_io::file::write_private;
 
 use super::{Home, Shelf, read_versioned};
@@ -17,6 +17,15 @@ struct Stored<T> {
 }
 
 impl Home {
+    /// Whether a keyset is from one of the test issuer's groups.
+    ///
+    /// # Errors
+    /// If a group cannot be read.
+    pub fn has_issued(&self, keyset: &Keyset) -> Result<bool> {
+        let groups = self.group_names()?.iter().map(|name| self.group(name)).collect::<Result<Vec<_>>>()?;
+        Ok(groups.iter().any(|group| keyset.bak() == Ok(group.bak())))
+    }
+
     /// # Errors
     /// If the name is taken or unfit, or the file cannot be written.
     pub fn create_group(&self, name: &str, group: &Group) -> Result<()> {

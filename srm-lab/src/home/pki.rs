@@ -132,6 +132,14 @@ impl Home {
         made.map(|name| Ok(self.load(name, Certificate::load)?.swap_remove(0))).collect()
     }
 
+    /// The test issuer under each key that has been made so far.
+    ///
+    /// # Errors
+    /// If one cannot be read.
+    pub fn issuers(&self) -> Result<Vec<Identity>> {
+        self.issuer_certificates()?.iter().map(|own| self.issuer(Some(own.public_key().size() * 8))).collect()
+    }
+
     /// The test issuer's domain of this id.
     ///
     /// # Errors
