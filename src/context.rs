@@ -128,6 +128,11 @@ impl Context {
         self.card.as_deref().unwrap_or(Home::DEFAULT)
     }
 
+    /// The card that --card names. `VSRM_CARD` is only a default.
+    pub(crate) fn typed_card(&self) -> Option<&str> {
+        self.card.as_deref().filter(|_| self.names_a_target)
+    }
+
     pub(crate) fn device_name(&self) -> &str {
         self.device.as_deref().unwrap_or(Home::DEFAULT)
     }

@@ -5,6 +5,7 @@ use std::io::{self, BufRead, Read, Seek, Write};
 use std::path::Path;
 
 use srm_formats::dcf::{self, Container, Content, Dcf, Packer};
+use srm_formats::wrapper::Parcel;
 use srm_formats::{Format, MAX_DOCUMENT};
 use srm_io::file::{Pending, write_private};
 
@@ -67,17 +68,24 @@ pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     (&file).take(600).read_to_end(&mut start).ok().filter(|_| dcf::is_dcf(&start)).map(|_| file)
 }
 
-/// A DCF, or a dump of one, with the container of this number (from 1).
+fn content_in(bytes: Vec<u8>) -> Result<(Dcf, io::Cursor<Vec<u8>>), srm_formats::Error> {
+    let mut source = io::Cursor::new(match Format::recognise(&bytes) {
+        Ok((Format::Mime, message)) => return Parcel::read(&message)?.into_content(),
+        Ok((_, undumped)) => undumped.into_owned(),
+        Err(error) => return Err(error),
+    });
+    Ok((Dcf::read(&mut source)?, source))
+}
+
+/// A DCF, a dump of one or a DRM message, with the container of this number (from 1).
 pub(crate) fn open_dcf(path: &Path, number: Option<usize>) -> Outcome<(Dcf, Container, Box<dyn Source>)> {
-    let mut source: Box<dyn Source> = match open_if_dcf(path) {
-        Some(file) => Box::new(file),
+    let (dcf, source): (_, Box<dyn Source>) = match open_if_dcf(path) {
+        Some(mut file) => (Dcf::read(&mut file).in_file(path)?, Box::new(file)),
         None => {
-            let bytes = read(path)?;
-            let undumped = Format::recognise(&bytes).map(|(_, bytes)| bytes.into_owned());
-            Box::new(io::Cursor::new(undumped.unwrap_or(bytes)))
+            let (dcf, source) = content_in(read(path)?).in_file(path)?;
+            (dcf, Box::new(source))
         }
     };
-    let dcf = Dcf::read(&mut source).in_file(path)?;
     let count = dcf.containers.len();
     if number.is_none() && count > 1 {
         warn!("the file has {count} containers and this is the first; --container chooses another");

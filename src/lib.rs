@@ -9,6 +9,7 @@ mod credentials;
 mod failure;
 mod failures;
 mod files;
+mod issuing;
 mod overwriting;
 mod sources;
 mod targets;

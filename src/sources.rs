@@ -56,7 +56,7 @@ impl KeyFlags {
     /// Bare REL and ESF need nothing of the home, so it is not touched for them.
     pub(crate) fn keys(&self, format: Format, cx: &Context) -> Outcome<Keys> {
         let (mut keys, mut known) = (Keys::new(cx.now()), Vec::new());
-        if matches!(format, Format::ProtectedRo | Format::Bcro | Format::Dcf) {
+        if matches!(format, Format::ProtectedRo | Format::Bcro | Format::Dcf | Format::Mime) {
             keys = cx
                 .existing_device()?
                 .map(|device| device.settings())
@@ -75,9 +75,14 @@ impl KeyFlags {
         }
         if let Some(path) = &self.keyset {
             let keyset = read_keyset(path)?;
-            let signed_only =
-                keys.registrations.iter().any(|own| own.signed_only && own.keyset.riak == keyset.riak);
-            keys.registrations = vec![Registration::new(keyset, keys.issuers.first().cloned(), signed_only)];
+            let registered = keys.registrations.iter().find(|own| own.keyset.riak == keyset.riak);
+            let signed_only = registered.is_some_and(|own| own.signed_only);
+            let issuer = match registered.and_then(|own| own.issuer.clone()) {
+                Some(issuer) if self.issuer_cert.is_empty() => Some(issuer),
+                _ if self.issuer_cert.is_empty() && !cx.home()?.has_issued(&keyset)? => None,
+                _ => keys.issuers.first().cloned(),
+            };
+            keys.registrations = vec![Registration::new(keyset, issuer, signed_only)];
         }
         Ok(keys)
     }

@@ -51,6 +51,11 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "it is not a size such as 4096, 64K or 1M".into())
 }
 
+/// A rekeying period.
+pub(crate) fn period() -> clap::builder::RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(..128)
+}
+
 /// `7`, or `10-20` with both ends.
 pub(crate) fn positions(text: &str) -> Result<Range<u32>, String> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));

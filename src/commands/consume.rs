@@ -2,6 +2,8 @@ use serde_json::json;
 use srm_client::{Options, Receipt};
 use srm_core::{Action, ContentId, Period, Time};
 
+use srm_formats::bcast::Bci;
+
 use crate::context::Context;
 use crate::failure::{Outcome, usage};
 use crate::{output, values};
@@ -28,13 +30,24 @@ pub(super) struct UseFlags {
     /// The target system, in place of the device's own (repeatable)
     #[arg(long, value_name = "NAME")]
     system: Vec<String>,
+    /// The rekeying period whose broadcast key is wanted [default: the latest]
+    #[arg(long, value_name = "N", value_parser = values::period())]
+    period: Option<u8>,
 }
 
 impl UseFlags {
     pub(super) fn options(&self, cx: &Context) -> Options {
         let mut options = cx.options();
+        options.period = self.period;
         options.systems = Some(self.system.clone()).filter(|systems| !systems.is_empty());
         options
+    }
+
+    pub(super) fn check_period<'a>(&self, mut ids: impl Iterator<Item = &'a ContentId>) -> Outcome {
+        if self.period.is_some() && !ids.any(|id| Bci::of(id).is_some()) {
+            return Err(usage("--period is for broadcast content, whose id starts with bci:"));
+        }
+        Ok(())
     }
 
     pub(super) fn warn_if_cut_short(&self, receipt: &Receipt) {
@@ -56,10 +69,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         .map_or(0, Period::seconds)
         .try_into()
         .map_err(|_| usage("--for is longer than 136 years"))?;
+    args.usage.check_period([&content].into_iter())?;
     let (key, receipt) =
         cx.with_any_rights(args.usage.options(cx), |agent| Ok(agent.consume(&content, action, seconds)?))?;
     say!("{}", granted(action, &receipt, cx.now()));
     args.usage.warn_if_cut_short(&receipt);
+    if key.is_none() && Bci::of(&content).is_some() {
+        warn!("no key for {content} was found, in these rights or in another object of their issuer");
+    }
     let key = key.filter(|_| args.show_key).map(|key| hex::encode(key.as_bytes()));
     if args.show_key {
         say!("Key: {}", key.as_deref().unwrap_or("the rights carry none"));

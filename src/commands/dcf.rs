@@ -82,7 +82,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (path, id, length) = match args.command {
         Command::Pack(pack) => {
             let key = |given: Option<[u8; 16]>, id: &ContentId| -> Outcome<ContentKey> {
-                given.map_or_else(|| Ok(cx.home()?.content_key(id)?), |key| Ok(key.into()))
+                given.map_or_else(|| crate::issuing::content_key(id, None, cx), |key| Ok(key.into()))
             };
             let id =
                 ContentId::from(pack.content_id.unwrap_or_else(|| {

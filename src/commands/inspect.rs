@@ -7,6 +7,7 @@ use srm_core::{Esf, Field, Printable};
 use srm_formats::bcast::{Keyset, RecordingBlock, UnverifiedBcro};
 use srm_formats::dcf::Dcf;
 use srm_formats::roap::{Trigger, UnverifiedRo};
+use srm_formats::wrapper::Parcel;
 use srm_formats::{ErrorKind, Format, Rights, convert_each};
 
 use crate::context::Context;
@@ -90,9 +91,29 @@ impl Inspection<'_> {
                 self.fields(if self.args.bytes { fields } else { Vec::new() });
                 esfs?.iter().for_each(|esf| self.esf(esf, false, &[]));
             }
+            Format::Mime => self.parcel(&Parcel::read(bytes)?)?,
             _ => self.rights(format, bytes)?,
         }
         Ok(())
+    }
+
+    fn parcel(&mut self, parcel: &Parcel) -> Outcome {
+        for media in &parcel.media {
+            let delivery = match media.has_rights {
+                true => "combined delivery",
+                false if srm_formats::dcf::is_dcf(&media.data) => "a DCF",
+                false => "forward lock: it needs no rights",
+            };
+            let name = if media.content_id.is_empty() {
+                "content".into()
+            } else {
+                format!("\"{}\"", Printable(&media.content_id))
+            };
+            say!("  {name} ({}, {} bytes, {delivery})", Printable(&media.content_type), media.data.len());
+            let item = json!({ "content_id": media.content_id, "content_type": media.content_type, "bytes": media.data.len(), "has_rights": media.has_rights });
+            self.add("media", item);
+        }
+        parcel.rights.iter().try_for_each(|document| self.rights(Format::recognise(document)?.0, document))
     }
 
     /// What cannot be opened for want of a key is still shown, as unverified.

@@ -1,7 +1,8 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use srm_core::{Asset, ContentId, ContentKey, Esf, Random};
+use srm_core::pki::Identity;
+use srm_core::{Action, Asset, ContentId, ContentKey, Esf, Random};
 use srm_formats::bcast::{Bci, RecordingBlock};
 use srm_formats::rel::Offer;
 use srm_formats::roap::{Issuer, Recipient};
@@ -10,11 +11,14 @@ use srm_lab::Home;
 use crate::context::Context;
 use crate::failure::{InFile, Outcome, shown, usage};
 use crate::terms::Terms;
-use crate::{credentials, files, output, values};
+use crate::{credentials, files, issuing, output, values};
 
 #[derive(clap::Args)]
-#[command(after_help = "Example: vsrm issue cid:song@example.com --play --count 3 --until 2030-01-01 \
-                        --protect -o song.ro")]
+#[command(
+    after_help = "With --card, that card must exist, and domain rights are refused, as no card takes them.\n\n\
+                        Example: vsrm issue cid:song@example.com --play --count 3 --until 2030-01-01 \
+                        --protect -o song.ro"
+)]
 pub(crate) struct Args {
     /// The content that the rights are for
     #[arg(value_name = "CONTENT-ID", required_unless_present = "recording")]
@@ -29,6 +33,12 @@ pub(crate) struct Args {
     /// broadcast key
     #[arg(long, value_name = "HEX", value_parser = values::array::<16>)]
     key: Option<[u8; 16]>,
+    /// The broadcast group whose keys bci: content has [default: the device's]
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["key", "no_key", "recording"])]
+    group: Option<String>,
+    /// Write what the drafts forbid, to test that a device ignores it
+    #[arg(long)]
+    forbidden: bool,
     /// Carry no key, as a parent does
     #[arg(long, conflicts_with = "key")]
     no_key: bool,
@@ -72,13 +82,24 @@ struct Protection {
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (home, random) = (cx.home()?, &mut Random::system());
+    if let Some(card) = cx.typed_card() {
+        home.slot(card)?;
+        if args.protection.domain.is_some() {
+            return Err(usage("no card takes domain rights; leave out --card or --domain"));
+        }
+    }
     let mut offer =
         Offer::new(Esf::new(args.id.unwrap_or_else(|| format!("ro-{}", hex::encode(random.array::<6>())))));
     offer.esf.permissions = args.terms.permissions(args.parent.is_some())?;
     (offer.esf.drm_version, offer.parent) = (args.rel_version, args.parent.map(ContentId::from));
     for id in args.content.into_iter().map(ContentId::from) {
         let key = (!args.no_key)
-            .then(|| args.key.map_or_else(|| home.content_key(&id), |key| Ok(key.into())))
+            .then(|| {
+                args.key.map_or_else(
+                    || issuing::content_key(&id, args.group.as_deref(), cx),
+                    |key| Ok(key.into()),
+                )
+            })
             .transpose()?;
         offer.esf.assets.push(Asset::new(id, key));
     }
@@ -93,6 +114,22 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         return Err(usage("an id cannot be empty"));
     }
     offer.esf.check_room_for_state().map_err(usage)?;
+    let grants = |action| {
+        offer.esf.permissions.iter().flat_map(|one| &one.clauses).any(|clause| clause.action == Some(action))
+    };
+    let is_broadcast = grants(Action::Access)
+        || offer.esf.assets.iter().all(|asset| asset.content_id.as_str().starts_with("bci:"));
+    if grants(Action::Save) && !is_broadcast && !args.forbidden {
+        return Err(usage(
+            "save is only for a broadcast, which has a bci: id or --access; --forbidden writes it all the same",
+        ));
+    }
+    if args.group.is_some() && !offer.esf.assets.iter().any(|asset| Bci::of(&asset.content_id).is_some()) {
+        return Err(usage("--group is for broadcast content, whose id starts with bci:"));
+    }
+    if is_broadcast && !args.no_key {
+        offer.seed = Some(issuing::seed(&offer.esf.assets[0].content_id, args.group.as_deref(), cx)?);
+    }
     let document = args.protection.write(&offer, cx, random)?;
     let is_printed = files::is_standard(&args.output);
     if !(is_printed && cx.json) {
@@ -132,7 +169,11 @@ fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> Outco
     } else {
         files::open_dcf(&path, None)?.1.issuer_url
     };
-    let (block, issuer) = (RecordingBlock::from_url(&url)?, home.issuer(None)?);
+    let block = RecordingBlock::from_url(&url)?;
+    let issuers = home.issuers()?;
+    let is_its_own = |issuer: &&Identity| block.open(|_| None, &[], Some(issuer.key())).is_ok();
+    let issuer =
+        issuers.iter().find(is_its_own).map_or_else(|| home.issuer(None), |issuer| Ok(issuer.clone()))?;
     let recorders = home
         .device_names()?
         .iter()

@@ -72,11 +72,15 @@ pub(super) fn show(holdings: &[Holding], place: Place, now: Time) {
         say!("  no rights");
     }
     for holding in here {
+        let refresh = holding.refresh.map_or(String::new(), |time| {
+            format!("{} {time}", if time <= now { "refresh due since" } else { "refresh due at" })
+        });
         let notes = [
             (true, output::trust_word(holding.verified)),
             (holding.locked, "locked"),
             (holding.moving, "disabled while it moves"),
             (holding.inherits, "inherits from a parent"),
+            (holding.refresh.is_some(), &refresh),
         ];
         output::esf(
             &holding.esf,

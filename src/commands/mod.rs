@@ -116,16 +116,16 @@ impl Command {
             Self::Reader(args) => args.takes(),
             Self::Lab(args) => args.takes(cx),
             Self::Trace(args) => args.takes(),
+            Self::Bcast(args) => args.takes(),
             Self::Check(args) => args.takes(),
+            Self::Issue(_) => Takes::CARD,
             Self::Agent(_) => Takes::TRACE,
             Self::Demo(_) => Takes::UNTRACED,
             Self::Convert(_)
             | Self::Inspect(_)
             | Self::Device(_)
-            | Self::Issue(_)
             | Self::Dcf(_)
             | Self::Trigger(_)
-            | Self::Bcast(_)
             | Self::Generate(_) => Takes::NONE,
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 use serde_json::json;
 use srm_client::{Agent, Clock, Denial, Error, Place, Use};
 use srm_core::{Action, Period};
-use srm_formats::dcf::{Dcf, Method};
+use srm_formats::dcf::Dcf;
 
 use super::consume::{UseFlags, granted};
 use crate::context::Context;
@@ -17,7 +17,7 @@ use crate::output;
     after_help = "Without --action it takes the first of play, display and execute that the rights grant."
 )]
 pub(crate) struct Args {
-    /// A DCF of version 1 or 2
+    /// A DCF of version 1 or 2, or a DRM message
     file: PathBuf,
     /// Where the decrypted content goes; - is standard output
     #[arg(short, long, value_name = "PATH")]
@@ -31,8 +31,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (dcf, container, mut source) = files::open_dcf(&args.file, args.container)?;
+    args.usage.check_period([&container.content_id].into_iter().chain(&container.group_id))?;
     let target = Output::create(&args.output, container.plaintext_length.unwrap_or(0))?;
-    let (length, paid) = if container.method == Method::Clear {
+    let (length, paid) = if !container.needs_rights() {
         if cx.names_a_target {
             cx.agent()?;
         }

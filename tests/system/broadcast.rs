@@ -123,13 +123,12 @@ fn openssl_recovers_a_recordings_key_from_a_block_of_type_1() {
 fn a_purchase_is_taken_once_however_it_is_opened_or_addressed() {
     let (sandbox, issue) = (with_group(""), format!("vsrm bcast issue tv {BCI} --item 1 --play --count 1"));
     sandbox.ok(&format!("vsrm bcast register tv --domain 7 --signed; {issue} --sign -o group; {issue} --sign --domain 7 -o domain; vsrm install group; vsrm use {BCI}"));
-    for again in [
-        &format!("group --key {KEY}"),
-        &format!("group --key {KEY} --bak {}", "1".repeat(40)),
-        "domain --to device",
-    ] {
+    for again in [&format!("group --key {KEY}"), &format!("group --key {KEY} --bak {}", "1".repeat(40))] {
         sandbox.ok(&format!("vsrm install {again}")).says("installed before");
     }
+    // A domain's purchase is another one.
+    sandbox.ok("vsrm install domain --to device").says("Installed");
+    sandbox.ok("vsrm install domain --to device").says("installed before");
     sandbox
         .exits(
             4,

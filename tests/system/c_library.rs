@@ -36,8 +36,14 @@ fn the_example_agent_passes_every_case_when_linked_statically() {
     sandbox.ok(&format!("{CC} -s \"$ROOT\"/srm-ffi/examples/agent.c -o agent -Wl,--gc-sections -I usr/include usr/lib/libvsrm.a -lpthread -ldl -lm"));
     sandbox.ok("vsrm check agent --exec ./agent").says(" 0 failed, 0 skipped");
     sandbox.ok(&format!("{CC} \"$ROOT\"/srm-ffi/examples/agent.c -o agent {SHARED}"));
+    // Rust keeps a handle of the main thread until the process ends.
+    sandbox.write(
+        "rust.supp",
+        "{\nmain thread\nMemcheck:Leak\nmatch-leak-kinds: possible\n...\nfun:*init_current*\n}\n",
+    );
+    let agent = format!("{VALGRIND} --suppressions=rust.supp ./agent");
     sandbox
-        .ok(&format!("vsrm check agent --open --timeout 5m --case basic/use --exec '{VALGRIND} ./agent'"))
+        .ok(&format!("vsrm check agent --open --timeout 5m --case basic/use --exec '{agent}'"))
         .says("1 passed");
 }
 

@@ -4,6 +4,7 @@ mod attached;
 #[cfg(feature = "pcsc")]
 mod bridging;
 mod broadcast;
+mod broadcast_meaning;
 mod c_library;
 mod certificates;
 mod commands;
@@ -12,6 +13,7 @@ mod crashes;
 #[cfg(feature = "pcsc")]
 mod current_pcscd;
 mod daemon;
+mod former_ids;
 mod hardening;
 mod known_state;
 mod lab;
@@ -26,7 +28,9 @@ mod protected;
 mod samples;
 mod sandbox;
 mod scripts;
+mod signatures;
 mod stored;
 mod targets;
 mod traces;
 mod verdicts;
+mod wrappers;

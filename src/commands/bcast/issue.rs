@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use srm_core::{Random, Time};
-use srm_formats::bcast::{Audience, Bci, KeyKind, Layout, Mask, Purchase, Signer};
+use srm_formats::bcast::{Audience, Bci, Item, KeyKind, Layout, Mask, Purchase, Signer};
 
 use crate::context::Context;
 use crate::failure::{Outcome, shown, usage};
@@ -14,8 +14,9 @@ use crate::{files, output, values};
 #[command(group = clap::ArgGroup::new("audience"))]
 pub(crate) struct Args {
     group: String,
-    /// The broadcast content: bci: and 24 hex digits
-    bci: Bci,
+    /// Each asset: bci: and 24 hex digits, then any of ;category=N ;kind=KIND ;no-key
+    #[arg(required = true, value_name = "BCI")]
+    assets: Vec<String>,
     /// Leave out these positions, such as 3,17,100-120
     #[arg(
         long,
@@ -37,7 +38,16 @@ pub(crate) struct Args {
     /// The rekeying period, up to 127
     #[arg(long, value_name = "N", default_value_t = 0)]
     period: u8,
-    /// Inherit from this purchase item of the same period
+    /// The parent's rekeying period [default: --period]
+    #[arg(long, value_name = "N", requires = "parent", value_parser = values::period())]
+    parent_period: Option<u8>,
+    /// Leave all keys out, for a device to find in another object
+    #[arg(long, conflicts_with = "key")]
+    no_key: bool,
+    /// Write what the drafts forbid, to test that a device ignores it
+    #[arg(long)]
+    forbidden: bool,
+    /// Inherit from this purchase item
     #[arg(long, value_name = "N")]
     parent: Option<u32>,
     /// The permissions category
@@ -74,25 +84,65 @@ pub(crate) struct Args {
     terms: Terms,
 }
 
+impl Args {
+    fn purchase(&self, number: u32) -> Outcome<Purchase> {
+        let mut items = self.assets.iter().map(|text| self.asset(text)).collect::<Outcome<Vec<_>>>()?;
+        let first = items.remove(0);
+        // An object may hold just keys for others, or just inherit.
+        let may_grant_nothing = self.parent.is_some() || !first.is_keyless;
+        let mut purchase = Purchase::new(number, first.bci, self.terms.permissions(may_grant_nothing)?);
+        purchase.kind = first.kind;
+        purchase.category = first.category;
+        purchase.is_keyless = first.is_keyless;
+        purchase.more = items;
+        purchase.rekeying_period = self.period;
+        purchase.parent = self.parent.map(|item| (item, self.parent_period.unwrap_or(self.period)));
+        purchase.key = self.key.map(Into::into);
+        purchase.refresh_time = self.refresh;
+        if purchase.permissions.is_empty() && self.parent.is_none() {
+            warn!("no action is granted, so the object only carries keys");
+        }
+        Ok(purchase)
+    }
+
+    fn asset(&self, text: &str) -> Outcome<Item> {
+        let mut item = Item::new(text.parse::<Bci>().map_err(usage)?, self.kind);
+        item.category = self.category;
+        item.is_keyless = self.no_key;
+        for part in text.split(';').skip(1) {
+            match part.split_once('=').unwrap_or((part, "")) {
+                ("category", number) if let Ok(number) = number.parse() => {
+                    if item.category.replace(number).is_some_and(|earlier| earlier != number) {
+                        return Err(usage(format_args!("{text} is given two categories")));
+                    }
+                }
+                ("kind", "service") => item.kind = KeyKind::Service,
+                ("kind", "programme") => item.kind = KeyKind::Programme,
+                ("kind", "content") => item.kind = KeyKind::Content,
+                ("no-key", "") => item.is_keyless = true,
+                _ => {
+                    return Err(usage(format_args!(
+                        "\"{part}\" is not category=N, kind=service|programme|content or no-key"
+                    )));
+                }
+            }
+        }
+        Ok(item)
+    }
+}
+
 pub(super) fn run(args: Args, cx: &Context) -> Outcome {
     let (home, random) = (cx.home()?, &mut Random::system());
     let (group, issuer) = (
         home.group(&args.group)?,
         (args.sign || args.issuer_id).then(|| home.issuer(args.key_bits)).transpose()?,
     );
-    let mut purchase = Purchase::new(
-        args.item.unwrap_or(u32::from_be_bytes(random.array())),
-        args.bci,
-        args.terms.permissions(args.parent.is_some())?,
-    );
-    (purchase.rekeying_period, purchase.parent, purchase.category) =
-        (args.period, args.parent.map(|item| (item, args.period)), args.category);
-    (purchase.kind, purchase.key, purchase.issuer) = (
-        args.kind,
-        args.key.map(Into::into),
-        issuer.as_ref().filter(|_| args.issuer_id).map(|issuer| issuer.id()),
-    );
-    (purchase.timestamp, purchase.refresh_time) = (args.timestamp.then(|| cx.now()), args.refresh);
+    let mut purchase = args.purchase(args.item.unwrap_or(u32::from_be_bytes(random.array())))?;
+    purchase.issuer = issuer.as_ref().filter(|_| args.issuer_id).map(|issuer| issuer.id());
+    purchase.timestamp = args.timestamp.then(|| cx.now());
+    if let Some(cause) = purchase.forbidden().filter(|_| !args.forbidden) {
+        return Err(usage(format_args!("{cause}; --forbidden writes it all the same")));
+    }
     let audience = match args.position.map(Audience::Device).or(args.domain.map(Audience::Domain)) {
         Some(audience) => audience,
         None => Audience::Subset(Mask::excluding(group.size(), args.exclude).map_err(usage)?),
@@ -121,7 +171,7 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
             json!({
                 "item": purchase.item,
                 "objects": objects.len(),
-                "content_id": args.bci.content_id(),
+                "content_id": purchase.bci.in_category(purchase.category.unwrap_or(0)),
             })
         });
     }

@@ -9,6 +9,7 @@ use srm_formats::bcast::{Group, GroupKind, Registration, Scheme};
 
 use crate::context::Context;
 use crate::failure::{Outcome, shown, usage};
+use crate::targets::Takes;
 use crate::{credentials, files, output, sources, values};
 
 #[derive(clap::Args)]
@@ -53,7 +54,7 @@ enum Command {
         /// Take only signed objects: any member could forge a MAC
         #[arg(long)]
         signed: bool,
-        /// The issuer's certificate [default: the test issuer's]
+        /// The issuer's certificate [default: the test issuer's, for its own groups]
         #[arg(long, value_name = "FILE")]
         issuer_cert: Option<PathBuf>,
         /// Which of the test issuer's keys signs [default: 2048]
@@ -74,6 +75,15 @@ struct Member {
     /// Also the key of this domain, as ID or ID.GENERATION (repeatable)
     #[arg(long, value_name = "ID", value_parser = domain)]
     domain: Vec<u64>,
+}
+
+impl Args {
+    pub(crate) fn takes(&self) -> Takes {
+        match self.command {
+            Command::Record(_) => Takes { card: true, ..Takes::TRACE },
+            _ => Takes::NONE,
+        }
+    }
 }
 
 fn domain(text: &str) -> Result<u64, &'static str> {
@@ -121,12 +131,19 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             let keyset = keyset
                 .as_deref()
                 .map_or_else(|| keyset_of(&group.unwrap_or_default(), &member), sources::read_keyset)?;
-            let issuer = issuer_cert
-                .as_deref()
-                .map_or_else(|| Ok(home.issuer(key_bits)?.certificate().clone()), credentials::certificate)?;
+            let issuer = match issuer_cert {
+                Some(path) => Some(credentials::certificate(&path)?),
+                None if key_bits.is_some() || home.has_issued(&keyset)? => {
+                    Some(home.issuer(key_bits)?.certificate().clone())
+                }
+                None if signed => {
+                    return Err(usage("--signed needs the issuer's certificate; give it with --issuer-cert"));
+                }
+                None => None,
+            };
             cx.device()?.configure(|settings| {
                 settings.registrations.retain(|held| held.keyset.riak != keyset.riak);
-                settings.registrations.push(Registration::new(keyset, Some(issuer), signed));
+                settings.registrations.push(Registration::new(keyset, issuer, signed));
             })?;
             say!(
                 "Registered the device {}{}",

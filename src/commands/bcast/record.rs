@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use srm_client::Agent;
-use srm_core::{ContentId, Period, Random};
+use srm_client::{Agent, Error};
+use srm_core::{ContentId, KeyId, Period, Random};
 use srm_formats::bcast::{Bci, Layout, NtpTime, Recording, RecordingSeal};
 
 use crate::context::Context;
@@ -19,6 +19,9 @@ pub(crate) struct Args {
     /// How long the recording lasts from DRM time
     #[arg(long = "for", value_name = "DURATION", default_value = "0s", value_parser = values::duration)]
     length: Period,
+    /// The rekeying period whose key is used [default: the latest]
+    #[arg(long, value_name = "N", value_parser = values::period())]
+    period: Option<u8>,
     /// The issuer's URL, which the information block is added to; it is never contacted
     #[arg(long, default_value = "http://ri.example.com/recordings")]
     url: String,
@@ -51,31 +54,45 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
     } else {
         "mac"
     };
-    let seal = match args.block.as_deref().unwrap_or(usual) {
-        "mac" => RecordingSeal::Mac(args.layout),
-        "signed" => RecordingSeal::Signed(args.layout, settings.identity.key()),
-        _ => {
-            let issuer =
-                settings.registrations.iter().rev().find_map(|registration| registration.issuer.as_ref());
-            RecordingSeal::ForIssuer(
-                issuer
-                    .ok_or_else(|| usage("the device knows no issuer's key; register it first"))?
-                    .public_key(),
-            )
-        }
+    let registered =
+        settings.registrations.iter().rev().filter_map(|registration| registration.issuer.clone());
+    let issuers: Vec<_> = registered.chain(cx.home()?.issuer_certificates()?).collect();
+    let seal = |issuer: Option<KeyId>| match args.block.as_deref().unwrap_or(usual) {
+        "mac" => Ok(RecordingSeal::Mac(args.layout)),
+        "signed" => Ok(RecordingSeal::Signed(args.layout, settings.identity.key())),
+        // Rights that name no issuer can be from any.
+        _ => match issuers.iter().find(|known| issuer.is_none_or(|id| known.key_id() == id)) {
+            Some(issuer) => Ok(RecordingSeal::ForIssuer(issuer.public_key())),
+            None => Err(Error::Refused(
+                "the device has no certificate of these rights' issuer; register it with --issuer-cert"
+                    .into(),
+            )),
+        },
     };
-    let (options, moment) = (cx.options(), |time| NtpTime { time, sixteenths: 0 });
-    let recording = Recording {
+    let mut options = cx.options();
+    options.period = args.period;
+    let moment = |time| NtpTime { time, sixteenths: 0 };
+    let mut recording = Recording {
         bci,
         start: moment(options.clock.now()),
         end: moment(options.clock.now().plus(args.length.seconds())),
         key: random.array::<16>().into(),
     };
-    let packer = Agent::new(device, options)?.record(&content, args.length.seconds(), |key| {
-        let mut packer = recording.packer(key, &args.url, seal, random)?;
+    device.make_unique(&mut recording)?;
+
+    let mut agent = Agent::new(device, options)?;
+    // A card may have the key. The device's own rights serve without one.
+    if cx.names_a_target {
+        agent.connect(cx.transport()?)?;
+    } else if cx.home()?.card_names()?.iter().any(|name| name == cx.card_name()) {
+        drop(cx.transport().map(|transport| agent.connect(transport)));
+    }
+    let packer = agent.record_for(&content, args.length.seconds(), |key, issuer| {
+        let mut packer = recording.packer(key, &args.url, seal(issuer)?, random)?;
         packer.content_type.clone_from(&args.content_type);
         // Headers that do not fit must show before the rights are charged.
-        packer.write(std::io::empty(), 0, std::io::sink(), random).map(|()| packer)
+        packer.write(std::io::empty(), 0, std::io::sink(), random)?;
+        Ok(packer)
     })?;
     target.pack(&packer, input)?;
     if !files::is_standard(&args.output) {
