@@ -8,7 +8,7 @@ use crate::{
 };
 
 macro_rules! instructions {
-    ($($variant:ident = $code:literal, $name:literal, $highest_p1:literal;)*) => {
+    ($($variant:ident = $code:literal, $name:literal, $highest_p1:expr;)*) => {
         /// The instructions of class 80.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[repr(u8)]
@@ -45,7 +45,7 @@ instructions! {
     Read = 0x24, "READ", 0;
     Outcome = 0x26, "OUTCOME", 1;
     Damage = 0x28, "DAMAGE", 2;
-    Install = 0x30, "INSTALL", 3;
+    Install = 0x30, "INSTALL", SEVERAL;
     Remove = 0x32, "REMOVE", 0;
     Lock = 0x40, "LOCK", 0;
     Update = 0x42, "UPDATE", 1;
@@ -60,6 +60,8 @@ instructions! {
 
 /// The bit in the P1 of INSTALL and MOVE IN which says that an issuer comes before the ESFs.
 const WITH_ISSUER: u8 = 0x02;
+/// The P1 of an INSTALL that holds several.
+const SEVERAL: u8 = 0x04;
 
 impl Instruction {
     pub fn from_byte(ins: u8) -> Option<Self> {
@@ -113,6 +115,8 @@ pub enum Request {
         hold: OperationId,
         id: RoId,
     },
+    /// Several installs in one write: all happen, or none. Optional: a card may answer 6A 86.
+    InstallSeveral(Vec<Installation>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -198,6 +202,58 @@ pub struct Bundle {
     pub esfs: Vec<Esf>,
 }
 
+/// One install among several.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Installation {
+    /// The card keeps it as if the install had come alone.
+    pub operation: OperationId,
+    /// The issuer that the card is to keep.
+    pub issuer: Option<KeyId>,
+    /// The rights.
+    pub bundle: Bundle,
+}
+
+impl Installation {
+    /// The most ESFs that several installs may have together.
+    pub const MOST_ESFS: usize = 255;
+
+    /// The same install, alone.
+    pub fn into_request(self) -> Request {
+        let change = match self.issuer {
+            Some(issuer) => Change::InstallIssued(issuer, self.bundle),
+            None => Change::Install(self.bundle),
+        };
+        Request::Change(self.operation, change)
+    }
+
+    fn write(&self, w: &mut Writer) -> Written {
+        w.nested("install", 4, |w| {
+            w.u8(u8::from(self.bundle.verified) | self.issuer.map_or(0, |_| WITH_ISSUER));
+            w.bytes(&self.operation.0);
+            self.issuer.iter().for_each(|issuer| w.bytes(&issuer.0));
+            write_bundle(w, &self.bundle)
+        })
+    }
+
+    fn read(r: &mut Reader) -> Result<Self> {
+        let bits = r.u8("P1")?;
+        if bits >= SEVERAL {
+            return Err(r.reject("is not that of one INSTALL"));
+        }
+        let operation = operation(r, "operation")?;
+        let issuer = (bits & WITH_ISSUER != 0).then(|| r.array("issuer").map(KeyId)).transpose()?;
+        Ok(Self { operation, issuer, bundle: Bundle { verified: bits & 1 != 0, esfs: read_esfs(r)? } })
+    }
+
+    fn read_all(r: &mut Reader) -> Result<Vec<Self>> {
+        let all = r.list("installs", 1, |r| r.nested("install", 4)?.drain(Self::read))?;
+        if all.iter().map(|one| one.bundle.esfs.len()).sum::<usize>() > Self::MOST_ESFS {
+            return Err(r.reject("together the installs have more than 255 ESFs"));
+        }
+        Ok(all)
+    }
+}
+
 impl Change {
     pub fn instruction(&self) -> Instruction {
         match self {
@@ -224,6 +280,7 @@ impl Request {
             Self::Read(_) => Instruction::Read,
             Self::Outcome { .. } => Instruction::Outcome,
             Self::Change(_, change) => change.instruction(),
+            Self::InstallSeveral(_) => Instruction::Install,
             Self::Damage(_) => Instruction::Damage,
             Self::Confirm { .. } => Instruction::Confirm,
         }
@@ -234,6 +291,7 @@ impl Request {
     pub fn to_command(&self) -> std::result::Result<Command, TooLarge> {
         let p1 = match self {
             Self::List { filter, .. } | Self::Damage(filter) => filter.p1(),
+            Self::InstallSeveral(_) => SEVERAL,
             Self::Change(_, Change::InstallIssued(_, bundle) | Change::MoveInIssued(_, bundle)) => {
                 WITH_ISSUER | u8::from(bundle.verified)
             }
@@ -275,6 +333,7 @@ impl Request {
         match self {
             Self::Identify(device) => w.bytes(&device.0),
             Self::Info => {}
+            Self::InstallSeveral(all) => w.list("installs", 1, all, |w, one| one.write(w))?,
             Self::List { after, limit, filter } => {
                 w.u32(after.0);
                 w.u8(*limit);
@@ -314,6 +373,7 @@ impl Request {
             }),
             Instruction::Damage => Filter::read(r, p1).map(Self::Damage),
             Instruction::Confirm => Ok(Self::Confirm { hold: operation(r, "hold")?, id: id(r)? }),
+            Instruction::Install if p1 == SEVERAL => Installation::read_all(r).map(Self::InstallSeveral),
             Instruction::Install if p1 & WITH_ISSUER != 0 => {
                 change(r, &|r| Ok(Change::InstallIssued(issuer(r)?, bundle(r)?)))
             }

@@ -82,12 +82,17 @@ fn a_batch_of_installs_is_whole_after_a_cut_at_any_point() {
         for n in 1 2 3; do vsrm issue cid:$n --id r$n --play --count 2 | vsrm convert - -o - ; done > all.esf");
     // Whatever the cut, a second try completes the set, and a third finds nothing to refill.
     let check = "vsrm install all.esf; [ $(vsrm list | grep -c \"2 of 2\") = 3 ] && ! vsrm install all.esf --to device | grep Installed";
-    let setup = "for n in 1 2 3; do vsrm device forget r$n; done; true";
-    for bounce in ["", "--bounce"] {
+    let setup = "for n in 0 1 2 3; do vsrm device forget r$n; done; true";
+    // The card holds r0, so it refuses the four together and takes the others one by one.
+    sandbox.ok("vsrm issue cid:0 --id r0 --play --count 9 -o r0.xml; vsrm install r0.xml");
+    let ways = [("all.esf", "after-write-1"), ("r0.xml all.esf || true", "after-write-3")];
+    for (bounce, (files, last_cut)) in
+        ["", "--bounce"].into_iter().flat_map(|bounce| ways.map(|way| (bounce, way)))
+    {
         let sweep = format!(
-            "vsrm lab sweep {bounce} --setup '{setup}' --exec 'vsrm install all.esf' --recover 'vsrm list' --check '{check}'"
+            "vsrm lab sweep {bounce} --setup '{setup}' --exec 'vsrm install {files}' --recover 'vsrm list' --check '{check}'"
         );
-        sandbox.ok(&sweep).says("after-write-3").says(" 0 failed");
+        sandbox.ok(&sweep).says(last_cut).says(" 0 failed");
     }
     sandbox.ok("[ -z \"$(ls home/devices/default.db.leases)\" ]");
 }

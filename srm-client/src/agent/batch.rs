@@ -1,10 +1,11 @@
-//! Installing many rights. The device notes a whole batch in one write and strikes it in another; the card still
-//! takes each under an operation id of its own, so recovery is the same as for one.
+//! Installing many rights. The device notes a whole batch in one write and strikes it in another, and the card
+//! takes it in one if it can. Each install still has an operation id of its own, so recovery is the same as for one.
 
 use std::collections::HashSet;
 
 use srm_core::OperationId;
-use srm_core::message::Change;
+use srm_core::message::{Bundle, Change, Installation, Request};
+use srm_core::reply::Reply;
 use srm_formats::Rights;
 
 use super::former::{former_id, is_new_to_device};
@@ -14,12 +15,20 @@ use crate::device::{Held, Note};
 use crate::error::{Error, Result};
 
 /// A cut leaves at most so many installs to be settled.
-const BATCH: usize = 256;
+const BATCH: usize = 255;
 
 struct Noted {
     note: Note,
     for_card: Held,
     installed: Installed,
+}
+
+/// What became of a batch that was sent as one command. Unless it is done, each install is sent again alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Together {
+    Done,
+    NotDone,
+    Unknown,
 }
 
 impl Agent {
@@ -104,9 +113,18 @@ impl Agent {
         let mut results = Vec::new();
         let mut outcomes = Vec::new();
         let mut is_cut_off = false;
+        let together = self.send_together(&noted);
         for Noted { note, for_card, installed } in noted {
+            if together == Together::Done {
+                outcomes.push((note, true));
+                results.push(Ok(installed));
+                continue;
+            }
             if is_cut_off {
-                outcomes.push((note, false));
+                match together {
+                    Together::NotDone => outcomes.push((note, false)),
+                    _ => results.push(Err(Error::Unfinished(note.ro_id))),
+                }
                 continue;
             }
             let sent = self.send_rights(note.operation, for_card, Change::Install, Change::InstallIssued);
@@ -128,6 +146,27 @@ impl Agent {
             lease.retire();
         }
         Ok(results)
+    }
+
+    fn send_together(&mut self, noted: &[Noted]) -> Together {
+        let one = |Noted { note, for_card, .. }: &Noted| Installation {
+            operation: note.operation,
+            issuer: for_card.issuer,
+            bundle: Bundle { verified: for_card.verified, esfs: for_card.esfs.clone() },
+        };
+        let esfs: usize = noted.iter().map(|noted| noted.for_card.esfs.len()).sum();
+        if noted.len() < 2 || esfs > Installation::MOST_ESFS {
+            return Together::NotDone;
+        }
+        match self
+            .link()
+            .and_then(|link| link.request(&Request::InstallSeveral(noted.iter().map(one).collect())))
+        {
+            Ok(Reply::Handles(handles)) if handles.len() == esfs => Together::Done,
+            Err(Error::TooLarge(_)) => Together::NotDone,
+            // Even a refusal may be a success that came garbled.
+            _ => Together::Unknown,
+        }
     }
 
     fn note_batch(

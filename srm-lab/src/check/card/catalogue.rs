@@ -93,6 +93,7 @@ tests! {
         All "move-back" holds::move_back, "Rights come back under new handles, with no more than they left with.";
     }
     "Optional parts" {
+        All "install-several" holds::install_several, "An INSTALL of several, if the card has it, takes all or none, each under its own operation id.";
         All "confirm" holds::confirm, "CONFIRM, if the card has it, gives its holder the digest of the answer and the issuer.";
         All "damage" storing::damage, "DAMAGE, if the card has it, does not name sound rights.";
     }

@@ -1,6 +1,6 @@
 //! Cases about locks and moves.
 
-use srm_core::message::{Bundle, Change, Request};
+use srm_core::message::{Bundle, Change, Installation, Request};
 use srm_core::reply::{Confirmation, Hold, Reply};
 use srm_core::{Action, Constraint, Esf, Handle, KeyId, OperationId, Permission, StatusWord as Sw};
 
@@ -264,6 +264,36 @@ pub(super) fn move_back(p: &mut Probe) -> Checked {
     let unseen = p.rights(vec![count(5, 2), accumulated("PT1H")]);
     let handle = p.store(Change::MoveIn(bundle(std::slice::from_ref(&unseen))), 1)?[0];
     p.has_state("after MOVE IN of new rights", handle, &unseen)
+}
+
+pub(super) fn install_several(p: &mut Probe) -> Checked {
+    let (_, held) = p.counted()?;
+    let rights = [p.rights(vec![count(5, 5)]), p.rights(vec![count(2, 2)])];
+    let [first, second, clashing] = [&rights[0], &rights[1], &held].map(|esf| Installation {
+        operation: new_operation(),
+        issuer: None,
+        bundle: bundle(std::slice::from_ref(esf)),
+    });
+    match p.attempt(&Request::InstallSeveral(vec![first.clone(), clashing]))? {
+        Err(Sw::WRONG_PARAMETERS) => return Ok(()),
+        Err(Sw::ALREADY_HELD | Sw::FULL) => p.lacks("after a refused INSTALL of several", &rights[0].id)?,
+        other => {
+            return Err(Stop::Broken(format!(
+                "an INSTALL of several, with one that the card holds, gave {other:?}"
+            )));
+        }
+    }
+    let handles = match p.attempt(&Request::InstallSeveral(vec![first, second.clone()]))? {
+        Ok(Reply::Handles(handles)) if handles.len() == 2 => handles,
+        Err(Sw::FULL) => return Ok(()),
+        other => return Err(Stop::Broken(format!("an INSTALL of two gave {other:?}"))),
+    };
+    p.has_state("after an INSTALL of several", handles[0], &rights[0])?;
+    let repeated = p.ask(&second.into_request())?;
+    require(
+        repeated == Reply::Handles(vec![handles[1]]),
+        "one of several installs, sent again alone, is not answered as a repeat",
+    )
 }
 
 pub(super) fn confirm(p: &mut Probe) -> Checked {
