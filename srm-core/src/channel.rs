@@ -16,6 +16,32 @@ pub(crate) const MAC_LENGTH: usize = 20;
 #[error("a message of the secure channel failed its MAC")]
 pub struct Broken;
 
+/// What is wrong with the MAC of a message.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum MacFault {
+    /// The message is shorter than a MAC.
+    #[error("the data has {length} bytes, and the MAC alone has {MAC_LENGTH}")]
+    Missing { length: usize },
+    /// The message is genuine, and is a replay or comes early.
+    #[error("the MAC is right for the sequence number {actual}, and this is message {sequence}")]
+    OutOfSequence { sequence: u64, actual: u64 },
+    /// The MAC was made over another header.
+    #[error(
+        "the MAC of message {sequence} covers {used}, and must cover the header {}",
+        hex::encode_upper(header)
+    )]
+    OtherHeader { sequence: u64, header: Vec<u8>, used: &'static str },
+    /// The key, the ciphertext or the MAC itself differs.
+    #[error(
+        "the MAC is {}; under the sequence number {sequence}, the header {} and {length} bytes of ciphertext it is {}",
+        hex::encode(found),
+        hex::encode_upper(header),
+        hex::encode(expected)
+    )]
+    Wrong { sequence: u64, header: Vec<u8>, length: usize, found: Vec<u8>, expected: Vec<u8> },
+}
+
 /// One end of an authenticated channel, made by [`crate::handshake`].
 ///
 /// Opening a message consumes the channel and hands it back only if the message was genuine.
@@ -37,8 +63,18 @@ impl Channel {
 
     /// # Errors
     /// If the command is not the next one that the device sealed.
-    pub fn open_command(mut self, mut command: Command) -> Result<(Self, Command), Broken> {
-        self.commands.open(&command.header, &mut command.data)?;
+    pub fn open_command(self, command: Command) -> Result<(Self, Command), Broken> {
+        self.receive_command(command).map_err(|_| Broken)
+    }
+
+    /// Like [`Channel::open_command`], with the cause of a failure.
+    ///
+    /// # Errors
+    /// If the command is not the next one that the device sealed. The keys are gone then, so the right MAC is no secret.
+    pub fn receive_command(mut self, mut command: Command) -> Result<(Self, Command), MacFault> {
+        if self.commands.open(&command.header, &mut command.data).is_err() {
+            return Err(self.commands.diagnose(command.header, &command.data));
+        }
         command.header[0] &= !CLA_SECURE;
         Ok((self, command))
     }
@@ -98,8 +134,32 @@ impl Direction {
         Ok(())
     }
 
+    /// Tries the usual mistakes on a message that did not open.
+    fn diagnose(&self, header: [u8; 4], message: &[u8]) -> MacFault {
+        let Some((data, found)) = message.split_last_chunk::<MAC_LENGTH>() else {
+            return MacFault::Missing { length: message.len() };
+        };
+        let sequence = self.sequence;
+        let fits = |sequence, header: &[u8]| self.mac_at(sequence, header, data).verify_slice(found).is_ok();
+        let mut near = (sequence.saturating_sub(4)..=sequence + 4).chain([0]);
+        if let Some(actual) = near.find(|other| fits(*other, &header)) {
+            return MacFault::OutOfSequence { sequence, actual };
+        }
+        let unsealed = [header[0] & !CLA_SECURE, header[1], header[2], header[3]];
+        let others = [(&unsealed[..], "the class 80"), (&[], "no header")];
+        if let Some((_, used)) = others.into_iter().find(|(other, _)| fits(sequence, other)) {
+            return MacFault::OtherHeader { sequence, header: header.into(), used };
+        }
+        let expected = self.mac_of(&header, data).finalize().into_bytes().to_vec();
+        MacFault::Wrong { sequence, header: header.into(), length: data.len(), found: found.into(), expected }
+    }
+
     fn mac_of(&self, header: &[u8], data: &[u8]) -> Hmac<Sha1> {
-        self.mac.clone().chain_update(self.sequence.to_be_bytes()).chain_update(header).chain_update(data)
+        self.mac_at(self.sequence, header, data)
+    }
+
+    fn mac_at(&self, sequence: u64, header: &[u8], data: &[u8]) -> Hmac<Sha1> {
+        self.mac.clone().chain_update(sequence.to_be_bytes()).chain_update(header).chain_update(data)
     }
 
     fn apply_keystream(&self, data: &mut [u8]) {

@@ -128,6 +128,11 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Whether fields are being listed, so that it is worth explaining them.
+    pub(crate) fn is_annotating(&self) -> bool {
+        self.notes.is_some()
+    }
+
     /// Replaces the noted value of the last field with its meaning.
     pub(crate) fn explain(&self, meaning: impl Display) {
         if let Some(field) = self.notes.map(RefCell::borrow_mut).as_mut().and_then(|notes| notes.last_mut()) {

@@ -9,9 +9,9 @@ use zeroize::Zeroizing;
 use crate::apdu::MAX_MESSAGE;
 use crate::channel::{Channel, hmac_sha1};
 use crate::codec::{Reader, Writer, Written};
-use crate::message::read_time;
+use crate::message::{Instruction, read_time};
 use crate::pki::{Certificate, Crl, Identity, PkiError, Role, Trust};
-use crate::{CardId, DecodeError, KeyId, Random, StatusWord, Time, TooLarge};
+use crate::{CardId, DecodeError, Field, KeyId, Random, StatusWord, Time, TooLarge};
 
 /// More than either message of HELLO needs for its nonce, time, id and secret.
 const BESIDE_CREDENTIALS: usize = 1024;
@@ -40,6 +40,23 @@ impl From<HandshakeError> for StatusWord {
             HandshakeError::Proof => Self::AUTHENTICATION_FAILED,
         }
     }
+}
+
+/// Why the device's proof is wrong. It is for the card's owner: the answer must not tell the two apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProofFault {
+    /// The card's key does not open the device's secret.
+    #[error(
+        "the device's secret is not 16 bytes under the card's key by OAEP with SHA-1, MGF1 with SHA-1 and no label"
+    )]
+    Secret,
+    /// The secret is sound, so the device has another transcript or another card's secret.
+    #[error(
+        "the device's secret opens, and its proof is wrong; the master key covers {hello} bytes of HELLO, {answer} of its \
+         answer and {authenticate} of AUTHENTICATE, under the card's secret and then the device's"
+    )]
+    Proof { hello: usize, answer: usize, authenticate: usize },
 }
 
 /// The device has sent HELLO and awaits the card's answer.
@@ -79,9 +96,7 @@ impl DeviceHello {
         trust: &mut Trust,
         random: &mut Random,
     ) -> Result<(DeviceProof, Vec<u8>), HandshakeError> {
-        let (card, credentials, sealed) = Reader::whole(reply, |r| {
-            Ok((CardId(r.array("card id")?), Credentials::read(r)?, r.blob("card secret", 2)?))
-        })?;
+        let (card, credentials, sealed) = Reader::whole(reply, read_hello_answer)?;
         let peer = credentials.verify(identity, trust, Role::Card, self.at)?;
         let card_secret = unseal(identity, sealed, random);
         let device_secret = Secret::new(random.array());
@@ -115,6 +130,7 @@ impl DeviceProof {
 }
 
 /// The card has answered HELLO and awaits AUTHENTICATE.
+#[derive(Clone)]
 pub struct CardHello {
     hello: Vec<u8>,
     reply: Vec<u8>,
@@ -157,13 +173,58 @@ impl CardHello {
         identity: &Identity,
         random: &mut Random,
     ) -> Result<(Channel, KeyId, Vec<u8>), HandshakeError> {
-        let (sealed, proof) =
-            Reader::whole(data, |r| Ok((r.blob("device secret", 2)?, r.bytes("proof", 20)?)))?;
+        let (sealed, proof) = Reader::whole(data, read_authenticate)?;
         let said = [&self.hello, &self.reply, &data[..data.len() - proof.len()]];
         let master = Master::new(&self.secret, &unseal(identity, sealed, random), said);
         master.check("device", proof)?;
         Ok((Channel::new(&*master.0), self.device, master.proof("card").into()))
     }
+
+    /// The cause, once [`CardHello::finish`] has refused `data`. `None` if the data is malformed.
+    pub fn diagnose(&self, data: &[u8], identity: &Identity) -> Option<ProofFault> {
+        let (sealed, proof) = Reader::whole(data, read_authenticate).ok()?;
+        let secret = identity.key().oaep_decrypt(sealed, &mut Random::system());
+        if secret.is_none_or(|secret| secret.len() != 16) {
+            return Some(ProofFault::Secret);
+        }
+        let authenticate = data.len() - proof.len();
+        Some(ProofFault::Proof { hello: self.hello.len(), answer: self.reply.len(), authenticate })
+    }
+}
+
+/// The fields of a HELLO or an AUTHENTICATE, as far as the first fault, which is returned too. Nothing is verified.
+pub fn annotate_command(instruction: Instruction, data: &[u8]) -> (Vec<Field>, Result<(), DecodeError>) {
+    Reader::annotate(data, |r| match instruction {
+        Instruction::Hello => read_hello(r).map(drop),
+        _ => read_authenticate(r).map(drop),
+    })
+}
+
+/// Like [`annotate_command`], for the answer.
+pub fn annotate_answer(instruction: Instruction, data: &[u8]) -> (Vec<Field>, Result<(), DecodeError>) {
+    Reader::annotate(data, |r| match instruction {
+        Instruction::Hello => read_hello_answer(r).map(drop),
+        _ => r.bytes("card proof", 20).map(drop),
+    })
+}
+
+fn read_hello_answer<'a>(r: &mut Reader<'a>) -> Result<(CardId, Credentials<'a>, &'a [u8]), DecodeError> {
+    Ok((CardId(r.array("card id")?), Credentials::read(r)?, r.blob("card secret", 2)?))
+}
+
+fn read_authenticate<'a>(r: &mut Reader<'a>) -> Result<(&'a [u8], &'a [u8]), DecodeError> {
+    Ok((r.blob("device secret", 2)?, r.bytes("proof", 20)?))
+}
+
+fn read_certificate<'a>(r: &mut Reader<'a>) -> Result<&'a [u8], DecodeError> {
+    let der = r.blob("certificate", 2)?;
+    if r.is_annotating() {
+        r.explain(
+            Certificate::from_der(der)
+                .map_or_else(|error| error.to_string(), |certificate| certificate.summary()),
+        );
+    }
+    Ok(der)
 }
 
 /// The device that the data of a HELLO names. Nothing is verified.
@@ -225,7 +286,7 @@ struct Credentials<'a> {
 impl<'a> Credentials<'a> {
     fn read(r: &mut Reader<'a>) -> Result<Self, DecodeError> {
         Ok(Self {
-            chain: r.list("certificates", 1, |r| r.blob("certificate", 2))?,
+            chain: r.list("certificates", 1, read_certificate)?,
             crls: r.list("revocation lists", 1, |r| r.blob("revocation list", 4))?,
         })
     }

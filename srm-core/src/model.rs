@@ -208,7 +208,7 @@ impl FromStr for Action {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        Self::ALL.iter().copied().find(|action| action.name() == text).ok_or_else(|| {
+        Self::ALL.iter().copied().find(|action| action.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
             let names: Vec<_> = Self::ALL.iter().map(|action| action.name()).collect();
             ParseError::new(text, format_args!("an action: {}", names.join(", ")))
         })

@@ -31,6 +31,9 @@ const FIRST: i64 = -62_135_596_800;
 const LAST: i64 = 253_402_300_799;
 
 impl Time {
+    /// The start of the year 1.
+    pub const FIRST: Self = Self(FIRST);
+
     /// `None` outside the years 1 to 9999.
     pub fn from_unix(seconds: i64) -> Option<Self> {
         (FIRST..=LAST).contains(&seconds).then_some(Self(seconds))

@@ -78,6 +78,21 @@ pub(crate) trait Rails {
     fn after_write(&self, number: u64) -> Result<(), Lost>;
 }
 
+/// A status word other than success, with its cause. The cause never goes into the answer.
+pub(crate) struct Refusal {
+    pub status: StatusWord,
+    pub reason: String,
+}
+
+/// A reason may quote the command.
+const LONGEST_REASON: usize = 1000;
+
+pub(crate) fn refuse(status: StatusWord, reason: impl std::fmt::Display) -> Refusal {
+    let mut reason = reason.to_string();
+    reason.truncate(reason.floor_char_boundary(LONGEST_REASON));
+    Refusal { status, reason }
+}
+
 /// What a secure message held.
 pub(crate) type Clear = (Command, Option<Response>);
 
@@ -90,6 +105,8 @@ pub struct Supply<'a> {
     pub(crate) forced: Option<StatusWord>,
     /// Receives what a secure message held, while a trace is being made.
     pub(crate) clear: Option<&'a mut Option<Clear>>,
+    /// Receives why the card refused, if it did.
+    pub(crate) refusal: Option<Refusal>,
 }
 
 impl Supply<'_> {

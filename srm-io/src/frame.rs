@@ -21,6 +21,8 @@ pub mod request {
     pub const CARD: u8 = 3;
     pub const SLOT: u8 = 4;
     pub const WATCH: u8 = 5;
+    /// Understood from the daemon's owner alone.
+    pub const WHY: u8 = 6;
     /// Understood on the control socket alone.
     pub const CONTROL: u8 = 0x10;
 }

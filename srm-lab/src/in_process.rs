@@ -1,6 +1,7 @@
 use srm_client::transport::{Transport, TransportError};
 use srm_core::Protocol;
 use srm_daemon::{Card, Lost, Session, Silence};
+use srm_io::trace::Explanation;
 
 /// A card in the caller's own process, as a transport.
 #[derive(Debug)]
@@ -37,5 +38,9 @@ impl Transport for InProcess {
 
     fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
         self.0.reset_as(protocol).map_err(failure)
+    }
+
+    fn explanation(&mut self) -> Explanation {
+        self.0.explanation().clone()
     }
 }

@@ -12,6 +12,7 @@ use std::time::Duration;
 pub use socket::Socket;
 use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
+use srm_io::trace::Explanation;
 pub use traced::Traced;
 
 #[cfg(feature = "pcsc")]
@@ -118,6 +119,11 @@ pub trait Transport: Send {
 
     /// Is told what the last secure message held, for traces.
     fn observe(&mut self, _command: &Command, _response: Option<&Response>) {}
+
+    /// What the card can say of the last APDU or reset, for traces. Most transports have no way to ask.
+    fn explanation(&mut self) -> Explanation {
+        Explanation::default()
+    }
 }
 
 impl<T: Transport + ?Sized> Transport for Box<T> {
@@ -159,5 +165,9 @@ impl<T: Transport + ?Sized> Transport for Box<T> {
 
     fn observe(&mut self, command: &Command, response: Option<&Response>) {
         (**self).observe(command, response);
+    }
+
+    fn explanation(&mut self) -> Explanation {
+        (**self).explanation()
     }
 }

@@ -4,6 +4,8 @@ use srm_core::{Printable, Protocol};
 use srm_io::Address;
 use srm_io::frame::{Connection, answer, request};
 
+use srm_io::trace::Explanation;
+
 use super::{Transport, TransportError, Watch};
 
 /// A daemon answers WATCH every two seconds at the least.
@@ -16,12 +18,26 @@ pub struct Socket {
     card: Option<String>,
     timeout: Duration,
     connection: Option<Connection>,
+    asks_why: bool,
 }
 
 impl Socket {
     /// Reaches the card of this name, or with `None` the one in the first slot. It connects on first use.
     pub fn new(address: Address, card: Option<&str>) -> Self {
-        Self { address, card: card.map(String::from), timeout: Duration::from_secs(60), connection: None }
+        Self {
+            address,
+            card: card.map(String::from),
+            timeout: Duration::from_secs(60),
+            connection: None,
+            asks_why: false,
+        }
+    }
+
+    /// Lets a trace ask for the card's reasons, at one more round trip for each APDU. Only vsrm's own daemon
+    /// gives them, and only to its owner.
+    #[must_use]
+    pub fn asking_why(self) -> Self {
+        Self { asks_why: true, ..self }
     }
 
     /// How long to wait for an answer; a minute by default.
@@ -100,6 +116,14 @@ impl Transport for Socket {
 
     fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
         self.call(request::RESET, protocol.map(|protocol| u8::from(protocol == Protocol::T1)).as_slice())
+    }
+
+    fn explanation(&mut self) -> Explanation {
+        if !self.asks_why || self.connection.is_none() {
+            return Explanation::default();
+        }
+        let said = self.call(request::WHY, &[]).unwrap_or_default();
+        serde_json::from_slice(&said).unwrap_or_default()
     }
 
     fn disconnect(&mut self) {

@@ -2,7 +2,7 @@ use std::time::Instant;
 
 use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
-use srm_io::trace::Tap;
+use srm_io::trace::{Explanation, Tap};
 
 use super::{Transport, TransportError, Watch};
 
@@ -21,7 +21,9 @@ impl<T: Transport> Traced<T> {
 
 impl<T: Transport> Transport for Traced<T> {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
-        let (started, response) = (Instant::now(), self.inner.transmit(apdu));
+        let started = Instant::now();
+        let response = self.inner.transmit(apdu);
+        self.tap.explain(self.inner.explanation());
         self.tap.apdu(apdu, response.as_deref().map_err(ToString::to_string), started, None);
         response
     }
@@ -33,6 +35,7 @@ impl<T: Transport> Transport for Traced<T> {
     fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, TransportError> {
         let started = Instant::now();
         let atr = self.inner.reset_as(protocol);
+        self.tap.explain(self.inner.explanation());
         self.tap.reset(atr.as_deref().map_err(ToString::to_string), started);
         atr
     }
@@ -46,7 +49,9 @@ impl<T: Transport> Transport for Traced<T> {
     }
 
     fn reconnect(&mut self) -> Result<(), TransportError> {
-        let (started, result) = (Instant::now(), self.inner.reconnect());
+        let started = Instant::now();
+        let result = self.inner.reconnect();
+        self.tap.explain(self.inner.explanation());
         self.tap.reset(result.as_ref().map(|()| &[][..]).map_err(ToString::to_string), started);
         result
     }
@@ -65,5 +70,9 @@ impl<T: Transport> Transport for Traced<T> {
 
     fn observe(&mut self, command: &Command, response: Option<&Response>) {
         self.tap.clear(command, response);
+    }
+
+    fn explanation(&mut self) -> Explanation {
+        self.inner.explanation()
     }
 }

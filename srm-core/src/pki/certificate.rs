@@ -141,16 +141,29 @@ impl Certificate {
         Scheme::of(algorithm).is_some_and(|scheme| scheme.verify(&self.0.key.0, body, signature))
     }
 
-    pub(super) fn check_dates(&self, at: Time) -> Result<(), PkiError> {
+    /// Whose it is, who issued it, and when it is valid.
+    pub(crate) fn summary(&self) -> String {
+        let validity = self.tbs().validity();
+        let issuer = self.tbs().issuer();
+        format!(
+            "\"{}\" (key {}) from \"{issuer}\", valid {} to {}",
+            self.subject(),
+            self.key_id(),
+            validity.not_before,
+            validity.not_after
+        )
+    }
+
+    pub(super) fn check_dates(&self, time: Time) -> Result<(), PkiError> {
         let validity = self.tbs().validity();
         // X.509 dates cannot precede 1970 here, so earlier DRM times count as 1970.
-        let at = u64::try_from(at.unix()).unwrap_or(0);
+        let at = u64::try_from(time.unix()).unwrap_or(0);
         if !(validity.not_before.to_unix_duration().as_secs()
             ..=validity.not_after.to_unix_duration().as_secs())
             .contains(&at)
         {
             return Err(self.untrusted(format!(
-                "it is valid only from {} to {}",
+                "it is valid only from {} to {}, and the device's time is {time}",
                 validity.not_before, validity.not_after
             )));
         }

@@ -1,9 +1,8 @@
 //! The rights application's volatile state: selection, authentication, and the gate before each command.
 
-use sha1::{Digest, Sha1};
 use srm_core::apdu::{AID, CLA_SECURE, Command, Response};
 use srm_core::channel::Channel;
-use srm_core::handshake::CardHello;
+use srm_core::handshake::{CardHello, HandshakeError};
 use srm_core::message::{Instruction, Request};
 use srm_core::reply::Profile;
 use srm_core::{KeyId, Random, StatusWord};
@@ -12,7 +11,7 @@ use srm_io::database::damaged;
 use super::chip::Chip;
 use super::failure::Failure;
 use crate::card::commands::{self, Execution};
-use crate::contact::{Clear, Lost, Rails};
+use crate::contact::{Clear, Lost, Rails, Refusal, refuse};
 
 #[derive(Default)]
 pub(crate) enum Application {
@@ -35,6 +34,8 @@ pub(crate) struct Context<'a> {
     pub forced: Option<StatusWord>,
     /// Receives what a secure message held, while a trace is being made.
     pub clear: Option<&'a mut Option<Clear>>,
+    /// Receives why the command was refused.
+    pub refusal: &'a mut Option<Refusal>,
 }
 
 impl Application {
@@ -43,13 +44,18 @@ impl Application {
         [.., p1, p2]: [u8; 4],
         name: &[u8],
         profile: Profile,
-    ) -> Result<Vec<u8>, StatusWord> {
+    ) -> Result<Vec<u8>, Refusal> {
         if !matches!(p1, 0x00..=0x04 | 0x08 | 0x09) || !matches!(p2, 0x00 | 0x04 | 0x0C) {
-            return Err(StatusWord::WRONG_PARAMETERS);
+            let reason = format!("P1 P2 is {p1:02X} {p2:02X}; a selection by name has 04 00");
+            return Err(refuse(StatusWord::WRONG_PARAMETERS, reason));
         }
         // ISO 7816-4 lets a name be cut short on the right. The card has no files.
         if p1 != 0x04 || name.len() < 5 || !AID.starts_with(name) {
-            return Err(StatusWord::NO_SUCH_APPLICATION);
+            let reason = format!(
+                "the card has no files, and one application: select {} with P1 04",
+                hex::encode_upper(AID)
+            );
+            return Err(refuse(StatusWord::NO_SUCH_APPLICATION, reason));
         }
         *self = if profile.secure { Self::Unauthenticated } else { Self::Open(KeyId::default()) };
         Ok(match p2 {
@@ -68,8 +74,15 @@ impl Application {
     pub(crate) fn handle(&mut self, command: Command, mut cx: Context) -> Result<Response, Lost> {
         let sealed = command.header[0] & CLA_SECURE != 0;
         let result = match self {
-            Self::Deselected => Err(cx.forced.unwrap_or(StatusWord::OUT_OF_ORDER).into()),
-            Self::Open(_) if sealed => Err(StatusWord::NO_SECURE_MESSAGING.into()),
+            Self::Deselected => {
+                let status = cx.forced.unwrap_or(StatusWord::OUT_OF_ORDER);
+                Err(refuse(status, "nothing is selected; SELECT comes first, and again after each reset")
+                    .into())
+            }
+            Self::Open(_) if sealed => {
+                Err(refuse(StatusWord::NO_SECURE_MESSAGING, "the card is open; send class 80, in the clear")
+                    .into())
+            }
             Self::Open(device) => cx.rights_command(&command, device),
             _ if sealed => return self.handle_sealed(command, cx),
             _ => self.handshake(&command, &mut cx),
@@ -77,12 +90,14 @@ impl Application {
         cx.respond(result)
     }
 
-    fn handle_sealed(&mut self, command: Command, cx: Context) -> Result<Response, Lost> {
+    fn handle_sealed(&mut self, command: Command, mut cx: Context) -> Result<Response, Lost> {
         let Self::Authenticated(channel, mut device) = std::mem::replace(self, Self::Unauthenticated) else {
-            return Ok(StatusWord::NOT_AUTHENTICATED.into());
+            let reason = "there is no secure channel: it was never made, or an earlier APDU has ended it";
+            return Ok(cx.refuse(refuse(StatusWord::NOT_AUTHENTICATED, reason)));
         };
-        let Ok((mut channel, command)) = channel.open_command(command) else {
-            return Ok(StatusWord::CHANNEL_BROKEN.into());
+        let (mut channel, command) = match channel.receive_command(command) {
+            Ok(opened) => opened,
+            Err(fault) => return Ok(cx.refuse(refuse(StatusWord::CHANNEL_BROKEN, fault))),
         };
         let result = cx.rights_command(&command, &mut device);
         let response = cx.respond(result);
@@ -98,31 +113,45 @@ impl Application {
     fn handshake(&mut self, command: &Command, cx: &mut Context) -> Result<Vec<u8>, Failure> {
         let earlier = std::mem::replace(self, Self::Unauthenticated);
         let settings = &cx.chip.settings;
-        let identity = settings.identity.as_ref().ok_or(StatusWord::OUT_OF_ORDER)?;
+        let identity = settings
+            .identity
+            .as_ref()
+            .ok_or_else(|| refuse(StatusWord::OUT_OF_ORDER, "the card has no key"))?;
         match (cx.admit(command)?, earlier) {
             (Instruction::Hello, _) => {
                 let held = cx
                     .chip
                     .command(cx.rails, false, |tables| Ok(tables.trust()?))?
-                    .ok_or(StatusWord::UNTRUSTED)?;
+                    .ok_or_else(|| refuse(StatusWord::UNTRUSTED, "the card has no trust anchor"))?;
                 let mut trust = held.clone();
                 let answer = CardHello::answer(&command.data, settings.id, identity, &mut trust, cx.random());
                 if trust != held {
                     cx.chip.command(cx.rails, true, |tables| Ok(tables.merge_trust(&trust)?))?;
                 }
-                let (hello, reply) = answer.map_err(StatusWord::from)?;
+                let (hello, reply) = answer.map_err(|error| refuse(error.clone().into(), error))?;
                 *self = Self::Greeted(hello);
                 Ok(reply)
             }
             (Instruction::Authenticate, Self::Greeted(hello)) => {
+                let explain = |error: HandshakeError| match hello.diagnose(&command.data, identity) {
+                    Some(fault) => refuse(error.into(), fault),
+                    None => refuse(error.clone().into(), error),
+                };
                 let (channel, device, proof) =
-                    hello.finish(&command.data, identity, cx.random()).map_err(StatusWord::from)?;
+                    hello.clone().finish(&command.data, identity, cx.random()).map_err(explain)?;
                 *self = Self::Authenticated(Box::new(channel), device);
                 Ok(proof)
             }
-            (Instruction::Authenticate, _) => Err(StatusWord::OUT_OF_ORDER.into()),
+            (Instruction::Authenticate, _) => {
+                Err(refuse(StatusWord::OUT_OF_ORDER, "it must come right after a HELLO that succeeded")
+                    .into())
+            }
             (Instruction::Info, _) => cx.execute(Instruction::Info, command, &mut KeyId::default()),
-            _ => Err(StatusWord::NOT_AUTHENTICATED.into()),
+            _ => {
+                let reason =
+                    "the card is secure; after HELLO and AUTHENTICATE, send this sealed, with class 84";
+                Err(refuse(StatusWord::NOT_AUTHENTICATED, reason).into())
+            }
         }
     }
 }
@@ -133,14 +162,35 @@ impl Context<'_> {
         self.random.get_or_insert_with(|| self.chip.random.lock().fork())
     }
 
-    fn admit(&self, command: &Command) -> Result<Instruction, StatusWord> {
-        self.forced.map_or_else(|| Instruction::from_header(command.header), Err)
+    pub(crate) fn refuse(&mut self, refusal: Refusal) -> Response {
+        self.refusal.insert(refusal).status.into()
+    }
+
+    fn admit(&self, command: &Command) -> Result<Instruction, Refusal> {
+        if let Some(status) = self.forced {
+            return Err(refuse(status, "a fault rule says so"));
+        }
+        let [_, ins, p1, p2] = command.header;
+        Instruction::from_header(command.header).map_err(|status| match Instruction::from_byte(ins) {
+            Some(known) => refuse(status, format_args!("{} has no P1 P2 of {p1:02X} {p2:02X}", known.name())),
+            None => refuse(status, format_args!("class 80 has no INS {ins:02X}")),
+        })
     }
 
     fn rights_command(&self, command: &Command, device: &mut KeyId) -> Result<Vec<u8>, Failure> {
         match self.admit(command)? {
-            Instruction::Hello | Instruction::Authenticate => Err(StatusWord::OUT_OF_ORDER.into()),
-            Instruction::Identify if self.profile.secure => Err(StatusWord::OUT_OF_ORDER.into()),
+            Instruction::Hello | Instruction::Authenticate => {
+                let reason = if self.profile.secure {
+                    "the handshake goes in the clear"
+                } else {
+                    "an open card has no handshake"
+                };
+                Err(refuse(StatusWord::OUT_OF_ORDER, reason).into())
+            }
+            Instruction::Identify if self.profile.secure => {
+                Err(refuse(StatusWord::OUT_OF_ORDER, "a secure card knows the device from its certificate")
+                    .into())
+            }
             instruction => self.execute(instruction, command, device),
         }
     }
@@ -151,16 +201,13 @@ impl Context<'_> {
         command: &Command,
         device: &mut KeyId,
     ) -> Result<Vec<u8>, Failure> {
-        let request = Request::decode(instruction, command.header[2], &command.data).map_err(|error| {
-            tracing::debug!("{} is malformed at byte {} ({})", instruction.name(), error.offset, error.field);
-            StatusWord::WRONG_DATA
-        })?;
+        let request = Request::decode(instruction, command.header[2], &command.data)
+            .map_err(|error| refuse(StatusWord::WRONG_DATA, error))?;
         if let Request::Identify(claimed) = request {
             *device = claimed;
             return Ok(Vec::new());
         }
-        let hash = Sha1::new().chain_update(&command.header[1..]).chain_update(&command.data).finalize();
-        let digest = std::array::from_fn(|index| hash[index]);
+        let digest = commands::digest(command);
         self.chip.command(self.rails, commands::writes(&request), |tables| {
             let execution = Execution {
                 tables,
@@ -173,15 +220,15 @@ impl Context<'_> {
         })
     }
 
-    fn respond(&self, result: Result<Vec<u8>, Failure>) -> Result<Response, Lost> {
+    fn respond(&mut self, result: Result<Vec<u8>, Failure>) -> Result<Response, Lost> {
         let error = match result {
             Ok(data) => return Ok(Response::ok(data)),
-            Err(Failure::Status(status)) => return Ok(status.into()),
+            Err(Failure::Refused(refusal)) => return Ok(self.refuse(refusal)),
             Err(Failure::Lost(lost)) => return Err(lost),
             Err(Failure::Sqlite(error)) => self.chip.store.error(&error),
             Err(Failure::Store(error)) => error,
         };
         tracing::error!("{error}");
-        Ok(StatusWord::MEMORY_FAILURE.into())
+        Ok(self.refuse(refuse(StatusWord::MEMORY_FAILURE, error)))
     }
 }

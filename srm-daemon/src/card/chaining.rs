@@ -4,15 +4,21 @@ use srm_core::apdu::{Apdu, CLA_CHAINED, Command, MAX_MESSAGE, Response};
 use srm_core::{Protocol, StatusWord};
 use zeroize::Zeroizing;
 
-pub(crate) fn check_class(cla: u8) -> Result<(), StatusWord> {
-    match cla {
-        0x00 | 0x80 | 0x84 | 0x90 | 0x94 => Ok(()),
-        0x10 => Err(StatusWord::NO_CHAINING),
-        0x40..=0x7F => Err(StatusWord::NO_LOGICAL_CHANNELS),
-        0x00..=0x1F | 0x80..=0x9F if cla & 0x03 != 0 => Err(StatusWord::NO_LOGICAL_CHANNELS),
-        0x00..=0x1F | 0x80..=0x9F => Err(StatusWord::NO_SECURE_MESSAGING),
-        _ => Err(StatusWord::UNKNOWN_CLASS),
-    }
+use crate::contact::{Refusal, refuse};
+
+pub(crate) fn check_class(cla: u8) -> Result<(), Refusal> {
+    let status = match cla {
+        0x00 | 0x80 | 0x84 | 0x90 | 0x94 => return Ok(()),
+        0x10 => StatusWord::NO_CHAINING,
+        0x40..=0x7F => StatusWord::NO_LOGICAL_CHANNELS,
+        0x00..=0x1F | 0x80..=0x9F if cla & 0x03 != 0 => StatusWord::NO_LOGICAL_CHANNELS,
+        0x00..=0x1F | 0x80..=0x9F => StatusWord::NO_SECURE_MESSAGING,
+        _ => StatusWord::UNKNOWN_CLASS,
+    };
+    Err(refuse(
+        status,
+        format_args!("the class is {cla:02X}; the card has 00, 80 and 84, and in a chain 90 and 94"),
+    ))
 }
 
 pub(crate) struct Chaining {
@@ -34,16 +40,21 @@ impl Chaining {
     }
 
     /// Adds an APDU to the chain, and returns the command once it is whole.
-    pub(crate) fn receive(&mut self, apdu: &Apdu) -> Result<Option<Command>, StatusWord> {
+    pub(crate) fn receive(&mut self, apdu: &Apdu) -> Result<Option<Command>, Refusal> {
         self.outgoing = None;
         let mut header = apdu.header;
         header[0] &= !CLA_CHAINED;
         let mut command = self.incoming.take().unwrap_or(Command { header, data: Vec::new() });
         if command.header != header {
-            return Err(StatusWord::CHAIN_BROKEN);
+            let [open, other] = [command.header, header].map(hex::encode_upper);
+            let reason = format!("a chain of {open} is open, and this APDU belongs to {other}");
+            return Err(refuse(StatusWord::CHAIN_BROKEN, reason));
         }
         if command.data.len() + apdu.data.len() > MAX_MESSAGE {
-            return Err(StatusWord::WRONG_LENGTH);
+            return Err(refuse(
+                StatusWord::WRONG_LENGTH,
+                format_args!("the chain passes {MAX_MESSAGE} bytes"),
+            ));
         }
         command.data.extend(apdu.data);
         if header == apdu.header {
@@ -70,10 +81,12 @@ impl Chaining {
         self.piece(wanted)
     }
 
-    pub(crate) fn get_response(&mut self, apdu: &Apdu) -> Result<Response, StatusWord> {
+    pub(crate) fn get_response(&mut self, apdu: &Apdu) -> Result<Response, Refusal> {
         let wanted = bare_le(apdu)?;
-        let left =
-            self.outgoing.as_ref().map(|(data, sent)| data.len() - sent).ok_or(StatusWord::OUT_OF_ORDER)?;
+        let (data, sent) = self.outgoing.as_ref().ok_or_else(|| {
+            refuse(StatusWord::OUT_OF_ORDER, "no data waits: GET RESPONSE must follow an answer of 61 xx")
+        })?;
+        let left = data.len() - sent;
         if self.protocol == Protocol::T0 && wanted > left {
             return Ok(counted(0x6C, left).into());
         }
@@ -93,11 +106,16 @@ impl Chaining {
 }
 
 /// The Le of a command that takes no parameters and no data.
-pub(crate) fn bare_le(apdu: &Apdu) -> Result<usize, StatusWord> {
+pub(crate) fn bare_le(apdu: &Apdu) -> Result<usize, Refusal> {
     if apdu.header[2..] != [0, 0] {
-        return Err(StatusWord::WRONG_PARAMETERS);
+        let [.., p1, p2] = apdu.header;
+        return Err(refuse(
+            StatusWord::WRONG_PARAMETERS,
+            format_args!("P1 P2 is {p1:02X} {p2:02X}, not 00 00"),
+        ));
     }
-    apdu.expected.filter(|_| apdu.data.is_empty()).ok_or(StatusWord::WRONG_LENGTH)
+    let wanted = apdu.expected.filter(|_| apdu.data.is_empty());
+    wanted.ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, "the command takes Le, and no data"))
 }
 
 /// SW2 00 stands for 256 or more.

@@ -1,12 +1,15 @@
 //! What each rights command does to the card's tables.
 
-use srm_core::apdu::MAX_MESSAGE;
-use srm_core::message::{Bundle, Change, Filter, Instruction, Request};
+use sha1::{Digest, Sha1};
+use srm_core::apdu::{Command, MAX_MESSAGE};
+use srm_core::message::{Bundle, Change, Filter, Installation, Instruction, Request};
 use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
+use super::reasons;
 use crate::card::failure::Failure;
+use crate::contact::refuse;
 use crate::store::tables::{Departure, Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.
@@ -15,7 +18,16 @@ const PAGE_BYTES: u32 = 16 << 10;
 type Result<T> = std::result::Result<T, Failure>;
 
 pub(crate) fn writes(request: &Request) -> bool {
-    matches!(request, Request::Change(..) | Request::Outcome { cancel: true, .. })
+    matches!(
+        request,
+        Request::Change(..) | Request::InstallSeveral(_) | Request::Outcome { cancel: true, .. }
+    )
+}
+
+/// Tells a repeat from another command under the same operation id.
+pub(crate) fn digest(command: &Command) -> [u8; 8] {
+    let hash = Sha1::new().chain_update(&command.header[1..]).chain_update(&command.data).finalize();
+    std::array::from_fn(|index| hash[index])
 }
 
 /// One command of one device, inside one transaction.
@@ -49,6 +61,7 @@ impl Execution<'_> {
                 ids.truncate(255);
                 Ok(Reply::Damaged(ids))
             }
+            Request::InstallSeveral(all) => self.install_several(all),
             Request::Confirm { hold, id } => self.confirm(hold, &id),
             Request::Change(id, change) => match self.tables.operation(self.device, id)? {
                 None => {
@@ -63,12 +76,33 @@ impl Execution<'_> {
                     })?;
                     Ok(reply)
                 }
-                Some(Operation { instruction: None, .. }) => Err(StatusWord::OPERATION_CANCELLED.into()),
-                Some(earlier) if earlier.digest != self.digest => Err(StatusWord::OPERATION_REUSED.into()),
+                Some(Operation { instruction: None, .. }) => {
+                    let reason = format!("the device has cancelled {id} by an OUTCOME with P1 01");
+                    Err(refuse(StatusWord::OPERATION_CANCELLED, reason).into())
+                }
+                Some(earlier) if earlier.digest != self.digest => {
+                    let name = earlier
+                        .instruction
+                        .and_then(Instruction::from_byte)
+                        .map_or("command", Instruction::name);
+                    let reason = format!("the device has used {id} for a {name} with other bytes");
+                    Err(refuse(StatusWord::OPERATION_REUSED, reason).into())
+                }
                 Some(earlier) => self.repeat(&earlier, &change),
             },
-            _ => Err(StatusWord::UNKNOWN_INSTRUCTION.into()),
+            _ => Err(unknown()),
         }
+    }
+
+    fn install_several(&self, all: Vec<Installation>) -> Result<Reply> {
+        let mut handles = Vec::new();
+        for request in all.into_iter().map(Installation::into_request) {
+            let alone = Self { digest: digest(&request.to_command().map_err(wrong_data)?), ..*self };
+            if let Reply::Handles(own) = alone.run(request)? {
+                handles.extend(own);
+            }
+        }
+        Ok(Reply::Handles(handles))
     }
 
     fn list(&self, after: Handle, limit: u8, filter: &Filter) -> Result<Reply> {
@@ -145,8 +179,8 @@ impl Execution<'_> {
             }
             Change::Update { handle, lock, state, release } => {
                 let mut record = self.locked(handle, lock)?;
-                record.esf = rules::narrow(&record.esf, state).map_err(StatusWord::from)?;
-                record.esf.check_room_for_state().map_err(|_| StatusWord::WRONG_DATA)?;
+                record.esf = narrowed(&record.esf, &state)?;
+                record.esf.check_room_for_state().map_err(wrong_data)?;
                 record.hold = if release { Hold::Free } else { record.hold };
                 self.tables.update(&record)?;
             }
@@ -156,7 +190,7 @@ impl Execution<'_> {
             Change::Remove(id) => self.remove(id)?,
             Change::MoveCommit { id, moving } => self.depart(id.clone(), self.moving(&id, moving)?, true)?,
             Change::MoveAbort { id, moving } => drop(self.set_hold(self.moving(&id, moving)?, Hold::Free)?),
-            _ => return Err(StatusWord::UNKNOWN_INSTRUCTION.into()),
+            _ => return Err(unknown()),
         }
         Ok(Reply::Empty)
     }
@@ -190,7 +224,7 @@ impl Execution<'_> {
             let same =
                 held.iter().map(|record| &record.esf).eq(&bundle.esfs) && !bundle.esfs.iter().any(wears_out);
             if !same {
-                return Err(StatusWord::ALREADY_HELD.into());
+                return Err(reasons::already_held(&id).into());
             }
             let confirm = |record: Record| {
                 let record = free_or_locked(record)?;
@@ -202,7 +236,8 @@ impl Execution<'_> {
             return held.into_iter().map(confirm).collect::<Result<_>>().map(Reply::Handles);
         }
         if self.tables.departure(&id)?.is_some() {
-            return Err(StatusWord::WOULD_REFILL.into());
+            let reason = format!("{id} has state, and has been on the card before");
+            return Err(refuse(StatusWord::WOULD_REFILL, reason).into());
         }
         self.admit(bundle, issuer)
     }
@@ -211,15 +246,22 @@ impl Execution<'_> {
     fn move_in(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let id = &bundle.esfs[0].id;
         if !self.tables.records(&Filter::Rights(id.clone()))?.is_empty() {
-            return Err(StatusWord::ALREADY_HELD.into());
+            return Err(reasons::already_held(id).into());
         }
         if let Some(departure) = self.tables.departure(id)? {
-            let left = departure
-                .moved_out
-                .filter(|left| left.len() == bundle.esfs.len())
-                .ok_or(StatusWord::WOULD_REFILL)?;
+            let left = departure.moved_out.ok_or_else(|| {
+                refuse(
+                    StatusWord::WOULD_REFILL,
+                    format_args!("{id} was removed from the card, not moved out"),
+                )
+            })?;
+            if left.len() != bundle.esfs.len() {
+                let reason =
+                    format!("{id} left as {} ESFs, and comes back as {}", left.len(), bundle.esfs.len());
+                return Err(refuse(StatusWord::WOULD_REFILL, reason).into());
+            }
             for (old, new) in left.iter().zip(&bundle.esfs) {
-                rules::narrow(old, new.clone().without_keys()).map_err(StatusWord::from)?;
+                narrowed(old, &new.clone().without_keys())?;
             }
         }
         self.admit(bundle, issuer)
@@ -229,22 +271,32 @@ impl Execution<'_> {
         let (mut totals, mut handles, mut grown) = (self.tables.totals()?, Vec::new(), 0);
         for esf in bundle.esfs {
             if esf.domain {
-                return Err(StatusWord::DOMAIN_RIGHTS.into());
+                return Err(refuse(
+                    StatusWord::DOMAIN_RIGHTS,
+                    format_args!("the rights type of {} is 1", esf.id),
+                )
+                .into());
             }
             // However its state grows, the whole bundle must still fit the answer to MOVE OUT.
-            grown += esf.check_room_for_state().map_err(|_| StatusWord::WRONG_DATA)?;
-            let size = esf
-                .to_bytes()
-                .ok()
-                .and_then(|bytes| u32::try_from(bytes.len()).ok())
-                .filter(|_| grown + 64 <= MAX_MESSAGE)
-                .ok_or(StatusWord::WRONG_DATA)?;
+            grown += esf.check_room_for_state().map_err(wrong_data)?;
+            if grown + 64 > MAX_MESSAGE {
+                return Err(wrong_data(format_args!(
+                    "with their state, the ESFs could outgrow {MAX_MESSAGE} bytes"
+                )));
+            }
+            let size = u32::try_from(esf.to_bytes().map_err(wrong_data)?.len()).map_err(wrong_data)?;
             totals.used += u64::from(size);
+            if totals.used > self.capacity {
+                let reason = format!(
+                    "with {} it would hold {} bytes, and its capacity is {}",
+                    esf.id, totals.used, self.capacity
+                );
+                return Err(refuse(StatusWord::FULL, reason).into());
+            }
             totals.last_handle = totals
                 .last_handle
                 .checked_add(1)
-                .filter(|_| totals.used <= self.capacity)
-                .ok_or(StatusWord::FULL)?;
+                .ok_or_else(|| refuse(StatusWord::FULL, "its handles are used up"))?;
             let handle = Handle(totals.last_handle);
             self.tables.insert(&Record {
                 handle,
@@ -261,7 +313,8 @@ impl Execution<'_> {
 
     fn consume(&self, handle: Handle, usage: &Usage, rendering: u32) -> Result<Reply> {
         let mut record = free(self.record(handle)?)?;
-        let grant = rules::decide(&record.esf, usage).map_err(StatusWord::from)?;
+        let grant = rules::decide(&record.esf, usage)
+            .map_err(|denial| reasons::denied(denial, &record.esf, usage))?;
         record.esf = rules::charge(&record.esf, &grant, rendering.into());
         self.tables.update(&record)?;
         Ok(consumed(record.esf, usage, grant.allowance()))
@@ -286,21 +339,27 @@ impl Execution<'_> {
     }
 
     fn record(&self, handle: Handle) -> Result<Record> {
-        Ok(self.tables.record(handle)?.ok_or(StatusWord::NOT_FOUND)?)
+        let missing = || {
+            refuse(
+                StatusWord::NOT_FOUND,
+                format_args!("no ESF has the handle {handle}; LIST gives the handles"),
+            )
+        };
+        Ok(self.tables.record(handle)?.ok_or_else(missing)?)
     }
 
     fn locked(&self, handle: Handle, operation: OperationId) -> Result<Record> {
         let record = self.record(handle)?;
-        if record.hold == (Hold::Locked { device: self.device, operation }) {
-            Ok(record)
-        } else {
-            Err(StatusWord::NOT_HOLDER.into())
-        }
+        let hold = Hold::Locked { device: self.device, operation };
+        if record.hold == hold { Ok(record) } else { Err(reasons::not_holder(&record, hold).into()) }
     }
 
     fn all(&self, id: &RoId) -> Result<Vec<Record>> {
         let records = self.tables.records(&Filter::Rights(id.clone()))?;
-        if records.is_empty() { Err(StatusWord::NOT_FOUND.into()) } else { Ok(records) }
+        if records.is_empty() {
+            return Err(refuse(StatusWord::NOT_FOUND, format_args!("no rights have the id {id}")).into());
+        }
+        Ok(records)
     }
 
     fn all_free(&self, id: &RoId) -> Result<Vec<Record>> {
@@ -310,12 +369,23 @@ impl Execution<'_> {
     fn moving(&self, id: &RoId, operation: OperationId) -> Result<Vec<Record>> {
         let records = self.all(id)?;
         let hold = Hold::Moving { device: self.device, operation };
-        if records.iter().all(|record| record.hold == hold) {
-            Ok(records)
-        } else {
-            Err(StatusWord::NOT_HOLDER.into())
+        match records.iter().find(|record| record.hold != hold) {
+            Some(other) => Err(reasons::not_holder(other, hold).into()),
+            None => Ok(records),
         }
     }
+}
+
+fn unknown() -> Failure {
+    refuse(StatusWord::UNKNOWN_INSTRUCTION, "the card lacks this command").into()
+}
+
+fn wrong_data(reason: impl std::fmt::Display) -> Failure {
+    refuse(StatusWord::WRONG_DATA, reason).into()
+}
+
+fn narrowed(old: &Esf, new: &Esf) -> Result<Esf> {
+    Ok(rules::narrow(old, new.clone()).map_err(|widening| reasons::widened(widening, old, new))?)
 }
 
 /// Rights with no permission left have been ended by an export.
@@ -324,12 +394,16 @@ fn wears_out(esf: &Esf) -> bool {
 }
 
 fn free_or_locked(record: Record) -> Result<Record> {
-    if matches!(record.hold, Hold::Moving { .. }) { Err(StatusWord::MOVING.into()) } else { Ok(record) }
+    if matches!(record.hold, Hold::Moving { .. }) {
+        Err(reasons::held(StatusWord::MOVING, &record).into())
+    } else {
+        Ok(record)
+    }
 }
 
 fn free(record: Record) -> Result<Record> {
     if matches!(record.hold, Hold::Locked { .. }) {
-        Err(StatusWord::LOCKED.into())
+        Err(reasons::held(StatusWord::LOCKED, &record).into())
     } else {
         free_or_locked(record)
     }

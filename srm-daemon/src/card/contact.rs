@@ -8,7 +8,7 @@ use srm_core::{Protocol, Random, StatusWord};
 use super::application::{Application, Context};
 use super::chaining::{Chaining, bare_le, check_class};
 use super::chip::Chip;
-use crate::contact::{Contact, Lost, Silence, Supply};
+use crate::contact::{Contact, Lost, Refusal, Silence, Supply, refuse};
 
 const INS_MANAGE_CHANNEL: u8 = 0x70;
 
@@ -35,11 +35,11 @@ impl Contact for OwnContact {
         self.chaining.room = supply.room;
         match self.process(apdu, supply) {
             Ok(response) => Ok(response?.into_bytes()),
-            Err(status) => {
+            Err(refusal) => {
                 // It may be a secure message that was altered past recognition.
                 self.chaining.abandon();
                 self.application.end_channel();
-                Ok(status.to_bytes().into())
+                Ok(supply.refusal.insert(refusal).status.to_bytes().into())
             }
         }
     }
@@ -64,11 +64,15 @@ impl OwnContact {
     }
 
     /// The outer error is an APDU that never reached a command.
-    fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Result<Response, Lost>, StatusWord> {
+    fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Result<Response, Lost>, Refusal> {
         let profile = self.chip.settings.profile(self.chaining.protocol);
-        let apdu = Apdu::parse(bytes)
-            .filter(|apdu| profile.extended_apdus || !apdu.extended)
-            .ok_or(StatusWord::WRONG_LENGTH)?;
+        let apdu = Apdu::parse(bytes).ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, length_fault(bytes)))?;
+        if apdu.extended && !profile.extended_apdus {
+            return Err(refuse(
+                StatusWord::WRONG_LENGTH,
+                "the APDU is extended, and the card speaks T=0; chain short ones",
+            ));
+        }
         let [cla, ins, ..] = apdu.header;
         check_class(cla)?;
         let forced = supply.forced;
@@ -80,6 +84,7 @@ impl OwnContact {
             random: &mut self.random,
             forced,
             clear,
+            refusal: &mut supply.refusal,
         };
         if let Some(status) = forced.filter(|_| cla == CLA_ISO) {
             return Ok(Ok(status.into()));
@@ -89,19 +94,24 @@ impl OwnContact {
                 Ok(response) if response.data.len() > self.chaining.room => {
                     self.chaining.send(response, &apdu, false)
                 }
-                response => response.unwrap_or_else(Response::from),
+                response => response.unwrap_or_else(|refusal| cx.refuse(refusal)),
             },
             // Hosts differ on the class of GET RESPONSE; some repeat the command's.
             (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => {
-                self.chaining.get_response(&apdu).unwrap_or_else(Response::from)
+                self.chaining.get_response(&apdu).unwrap_or_else(|refusal| cx.refuse(refusal))
             }
             (CLA_ISO, INS_SELECT) => {
                 self.chaining.abandon();
                 let fci = self.application.select(apdu.header, apdu.data, profile)?;
                 self.chaining.send(Response::ok(fci), &apdu, true)
             }
-            (CLA_ISO, INS_MANAGE_CHANNEL) => return Err(StatusWord::NO_LOGICAL_CHANNELS),
-            (CLA_ISO, _) => return Err(StatusWord::UNKNOWN_INSTRUCTION),
+            (CLA_ISO, INS_MANAGE_CHANNEL) => {
+                return Err(refuse(StatusWord::NO_LOGICAL_CHANNELS, "the card has only the basic channel"));
+            }
+            (CLA_ISO, _) => {
+                let reason = format!("class 00 has no INS {ins:02X} here; the rights commands have class 80");
+                return Err(refuse(StatusWord::UNKNOWN_INSTRUCTION, reason));
+            }
             _ => match self.chaining.receive(&apdu)? {
                 None => StatusWord::OK.into(),
                 Some(command) => {
@@ -116,7 +126,17 @@ impl OwnContact {
     }
 }
 
-fn challenge(apdu: &Apdu, random: &mut Random) -> Result<Response, StatusWord> {
+/// Why an APDU does not parse.
+fn length_fault(apdu: &[u8]) -> String {
+    let (stated, rest) = match apdu {
+        [_, _, _, _, 0, high, low, rest @ ..] => (u16::from_be_bytes([*high, *low]), rest),
+        [_, _, _, _, lc, rest @ ..] => (u16::from(*lc), rest),
+        _ => return format!("the APDU has {} bytes, and its header alone has 4", apdu.len()),
+    };
+    format!("Lc at byte 4 says {stated} bytes of data, and {} follow with Le", rest.len())
+}
+
+fn challenge(apdu: &Apdu, random: &mut Random) -> Result<Response, Refusal> {
     let length = bare_le(apdu)?;
     let mut data = Vec::with_capacity(length + 2);
     data.resize(length, 0);

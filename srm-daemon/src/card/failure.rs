@@ -1,21 +1,20 @@
 //! How a command ends without its effect.
 
-use srm_core::StatusWord;
 use srm_io::StoreError;
 
-use crate::contact::Lost;
+use crate::contact::{Lost, Refusal};
 
 /// Why a command changed nothing.
 pub(crate) enum Failure {
-    Status(StatusWord),
+    Refused(Refusal),
     Sqlite(rusqlite::Error),
     Store(StoreError),
     Lost(Lost),
 }
 
-impl From<StatusWord> for Failure {
-    fn from(status: StatusWord) -> Self {
-        Self::Status(status)
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
     }
 }
 

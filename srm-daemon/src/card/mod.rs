@@ -9,4 +9,5 @@ pub(crate) mod contact;
 mod failure;
 pub(crate) mod image;
 mod operator;
+mod reasons;
 mod staging;

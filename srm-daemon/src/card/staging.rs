@@ -7,7 +7,9 @@ use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord};
 use super::chip::Chip;
 use super::commands::Execution;
 use super::failure::Failure;
+use super::reasons::held;
 use crate::contact::{Lost, Rails};
+use crate::contact::{Refusal, refuse};
 use crate::error::Error;
 use crate::store::tables::{Record, Tables};
 
@@ -59,13 +61,13 @@ impl Chip {
         self.stage(id, |tables| {
             let records = tables.records(&Filter::Rights(id.clone()))?;
             if records.is_empty() {
-                return Err(StatusWord::NOT_FOUND.into());
+                return Err(refuse(StatusWord::NOT_FOUND, "the card has no ESF of this id").into());
             }
             for record in records {
                 match record.hold {
                     Hold::Free => {}
-                    Hold::Locked { .. } => return Err(StatusWord::LOCKED.into()),
-                    _ => return Err(StatusWord::MOVING.into()),
+                    Hold::Locked { .. } => return Err(held(StatusWord::LOCKED, &record).into()),
+                    _ => return Err(held(StatusWord::MOVING, &record).into()),
                 }
                 let operation = OperationId(u64::from(record.handle.0).to_be_bytes());
                 tables
@@ -82,7 +84,9 @@ impl Chip {
             clear(tables, &id)?;
             let totals = tables.totals()?;
             let free = self.settings.capacity.saturating_sub(totals.used);
-            let mut excess = free.checked_sub(bytes).ok_or(StatusWord::FULL)?;
+            let mut excess = free
+                .checked_sub(bytes)
+                .ok_or_else(|| refuse(StatusWord::FULL, format_args!("{free} are")))?;
             for handle in (1..=255).filter_map(|number| totals.last_handle.checked_add(number)) {
                 let size = u32::try_from(excess).map_or(MOST_FILLING, |size| size.min(MOST_FILLING));
                 if size > 0 {
@@ -98,17 +102,23 @@ impl Chip {
                     excess -= u64::from(size);
                 }
             }
-            if excess == 0 { Ok(()) } else { Err(StatusWord::WRONG_DATA.into()) }
+            if excess == 0 {
+                Ok(())
+            } else {
+                Err(refuse(StatusWord::WRONG_DATA, "the card is too large to fill").into())
+            }
         })
     }
 
     /// Runs `work` on the rights `id` in one write, or not at all.
     fn stage(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), Failure>) -> Result<(), Error> {
         self.command(&Mains, true, work).map_err(|failure| match failure {
-            Failure::Status(StatusWord::FULL) => {
-                Error::Refused("the card does not have that many bytes free".into())
+            Failure::Refused(Refusal { status: StatusWord::FULL, reason }) => {
+                Error::Refused(format!("the card does not have that many bytes free: {reason}"))
             }
-            Failure::Status(status) => Error::Refused(format!("{id}: {}", status.meaning())),
+            Failure::Refused(Refusal { status, reason }) => {
+                Error::Refused(format!("{id}: {} ({reason})", status.meaning()))
+            }
             Failure::Sqlite(error) => self.store.error(&error).into(),
             Failure::Store(error) => error.into(),
             Failure::Lost(lost) => Error::Refused(lost.to_string()),

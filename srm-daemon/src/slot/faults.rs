@@ -9,7 +9,6 @@ use srm_core::Random;
 
 use srm_core::message::Instruction;
 
-use crate::contact::Lost;
 use crate::error::Error;
 use crate::slot::power::Power;
 
@@ -73,6 +72,20 @@ pub enum Effect {
     Truncate(usize),
     /// The command does not run and answers 6A 84. With no instruction named, it hits INSTALL and MOVE IN.
     Full,
+}
+
+/// What it does, such as "drop the reply".
+impl fmt::Display for Effect {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::DropReply => f.write_str("drop the reply"),
+            Self::Delay(millis) => write!(f, "delay by {millis} ms"),
+            Self::Status(status) => write!(f, "answer {status:04X}"),
+            Self::Corrupt => f.write_str("corrupt the reply"),
+            Self::Truncate(length) => write!(f, "truncate to {length} bytes"),
+            Self::Full => f.write_str("report full memory"),
+        }
+    }
 }
 
 /// CLA, INS, P1 and P2, where each hex digit may be `?` for any, as in `8? 50 ?? ??`.
@@ -256,7 +269,7 @@ impl Faults {
         apdu: &[u8],
         is_chained: bool,
         power: &Power,
-    ) -> Result<(u64, Option<Effect>), Lost> {
+    ) -> Result<(u64, Option<Effect>), Cut> {
         let number = self.apdus.fetch_add(1, SeqCst) + 1;
         self.pass(Cut::BeforeApdu(number), power)?;
         Ok((number, self.effect(|rule| rule.is_for(apdu, is_chained))))
@@ -280,20 +293,21 @@ impl Faults {
         effect
     }
 
-    pub(crate) fn after_apdu(&self, number: u64, power: &Power) -> Result<(), Lost> {
+    pub(crate) fn after_apdu(&self, number: u64, power: &Power) -> Result<(), Cut> {
         self.pass(Cut::AfterApdu(number), power)
     }
 
-    pub(crate) fn before_write(&self, power: &Power) -> Result<u64, Lost> {
+    pub(crate) fn before_write(&self, power: &Power) -> Result<u64, Cut> {
         let number = self.writes.fetch_add(1, SeqCst) + 1;
         self.pass(Cut::BeforeWrite(number), power).map(|()| number)
     }
 
-    pub(crate) fn after_write(&self, number: u64, power: &Power) -> Result<(), Lost> {
+    pub(crate) fn after_write(&self, number: u64, power: &Power) -> Result<(), Cut> {
         self.pass(Cut::AfterWrite(number), power)
     }
 
-    fn pass(&self, point: Cut, power: &Power) -> Result<(), Lost> {
+    /// The error is the armed cut, which has just happened.
+    fn pass(&self, point: Cut, power: &Power) -> Result<(), Cut> {
         if !self.any.load(SeqCst) {
             return Ok(());
         }
@@ -302,6 +316,6 @@ impl Faults {
         };
         self.torn.store(true, SeqCst);
         power.cut(stay_out);
-        Err(Lost::Power)
+        Err(point)
     }
 }

@@ -2,14 +2,16 @@
 
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use srm_core::apdu::{self, CLA_ISO, Command, INS_GET_RESPONSE};
+use srm_core::message::Instruction;
 use srm_core::reply::Profile;
-use srm_core::{Protocol, StatusWord};
-use srm_io::trace::Tap;
+use srm_core::{Printable, Protocol, StatusWord};
+use srm_io::trace::{Explanation, Tap};
 
-use super::faults::Effect;
+use super::faults::{Cut, Effect};
 use super::holder::Slot;
-use crate::contact::{Clear, Contact, Lost, Rails, Silence, Supply};
+use crate::contact::{Clear, Contact, Lost, Rails, Refusal, Silence, Supply};
 
 /// The epoch of a session that is switched off. The slot never reaches it.
 const OFF: u64 = u64::MAX;
@@ -24,24 +26,31 @@ pub struct Session {
     tap: Option<Tap>,
     /// For the daemon's listeners.
     wiretap: Option<Tap>,
+    /// The card's name in the daemon's log.
+    logged_as: Option<String>,
+    explanation: Explanation,
 }
 
 /// A slot, with its power epoch at the session's last reset.
 struct Powered {
     slot: Slot,
     epoch: u64,
+    /// The armed cut, if this session's exchange has set it off.
+    cut: Mutex<Option<Cut>>,
 }
 
 impl Slot {
     /// A freshly powered session.
     pub fn session(&self) -> Session {
         Session {
-            powered: Powered { slot: self.clone(), epoch: self.0.power.epoch() },
+            powered: Powered { slot: self.clone(), epoch: self.0.power.epoch(), cut: Mutex::default() },
             contact: self.contact(),
             room: usize::MAX,
             is_ours: self.chip().is_some(),
             tap: None,
             wiretap: None,
+            logged_as: None,
+            explanation: Explanation::default(),
         }
     }
 }
@@ -50,6 +59,42 @@ impl Session {
     /// Records everything from now on, with the inside of secure messages if the card is vsrm's own.
     pub fn record(&mut self, tap: Tap) {
         self.tap = Some(self.fitted(tap));
+    }
+
+    /// Why the card refused the last APDU, and what was injected into that APDU or reset.
+    pub fn explanation(&self) -> &Explanation {
+        &self.explanation
+    }
+
+    pub(crate) fn log_as(&mut self, card: &str) {
+        self.logged_as = Some(card.into());
+    }
+
+    fn log(&self, apdu: &[u8], what: std::fmt::Arguments) {
+        if let Some(card) = &self.logged_as {
+            let command = match *apdu {
+                [] => "RESET".into(),
+                [CLA_ISO, apdu::INS_SELECT, ..] => "SELECT".into(),
+                [0x80..=0x9F, ins, ..]
+                    if self.is_ours
+                        && let Some(known) = Instruction::from_byte(ins) =>
+                {
+                    known.name().into()
+                }
+                _ => format!("the APDU {}", hex::encode_upper(&apdu[..apdu.len().min(4)])),
+            };
+            tracing::info!("card {}: {command} {}", Printable(card), Printable(&what.to_string()));
+        }
+    }
+
+    fn note_refusal(&mut self, apdu: &[u8], Refusal { status, reason }: Refusal) {
+        self.log(apdu, format_args!("was refused with {status}: {reason}"));
+        self.explanation.reason = Some(reason);
+    }
+
+    fn note_injection(&mut self, apdu: &[u8], fault: String) {
+        self.log(apdu, format_args!("met an injected fault: {fault}"));
+        self.explanation.injected = Some(fault);
     }
 
     pub(crate) fn let_overhear(&mut self, tap: Tap) {
@@ -78,8 +123,11 @@ impl Session {
     /// Also if the card does not offer the protocol.
     pub fn reset_as(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
         let started = Instant::now();
+        self.explanation = Explanation::default();
         let atr = self.reset_with_faults(protocol);
+        let explanation = self.explanation.clone();
         for tap in self.taps() {
+            tap.explain(explanation.clone());
             tap.reset(atr.as_deref().map_err(Silence::to_string), started);
         }
         if atr.as_ref().is_err_and(|silence| silence.lost != Lost::Refused) {
@@ -114,10 +162,17 @@ impl Session {
     pub fn exchange(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Silence> {
         let started = self.taps().next().map(|_| Instant::now());
         let mut clear = None;
+        self.explanation = Explanation::default();
         let response = self.exchange_with_faults(apdu, started.and(Some(&mut clear)));
+        if let Some(cut) = self.powered.cut.get_mut().take() {
+            self.note_injection(apdu, format!("power cut {cut}"));
+        }
         if let Some(started) = started {
+            let explanation = self.explanation.clone();
             for tap in self.taps() {
+                tap.explain(explanation.clone());
                 tap.apdu(apdu, response.as_deref().map_err(Silence::to_string), started, clear.clone());
+                tap.settle();
             }
         }
         if response.as_ref().is_err_and(|silence| matches!(silence.lost, Lost::Power | Lost::NoCard)) {
@@ -169,8 +224,12 @@ impl Session {
 
     fn reset_with_faults(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
         let atr = self.power_up(protocol)?;
+        let effect = self.slot().0.faults.on_reset();
+        if let Some(effect) = effect {
+            self.note_injection(&[], effect.to_string());
+        }
         // The format byte gives the ATR's length, so that any reader can tell.
-        self.spoil(atr, self.slot().0.faults.on_reset(), 1)
+        self.spoil(atr, effect, 1)
     }
 
     fn exchange_with_faults(
@@ -185,19 +244,29 @@ impl Session {
             self.is_ours = apdu::selects_ours(apdu).unwrap_or(self.is_ours);
         }
         let is_chained = apdu.first().is_some_and(|cla| apdu::is_chained(*cla, self.is_ours));
-        let (number, effect) = slot.0.faults.before_apdu(apdu, is_chained, &slot.0.power)?;
+        let (number, effect) = slot
+            .0
+            .faults
+            .before_apdu(apdu, is_chained, &slot.0.power)
+            .map_err(|cut| self.powered.torn(cut))?;
+        if let Some(effect) = effect {
+            self.note_injection(apdu, effect.to_string());
+        }
         let forced = match effect {
             Some(Effect::Status(status)) => Some(StatusWord(status)),
             Some(Effect::Full) => Some(StatusWord::FULL),
             _ => None,
         };
+        let mut supply = Supply { room: self.room, forced, clear, ..self.powered.supply() };
         let response = match forced {
             Some(status) if !is_own || is_chained => status.to_bytes().into(),
-            _ => self
-                .contact
-                .transmit(apdu, &mut Supply { rails: &self.powered, room: self.room, forced, clear })?,
+            _ => self.contact.transmit(apdu, &mut supply)?,
         };
-        slot.0.faults.after_apdu(number, &slot.0.power)?;
+        if let Some(refusal) = supply.refusal.filter(|refusal| Some(refusal.status) != forced) {
+            self.note_refusal(apdu, refusal);
+        }
+        let slot = self.slot();
+        slot.0.faults.after_apdu(number, &slot.0.power).map_err(|cut| self.powered.torn(cut))?;
         let middle = response.len() / 2;
         self.spoil(response, effect, middle)
     }
@@ -223,7 +292,12 @@ impl Session {
 
 impl Powered {
     fn supply(&self) -> Supply<'_> {
-        Supply { rails: self, room: usize::MAX, forced: None, clear: None }
+        Supply { rails: self, room: usize::MAX, forced: None, clear: None, refusal: None }
+    }
+
+    fn torn(&self, cut: Cut) -> Lost {
+        *self.cut.lock() = Some(cut);
+        Lost::Power
     }
 }
 
@@ -233,11 +307,11 @@ impl Rails for Powered {
     }
 
     fn before_write(&self) -> Result<u64, Lost> {
-        self.slot.0.faults.before_write(&self.slot.0.power)
+        self.slot.0.faults.before_write(&self.slot.0.power).map_err(|cut| self.torn(cut))
     }
 
     fn after_write(&self, number: u64) -> Result<(), Lost> {
-        self.slot.0.faults.after_write(number, &self.slot.0.power)
+        self.slot.0.faults.after_write(number, &self.slot.0.power).map_err(|cut| self.torn(cut))
     }
 }
 

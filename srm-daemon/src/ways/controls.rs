@@ -12,11 +12,17 @@ use super::rack::Rack;
 use crate::error::Error;
 use crate::slot::control::{Control, Report};
 
-pub(crate) fn serve(connection: Connection, rack: &Rack) {
+/// Whether the peer is known to be the daemon's user or root. Nothing is known of one on TCP.
+pub(super) fn is_from_owner(connection: &Connection) -> bool {
     #[cfg(target_os = "linux")]
-    if !rustix::net::sockopt::socket_peercred(connection.stream())
-        .is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
-    {
+    return rustix::net::sockopt::socket_peercred(connection.stream())
+        .is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid());
+    #[cfg(not(target_os = "linux"))]
+    false
+}
+
+pub(crate) fn serve(connection: Connection, rack: &Rack) {
+    if cfg!(target_os = "linux") && !is_from_owner(&connection) {
         return;
     }
     connection.with_limit(MAX_CONTROL_FRAME).serve(|kind, body| {

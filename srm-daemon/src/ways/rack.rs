@@ -104,6 +104,7 @@ impl Rack {
     pub(crate) fn session(&self, name: &str, slot: &Slot) -> Session {
         let mut session = slot.session();
         session.let_overhear(Recorder::through(self.window.clone()).tap(name));
+        session.log_as(name);
         if let Some(recorder) = &self.recorder {
             session.record(recorder.tap(name));
         }

@@ -24,12 +24,14 @@ struct Client<'a> {
     rack: &'a Rack,
     /// Whether the listener is out of other machines' reach.
     is_local: bool,
+    is_owner: bool,
     wanted: Wanted,
     session: Option<Session>,
 }
 
 pub(crate) fn serve(connection: Connection, rack: &Rack, is_local: bool) {
-    let mut client = Client { rack, is_local, wanted: Wanted::InReader(0), session: None };
+    let is_owner = super::controls::is_from_owner(&connection);
+    let mut client = Client { rack, is_local, is_owner, wanted: Wanted::InReader(0), session: None };
     connection.serve(|kind, body| client.handle(kind, body));
 }
 
@@ -41,6 +43,9 @@ impl Client<'_> {
             (request::RESET, [0]) => return self.reset(Some(Protocol::T0)),
             (request::RESET, [1]) => return self.reset(Some(Protocol::T1)),
             (request::WATCH, _) => return self.watch(body),
+            (request::WHY, []) if self.is_owner => {
+                return serde_json::to_vec(self.session()?.explanation()).map_err(Failure::refused);
+            }
             (request::POWER_OFF, []) => self.session.iter_mut().for_each(Session::power_off),
             (request::CARD | request::SLOT, _) if self.rack.has_one_card => {}
             (request::CARD, _) => self.choose(&String::from_utf8_lossy(body))?,

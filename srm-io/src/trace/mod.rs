@@ -49,6 +49,18 @@ struct Clear {
     response: Vec<u8>,
 }
 
+/// What the card and its slot know of an exchange, and the wire does not show.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Explanation {
+    /// Why the card refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// The fault or the cut that was done to it on purpose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub injected: Option<String>,
+}
+
 /// A reset, or one command with all the APDUs that carried it and its answer.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
@@ -59,6 +71,8 @@ pub struct Record {
     pub exchanges: Vec<Exchange>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub reset: bool,
+    #[serde(flatten)]
+    explanation: Explanation,
     /// Whether the card is not known to run vsrm's application, so that only ISO 7816-4 gives it a meaning.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     foreign: bool,
@@ -69,6 +83,11 @@ pub struct Record {
 }
 
 impl Record {
+    /// Why the card refused, and what was injected, where the recorder could tell.
+    pub fn explanation(&self) -> &Explanation {
+        &self.explanation
+    }
+
     /// Whether it went to another application than vsrm's.
     pub fn is_foreign(&self) -> bool {
         self.foreign

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use srm_core::Random;
 use srm_core::apdu::{Command, INS_GET_RESPONSE, Response, is_chained, selects_ours};
 
-use super::{Clear, Exchange, Header, Record, VERSION, Window, check_header, seal};
+use super::{Clear, Exchange, Explanation, Header, Record, VERSION, Window, check_header, seal};
 use crate::file::{open_private, sync_folder_of};
 
 /// Where the records of any number of sessions go.
@@ -74,11 +74,12 @@ impl Recorder {
             card: card.into(),
             exchanges: Vec::new(),
             reset: false,
+            explanation: Explanation::default(),
             foreign: false,
             clear: None,
             sealed: Vec::new(),
         };
-        Tap { recorder: self.clone(), record, is_any_card: false }
+        Tap { recorder: self.clone(), record, is_any_card: false, next: Explanation::default() }
     }
 
     fn write(&self, record: &Record) -> io::Result<()> {
@@ -111,6 +112,7 @@ pub struct Tap {
     recorder: Recorder,
     record: Record,
     is_any_card: bool,
+    next: Explanation,
 }
 
 impl Tap {
@@ -130,11 +132,24 @@ impl Tap {
         }
     }
 
+    /// Explains the reset or the APDU that is recorded next.
+    pub fn explain(&mut self, explanation: Explanation) {
+        self.next = explanation;
+    }
+
+    fn add(&mut self, exchange: Exchange) {
+        let Explanation { reason, injected } = std::mem::take(&mut self.next);
+        let known = &mut self.record.explanation;
+        known.reason = known.reason.take().or(reason);
+        known.injected = known.injected.take().or(injected);
+        self.record.exchanges.push(exchange);
+    }
+
     /// Records a reset, with the ATR or why none came.
     pub fn reset(&mut self, atr: Result<&[u8], String>, started: Instant) {
         self.flush();
         self.record.reset = true;
-        self.record.exchanges.push(exchange(&[], atr, started));
+        self.add(exchange(&[], atr, started));
         self.flush();
     }
 
@@ -155,7 +170,7 @@ impl Tap {
             Some(is_ours) if is_accepted || is_ours && response.is_err() => self.record.foreign = !is_ours,
             _ => {}
         }
-        self.record.exchanges.push(exchange(command, response, started));
+        self.add(exchange(command, response, started));
         if let Some((command, response)) = clear {
             self.clear(&command, response.as_ref());
         } else if self.awaited().is_none() && (!self.record.is_secure() || self.record.clear.is_some()) {
@@ -167,6 +182,13 @@ impl Tap {
     pub fn clear(&mut self, command: &Command, response: Option<&Response>) {
         let response = response.cloned().map(Response::into_bytes).unwrap_or_default();
         self.record.clear = Some(Clear { command: [&command.header[..], &command.data].concat(), response });
+        if self.awaited().is_none() {
+            self.flush();
+        }
+    }
+
+    /// Says that nobody will add the inside of the last secure message, so that its record need not wait.
+    pub fn settle(&mut self) {
         if self.awaited().is_none() {
             self.flush();
         }
@@ -194,7 +216,9 @@ impl Tap {
             tracing::warn!("a record is missing from the trace: {error}");
         }
         self.record.exchanges.clear();
-        (self.record.reset, self.record.clear) = (false, None);
+        self.record.reset = false;
+        self.record.clear = None;
+        self.record.explanation = Explanation::default();
     }
 }
 

@@ -124,6 +124,7 @@ impl Case {
                 exchange.command,
                 Printable(&exchange.meaning)
             ));
+            lines.extend(exchange.reason.iter().map(|reason| format!("    because {}", Printable(reason))));
         }
         lines.push(format!("  should: {}", finding.rule.expected));
         lines.push(format!("  mend:   {}", finding.rule.remedy));

@@ -93,7 +93,7 @@ impl Home {
     /// If no daemon runs and the card cannot be opened.
     pub fn transport(&self, card: &str) -> Result<Box<dyn Transport>> {
         Ok(if self.is_served() {
-            Box::new(Socket::new(Address::Unix(self.socket()), Some(card)))
+            Box::new(Socket::new(Address::Unix(self.socket()), Some(card)).asking_why())
         } else {
             Box::new(InProcess::from(self.slot(card)?.session()))
         })

@@ -1,3 +1,5 @@
+//! Records in words.
+
 use std::collections::HashMap;
 
 use serde::Serialize;
@@ -5,11 +7,12 @@ use srm_core::apdu::{
     CLA_CHAINED, CLA_ISO, CLA_SECURE, CLA_SRM, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT,
     Response,
 };
-use srm_core::message::{Change, Instruction, Request};
+use srm_core::message::{Instruction, Request};
 use srm_core::reply::{Profile, Reply};
-use srm_core::{Esf, Field, Handle, Printable, StatusWord, Time};
+use srm_core::{DecodeError, Field, StatusWord, handshake};
 
 use super::Record;
+use super::state::Shelf;
 use crate::spaced_hex;
 
 /// One command and its answer, in words. Values are as they came; escape them before they are shown.
@@ -29,9 +32,16 @@ pub struct Decoded {
     /// The status word's meaning, or why no answer came.
     pub meaning: String,
     pub ok: bool,
+    /// Why the card refused, where the recorder could tell.
+    pub reason: Option<String>,
+    /// The fault or the cut that was done to it on purpose.
+    pub injected: Option<String>,
     pub reply: Vec<(String, String)>,
     /// What it did to rights. Safe to print.
     pub changes: Vec<String>,
+    /// The card's rights afterwards, as far as the exchanges have shown them. Safe to print.
+    #[serde(skip)]
+    pub state: Vec<String>,
     /// Each APDU and its response in hex, as they crossed the transport.
     pub apdus: Vec<(String, String)>,
 }
@@ -40,13 +50,13 @@ pub struct Decoded {
 #[derive(Debug, Default)]
 pub struct Decoder {
     show_keys: bool,
-    states: HashMap<(String, Handle), Esf>,
+    shelves: HashMap<String, Shelf>,
 }
 
 impl Decoder {
     /// With `show_keys`, a key's field has whatever the record holds in its place.
     pub fn new(show_keys: bool) -> Self {
-        Self { show_keys, states: HashMap::new() }
+        Self { show_keys, shelves: HashMap::new() }
     }
 
     pub fn record(&mut self, record: &Record) -> Decoded {
@@ -77,7 +87,9 @@ impl Decoder {
         };
         if let Some(failure) = last.and_then(|last| last.failure.as_ref()) {
             // The card's own trace may know an answer that never reached the reader.
-            (decoded.ok, decoded.status, decoded.meaning) = (false, None, failure.clone());
+            decoded.ok = false;
+            decoded.status = None;
+            decoded.meaning.clone_from(failure);
         }
         let start = first.map_or(0, |first| first.start);
         Decoded {
@@ -86,6 +98,9 @@ impl Decoder {
             start,
             micros: last.map_or(0, |last| last.start.saturating_add(last.micros).saturating_sub(start)),
             secure: record.is_secure(),
+            reason: record.explanation().reason.clone(),
+            injected: record.explanation().injected.clone(),
+            state: self.shelves.get(&record.card).map(Shelf::lines).unwrap_or_default(),
             apdus: record
                 .exchanges
                 .iter()
@@ -121,19 +136,27 @@ impl Decoder {
             .map(|(name, value)| (name.into(), value))
             .into();
         }
-        let Some(instruction) = instruction.filter(|instruction| {
-            cla == CLA_SRM && !matches!(instruction, Instruction::Hello | Instruction::Authenticate)
-        }) else {
+        let Some(instruction) = instruction.filter(|_| cla == CLA_SRM) else { return decoded };
+        let malformed = |error: &DecodeError| ("malformed".to_owned(), error.to_string());
+        if matches!(instruction, Instruction::Hello | Instruction::Authenticate) {
+            let (fields, result) = handshake::annotate_command(instruction, &command.data);
+            decoded.request = self.pairs(fields, &command.data);
+            decoded.request.extend(result.as_ref().err().map(malformed));
+            if decoded.ok {
+                let (fields, result) = handshake::annotate_answer(instruction, data);
+                decoded.reply = self.pairs(fields, data);
+                decoded.reply.extend(result.as_ref().err().map(malformed));
+            }
             return decoded;
-        };
+        }
         let (fields, request) = Request::annotate(instruction, p1, &command.data);
         decoded.request = self.pairs(fields, &command.data);
-        decoded.request.extend(request.as_ref().err().map(|error| ("malformed".into(), error.to_string())));
+        decoded.request.extend(request.as_ref().err().map(malformed));
         if decoded.ok {
             let (fields, reply) = Reply::annotate(instruction, data);
             decoded.reply = self.pairs(fields, data);
             if let (Ok(request), Ok(reply)) = (request, reply) {
-                decoded.changes = self.changes(card, request, reply);
+                decoded.changes = self.shelves.entry(card.into()).or_default().apply(request, reply);
             }
         }
         decoded
@@ -158,39 +181,6 @@ impl Decoder {
             .map(|field| (field.name.clone(), value(field)))
             .collect()
     }
-
-    fn changes(&mut self, card: &str, request: Request, reply: Reply) -> Vec<String> {
-        let mut see = |handle, esf: Esf| {
-            differences(self.states.insert((card.into(), handle), esf.clone().without_keys()).as_ref(), &esf)
-        };
-        let change = match (request, &reply) {
-            (Request::Change(_, change), _) => change,
-            (_, Reply::Page { entries, .. }) => {
-                entries.iter().for_each(|entry| drop(see(entry.handle, entry.esf.clone())));
-                return Vec::new();
-            }
-            _ => return Vec::new(),
-        };
-        match (change, reply) {
-            (Change::Install(bundle) | Change::MoveIn(bundle), Reply::Handles(handles)) => {
-                handles.into_iter().zip(bundle.esfs).flat_map(|(handle, esf)| see(handle, esf)).collect()
-            }
-            (Change::Consume { handle, .. }, Reply::Consumed { state, .. }) => see(handle, state),
-            (Change::Update { handle, state, release, .. }, _) => see(handle, state)
-                .into_iter()
-                .chain(release.then(|| format!("handle {handle} is free")))
-                .collect(),
-            (Change::Lock(handle), Reply::Locked(state)) => {
-                see(handle, state);
-                vec![format!("handle {handle} is locked")]
-            }
-            (Change::Release { handle, .. }, _) => vec![format!("handle {handle} is free")],
-            (Change::MoveOut(id), _) => vec![format!("{id} is disabled")],
-            (Change::MoveAbort { id, .. }, _) => vec![format!("{id} is usable again")],
-            (Change::Remove(id) | Change::MoveCommit { id, .. }, _) => vec![format!("{id} is deleted")],
-            _ => Vec::new(),
-        }
-    }
 }
 
 /// A command of ISO's that vsrm's card does not have.
@@ -209,21 +199,4 @@ fn status(response: Option<&Response>) -> Decoded {
         ok: *status == StatusWord::OK,
         ..Decoded::default()
     }
-}
-
-/// The actions whose terms read differently now, or all of them if the old state was never seen.
-fn differences(old: Option<&Esf>, new: &Esf) -> Vec<String> {
-    // At this early time nothing reads as expired.
-    let describe = |esf: &Esf| esf.describe(Time::from(std::time::UNIX_EPOCH));
-    let (id, before) =
-        (Printable(new.id.as_str()), old.filter(|old| old.id == new.id).map(describe).unwrap_or_default());
-    if new.permissions.is_empty() && !before.is_empty() {
-        return vec![format!("{id} has ended")];
-    }
-    let line = |(index, (action, now))| match before.get(index) {
-        Some((_, was)) if *was == now => None,
-        Some((_, was)) => Some(format!("{id} {action}: {was} -> {now}")),
-        None => Some(format!("{id} {action}: {now}")),
-    };
-    describe(new).into_iter().enumerate().filter_map(line).collect()
 }

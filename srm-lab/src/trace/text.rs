@@ -51,6 +51,8 @@ impl Printer {
                 note(mark, &in_a_row(fields));
             }
         }
+        exchange.injected.iter().for_each(|fault| note("! injected:", fault));
+        exchange.reason.iter().for_each(|reason| note("! because:", reason));
         exchange.changes.iter().for_each(|change| note("=", change));
         for (command, response) in exchange.apdus.iter().filter(|_| self.with_bytes) {
             note(">>", command);
