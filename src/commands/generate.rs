@@ -16,6 +16,8 @@ enum What {
     Man { folder: PathBuf },
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
+    /// Print the Lua dissector for Wireshark and tshark
+    Wireshark,
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
@@ -23,6 +25,10 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         What::Man { folder } => std::fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(cx.grammar.clone(), &folder))
             .in_file(&folder),
+        What::Wireshark => {
+            output::raw(srm_lab::trace::dissector().as_bytes());
+            Ok(())
+        }
         What::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut cx.grammar.clone(), "vsrm", &mut script);
