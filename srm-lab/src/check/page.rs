@@ -67,5 +67,5 @@ pub(crate) fn exchanges(steps: &[Phase], findings: &[Finding]) -> String {
         })
         .collect();
     let marked: Vec<_> = findings.iter().flat_map(|finding| finding.exchanges.clone()).collect();
-    diagram(&sections, &marked, false)
+    diagram(&sections, &marked)
 }

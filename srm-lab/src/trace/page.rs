@@ -1,6 +1,7 @@
 //! A trace as a sequence diagram.
 
 use super::Decoded;
+use super::filter::Filter;
 use crate::html::{escape, escape_lines, page};
 
 /// Exchanges under a heading, with what the agent wrote meanwhile.
@@ -13,7 +14,7 @@ pub(crate) struct Section<'a> {
 /// One self-contained page. Each exchange opens to its fields and its bytes.
 pub fn to_html(title: &str, exchanges: &[Decoded]) -> String {
     let summary = format!(
-        "{} exchanges, {} of them refused or lost. Open one to see its fields.",
+        "{} exchanges, {} of them refused or lost. Open one to see its fields and the card's state.",
         exchanges.len(),
         exchanges.iter().filter(|exchange| !exchange.ok).count()
     );
@@ -25,17 +26,36 @@ pub fn to_html(title: &str, exchanges: &[Decoded]) -> String {
             output: "",
         })
         .collect();
-    page(title, &summary, &format!("<main class=\"narrow\">{}</main>", diagram(&sessions, &[], true)))
+    let filter = Filter::over(exchanges);
+    let body = format!(
+        "<main class=\"narrow\">{}{}</main>",
+        filter.menu(exchanges),
+        draw(&sessions, &[], Some(&filter))
+    );
+    page(title, &summary, &body)
 }
 
 /// Rows are numbered from 1 through all the sections, and those in `marked` stand out.
-pub(crate) fn diagram(sections: &[Section], marked: &[usize], with_bytes: bool) -> String {
+pub(crate) fn diagram(sections: &[Section], marked: &[usize]) -> String {
+    draw(sections, marked, None)
+}
+
+/// A page of its own has a filter, and room for every byte.
+fn draw(sections: &[Section], marked: &[usize], filter: Option<&Filter>) -> String {
     let mut rows = String::new();
     let mut numbers = 1..;
     for section in sections {
         rows += &format!("<div class=\"phase\">{}</div>\n", escape(&section.heading));
         for (decoded, number) in section.exchanges.iter().zip(&mut numbers) {
-            rows += &exchange(decoded, number, marked.contains(&number), with_bytes);
+            let mut classes = filter.map(|filter| filter.classes(decoded)).unwrap_or_default();
+            if marked.contains(&number) {
+                classes += " marked";
+            }
+            let summary = arrows(decoded, number);
+            let fields = fields(decoded, filter.is_some());
+            rows += &format!(
+                "<details class=\"exchange{classes}\"><summary>{summary}</summary><div class=\"fields\">{fields}</div></details>\n"
+            );
         }
         if !section.output.trim().is_empty() {
             rows += &format!("<pre class=\"output\">{}</pre>\n", escape_lines(section.output));
@@ -46,56 +66,54 @@ pub(crate) fn diagram(sections: &[Section], marked: &[usize], with_bytes: bool) 
     )
 }
 
-fn exchange(decoded: &Decoded, number: usize, is_marked: bool, with_bytes: bool) -> String {
-    let mark = if is_marked { " marked" } else { "" };
+fn arrows(decoded: &Decoded, number: usize) -> String {
     let class = match (decoded.ok, &decoded.status) {
         (true, _) => "",
         (false, Some(_)) => " bad",
         (false, None) => " bad lost",
     };
-    let changes: String = decoded
-        .changes
-        .iter()
-        .map(|change| format!("<span class=\"change\">{}</span>", escape(change)))
-        .collect();
-    let wire: Vec<_> = decoded
-        .apdus
-        .iter()
-        .filter(|_| with_bytes)
-        .flat_map(|(command, response)| {
-            [("command".into(), command.clone()), ("response".into(), response.clone())]
-        })
-        .collect();
-    let table = |caption: &str, class: &str, fields: &[(String, String)]| {
-        let shown = |value: &str| {
-            if with_bytes || value.len() <= 64 {
-                escape(value)
-            } else {
-                escape(&value[..value.floor_char_boundary(64)]) + "&hellip;"
-            }
-        };
-        let rows: String = fields
-            .iter()
-            .map(|(name, value)| format!("<tr><th>{}<td>{}", escape(name), shown(value)))
-            .collect();
-        if fields.is_empty() && !class.is_empty() {
-            String::new()
-        } else {
-            format!("<table class=\"{class}\"><caption>{caption}</caption>{rows}</table>")
-        }
-    };
+    let remark = |class: &str, text: &str| format!("<span class=\"change{class}\">{}</span>", escape(text));
+    let mut remarks: String = decoded.changes.iter().map(|change| remark("", change)).collect();
+    remarks.extend(decoded.injected.iter().map(|fault| remark(" injected", &format!("injected: {fault}"))));
+    remarks.extend(decoded.reason.iter().map(|reason| remark(" reason", reason)));
     format!(
-        "<details class=\"exchange{mark}\"><summary><span class=\"arrow\"><i>{number}</i><b>{}</b> \
-         <small>{}{} &micro;s</small></span>{changes}\
-         <span class=\"arrow back{class}\">{} {}</span></summary>\
-         <div class=\"fields\">{}{}{}</div></details>\n",
+        "<span class=\"arrow\"><i>{number}</i><b>{}</b> <small>{}{} &micro;s</small></span>{remarks}\
+         <span class=\"arrow back{class}\">{} {}</span>",
         escape(&decoded.command),
         if decoded.secure { "sealed, " } else { "" },
         decoded.micros,
         decoded.status.as_deref().unwrap_or_default(),
         escape(&decoded.meaning),
-        table("Command", "", &decoded.request),
-        table("Answer", "", &decoded.reply),
-        table("On the wire", "wire", &wire),
     )
+}
+
+fn fields(decoded: &Decoded, with_bytes: bool) -> String {
+    let longest = if with_bytes { usize::MAX } else { 64 };
+    let mut tables = String::new();
+    if !decoded.state.is_empty() {
+        let rows: String = decoded.state.iter().map(|line| format!("<tr><td>{}", escape(line))).collect();
+        tables += &format!(
+            "<table class=\"wire state\"><caption>The card afterwards, as far as seen</caption>{rows}</table>"
+        );
+    }
+    tables += &table("Command", "", &decoded.request, longest);
+    tables += &table("Answer", "", &decoded.reply, longest);
+    if with_bytes {
+        let both = |(command, response): &(String, String)| {
+            [("command".into(), command.clone()), ("response".into(), response.clone())]
+        };
+        let wire: Vec<_> = decoded.apdus.iter().flat_map(both).collect();
+        tables += &table("On the wire", "wire", &wire, longest);
+    }
+    tables
+}
+
+fn table(caption: &str, class: &str, fields: &[(String, String)], longest: usize) -> String {
+    let row = |(name, value): &(String, String)| {
+        let kept = &value[..value.floor_char_boundary(longest)];
+        let more = if kept.len() < value.len() { "&hellip;" } else { "" };
+        format!("<tr><th>{}<td>{}{more}", escape(name), escape(kept))
+    };
+    let rows: String = fields.iter().map(row).collect();
+    format!("<table class=\"{class}\"><caption>{caption}</caption>{rows}</table>")
 }
