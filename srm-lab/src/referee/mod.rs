@@ -22,6 +22,7 @@ mod calls;
 mod evidence;
 mod finding;
 mod ledger;
+mod live;
 mod moves;
 pub mod rules;
 mod state;
@@ -31,6 +32,7 @@ mod wire;
 pub use evidence::{Disturbance, Ending, Evidence, Step, Task};
 pub use finding::Finding;
 pub(crate) use ledger::last_words;
+pub use live::Live;
 pub use rules::Rule;
 pub(crate) use state::{is_same_state, terms};
 
