@@ -28,8 +28,10 @@ mod remove;
 mod script;
 mod serve;
 mod serving;
+mod shell;
 mod trace;
 mod trigger;
+mod watch;
 
 macro_rules! commands {
     ($($(#[$attribute:meta])* $name:ident => $module:ident,)*) => {
@@ -77,8 +79,12 @@ commands! {
     Device => device,
     /// Run the daemon that plays the cards
     Serve => serve,
-    /// Run APDU scripts, or type APDUs
+    /// Show a running daemon's exchanges as they happen, with the referee's findings
+    Watch => watch,
+    /// Run APDU scripts
     Script => script,
+    /// Type commands to a card, by name or as APDUs, and see what is sent
+    Shell => shell,
     /// Offer a card that is in a reader, or behind a socket, on another socket or in another reader
     Bridge => bridge,
     /// List PC/SC readers, wait for a card, configure vsrm's reader driver, or find what is wrong
@@ -95,7 +101,7 @@ commands! {
     Trigger => trigger,
     /// Broadcast groups, keysets, rights and recordings
     Bcast => bcast,
-    /// Write man pages or shell completions
+    /// Write man pages, shell completions or the Wireshark dissector
     Generate => generate,
 }
 
@@ -113,6 +119,8 @@ impl Command {
             Self::Card(args) => args.takes(cx),
             Self::Serve(args) => args.takes(cx),
             Self::Script(args) => args.takes(),
+            Self::Shell(args) => args.takes(),
+            Self::Watch(_) => Takes { card: true, ..Takes::UNTRACED },
             Self::Reader(args) => args.takes(),
             Self::Lab(args) => args.takes(cx),
             Self::Trace(args) => args.takes(),

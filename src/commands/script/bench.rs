@@ -2,29 +2,29 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use srm_client::Settings;
 use srm_client::transport::Transport;
-use srm_core::apdu::{Apdu, Command, Response};
+
 use srm_core::pki::{Identity, Role, Trust};
 use srm_core::{Printable, Protocol, StatusWord, Time, iso};
-use srm_daemon::{Card, CardConfig, Slot};
-use srm_formats::{Format, convert};
+use srm_daemon::{Card, CardConfig, Control, Slot};
+use srm_formats::{Format, Rights, convert};
 use srm_lab::script::{Bench, Event, FreshCard, Runner, Who};
-use srm_lab::trace::Decoder;
+
 use srm_lab::{Fixture, InProcess, spaced_hex};
 
 use crate::commands::lab::Controls;
 use crate::context::Context;
 use crate::failure::{InFile, Outcome, usage};
-use crate::files;
 use crate::sources::KeyFlags;
+use crate::{files, values};
 
-pub(super) struct Workbench<'a> {
+pub(crate) struct Workbench<'a> {
     cx: &'a Context,
     fresh: bool,
     quiet: bool,
-    /// Set in the shell, which explains each reply.
-    pub decoder: Option<Decoder>,
+
     fixture: Option<Fixture>,
     /// The card, when it runs in this process.
     card: Option<Slot>,
@@ -40,22 +40,12 @@ struct LabLine {
 }
 
 impl<'a> Workbench<'a> {
-    pub(super) fn new(cx: &'a Context, fresh: bool, quiet: bool) -> Self {
-        Self {
-            cx,
-            fresh,
-            quiet,
-            decoder: None,
-            fixture: None,
-            card: None,
-            protocol: None,
-            folder: PathBuf::new(),
-        }
+    pub(crate) fn new(cx: &'a Context, fresh: bool, quiet: bool) -> Self {
+        Self { cx, fresh, quiet, fixture: None, card: None, protocol: None, folder: PathBuf::new() }
     }
 
-    /// A runner on the card, for a script whose files are in `folder`.
-    pub(super) fn runner(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Runner<Box<dyn Transport>>> {
-        let mut runner = Runner::new(self.connect(wanted, folder)?);
+    pub(crate) fn runner_on<T: Transport>(&self, transport: T) -> Outcome<Runner<T>> {
+        let mut runner = Runner::new(transport);
         if let Some(protocol) = self.protocol {
             runner.choose_protocol(protocol)?;
         }
@@ -63,7 +53,7 @@ impl<'a> Workbench<'a> {
     }
 
     /// A control must not land on another card than the script talks to.
-    pub(super) fn check_lab(&self) -> Result<(), String> {
+    pub(crate) fn check_lab(&self) -> Result<(), String> {
         if self.cx.controls_its_card() {
             return Ok(());
         }
@@ -72,7 +62,17 @@ impl<'a> Workbench<'a> {
             .into())
     }
 
-    fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
+    pub(crate) fn control(&self, control: Control) -> Outcome {
+        self.check_lab().map_err(usage)?;
+        match &self.card {
+            Some(card) => card.control(control)?,
+            None => self.cx.home()?.control(self.cx.card_name(), control)?,
+        };
+        Ok(())
+    }
+
+    /// The way to the card, for a script whose files are in `folder`.
+    pub(crate) fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
         self.folder = folder.into();
         self.card = if self.fresh {
             let config = if wanted.secure { self.fixture()?.secure_card() } else { CardConfig::open() };
@@ -99,10 +99,14 @@ impl<'a> Workbench<'a> {
         Ok(self.fixture.insert(fixture))
     }
 
+    /// The device that talks to the card.
+    pub(crate) fn settings(&mut self) -> Outcome<Settings> {
+        if self.fresh { Ok(self.fixture()?.settings()) } else { Ok(self.cx.device()?.settings()?) }
+    }
+
     fn identify(&mut self, who: Who) -> Outcome<(Identity, Trust)> {
         let settings = match who {
-            Who::Device if self.fresh => self.fixture()?.settings(),
-            Who::Device => self.cx.device()?.settings()?,
+            Who::Device => self.settings()?,
             Who::Revoked if self.fresh => return Ok(revoked(self.fixture()?)?),
             Who::Revoked => return Err(usage("a revoked device is made only for a --fresh card")),
             _ => Fixture::new()?.settings(),
@@ -110,16 +114,29 @@ impl<'a> Workbench<'a> {
         Ok((settings.identity, settings.trust))
     }
 
-    fn convert(&self, path: &Path) -> Outcome<Vec<u8>> {
+    pub(crate) fn read_rights(&self, path: &Path) -> Outcome<Vec<Rights>> {
         let bytes = files::read(path)?;
         let keys = KeyFlags::default().keys(Format::recognise(&bytes).in_file(path)?.0, self.cx)?;
-        let rights = convert(&bytes, &keys).in_file(path)?;
-        Ok(rights
+        convert(&bytes, &keys).in_file(path)
+    }
+
+    fn convert(&self, path: &Path) -> Outcome<Vec<u8>> {
+        Ok(self
+            .read_rights(path)?
             .iter()
             .flat_map(|rights| rights.esfs())
             .map(|esf| esf.to_bytes())
             .collect::<Result<Vec<_>, _>>()?
             .concat())
+    }
+}
+
+/// What the last two bytes of a response mean, on vsrm's card or else by ISO 7816-4.
+pub(crate) fn status_meaning(response: &[u8]) -> &'static str {
+    match response.last_chunk().map(|status| StatusWord(u16::from_be_bytes(*status))) {
+        Some(status) if StatusWord::ALL.contains(&status) => status.meaning(),
+        Some(status) => iso::status_meaning(status),
+        None => "no status word",
     }
 }
 
@@ -140,21 +157,15 @@ impl Bench for Workbench<'_> {
 
     fn lab(&mut self, words: &[String]) -> Result<(), String> {
         self.check_lab()?;
-        let parsed = LabLine::try_parse_from(words).map_err(|error| {
+        let matches = values::lenient(LabLine::command()).try_get_matches_from(words);
+        let parsed = matches.and_then(|matches| LabLine::from_arg_matches(&matches)).map_err(|error| {
             Printable(
                 error.to_string().split("\n\n").next().unwrap_or_default().trim_start_matches("error: "),
             )
             .to_string()
         })?;
         let (control, _) = parsed.control.into_control();
-        match &self.card {
-            Some(card) => card.control(control).map(drop).map_err(|error| error.to_string()),
-            None => self
-                .cx
-                .home()
-                .and_then(|home| Ok(home.control(self.cx.card_name(), control).map(drop)?))
-                .map_err(|failure| failure.message),
-        }
+        self.control(control).map_err(|failure| failure.message)
     }
 
     fn now(&self) -> Time {
@@ -162,7 +173,7 @@ impl Bench for Workbench<'_> {
     }
 
     fn show(&mut self, event: Event) {
-        let (sent, reply, command) = match event {
+        let (sent, reply) = match event {
             _ if self.quiet => return,
             Event::Reset(atr) => {
                 return say!(
@@ -170,34 +181,13 @@ impl Bench for Workbench<'_> {
                     atr.map_or_else(|cause| format!("KO: {cause}"), |atr| format!("OK: {}", spaced_hex(atr)))
                 );
             }
-            Event::Apdu(apdu, reply) => (apdu, reply, Apdu::parse(apdu).map(|apdu| (apdu.header, apdu.data))),
-            Event::Message(bytes, reply) => {
-                (bytes, reply, bytes.split_first_chunk().map(|(header, data)| (*header, data)))
-            }
+            Event::Apdu(sent, reply) | Event::Message(sent, reply) => (sent, reply),
             _ => return,
         };
-        let meaning =
-            |bytes: &[u8]| match bytes.last_chunk().map(|status| StatusWord(u16::from_be_bytes(*status))) {
-                Some(status) if StatusWord::ALL.contains(&status) => status.meaning(),
-                Some(status) => iso::status_meaning(status),
-                None => "no status word",
-            };
-        say!(
-            "> {}\n< {}",
-            spaced_hex(sent),
-            reply.map_or_else(
-                |cause| format!("no reply: {cause}"),
-                |bytes| format!("{} : {}", spaced_hex(bytes), meaning(bytes))
-            )
-        );
-        if let (Some(decoder), Some((header, data)), Ok(reply)) = (&mut self.decoder, command, reply) {
-            let decoded = decoder.message(
-                "",
-                &Command { header, data: data.into() },
-                Response::from_bytes(reply.into()).as_ref(),
-            );
-            decoded.reply.iter().for_each(|(name, value)| say!("    {name}: {}", Printable(value)));
-            decoded.changes.iter().for_each(|change| say!("    => {change}"));
+        say!("> {}", spaced_hex(sent));
+        match reply {
+            Ok(bytes) => say!("< {} : {}", spaced_hex(bytes), status_meaning(bytes)),
+            Err(cause) => say!("< no reply: {cause}"),
         }
     }
 }

@@ -1,11 +1,10 @@
 mod bench;
-mod shell;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use bench::Workbench;
+pub(super) use bench::{Workbench, status_meaning};
 use serde_json::json;
 use srm_lab::script::{Script, junit};
 
@@ -16,7 +15,7 @@ use crate::targets::Takes;
 use crate::{files, output};
 
 #[derive(clap::Args)]
-#[command(after_help = "With no file it reads standard input, which on a terminal is an interactive shell.")]
+#[command(after_help = "With no file it reads standard input, which on a terminal is `vsrm shell`.")]
 pub(crate) struct Args {
     /// Scripts in scriptor's syntax; `#= 90 00` after a command is its expected reply
     #[arg(value_name = "FILE")]
@@ -46,7 +45,10 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
     bench.protocol = args.protocol;
     if args.files.is_empty() {
         if std::io::stdin().is_terminal() {
-            return shell::run(&mut bench, cx);
+            if args.quiet || args.junit.is_some() {
+                return Err(crate::failure::usage("--quiet and --junit are for scripts; name a file"));
+            }
+            return super::shell::run(super::shell::Args { fresh: args.fresh, protocol: args.protocol }, cx);
         }
         args.files.push("-".into());
     }
@@ -81,6 +83,7 @@ fn run_file(path: &Path, bench: &mut Workbench) -> Outcome<usize> {
     if let (Some(line), Err(cause)) = (script.first_lab_line(), bench.check_lab()) {
         return Err(Failure::new(Exit::Usage, format_args!("{}:{line}: {cause}", shown(path))));
     }
-    let mut runner = bench.runner(script.card(), path.parent().unwrap_or(path))?;
+    let transport = bench.connect(script.card(), path.parent().unwrap_or(path))?;
+    let mut runner = bench.runner_on(transport)?;
     runner.run(&script, bench).map(|()| runner.checked()).map_err(|error| placed(Exit::Failed, error))
 }

@@ -107,6 +107,36 @@ impl<T: Transport> Runner<T> {
         result
     }
 
+    /// Sends one command as `#>` does, and returns the whole answer.
+    ///
+    /// # Errors
+    /// If no genuine answer came.
+    pub fn message(&mut self, command: &Command) -> Result<Response, Error> {
+        self.in_transaction(|runner| runner.exchange(command))
+    }
+
+    /// Runs the handshake with the selected card. Later messages are sealed.
+    ///
+    /// # Errors
+    /// If either side does not trust the other.
+    pub fn handshake(&mut self, identity: &Identity, mut trust: Trust, at: Time) -> Result<(), Error> {
+        self.in_transaction(|runner| runner.open_channel(identity, &mut trust, at))
+    }
+
+    fn in_transaction<V>(&mut self, work: impl FnOnce(&mut Self) -> Result<V, Error>) -> Result<V, Error> {
+        let result = self.transport.begin().map_err(Error::from).and_then(|_| work(self));
+        self.transport.end();
+        result
+    }
+
+    fn open_channel(&mut self, identity: &Identity, trust: &mut Trust, at: Time) -> Result<(), Error> {
+        self.channel = None;
+        let (channel, _) =
+            link::authenticate(&mut self.transport, identity, trust, at, false, &mut Random::system())?;
+        self.channel = Some(channel);
+        Ok(())
+    }
+
     fn execute(
         &mut self,
         statement: &Statement,
@@ -141,7 +171,12 @@ impl<T: Transport> Runner<T> {
             }
             Statement::Message(bytes) => {
                 let bytes = bytes.evaluate(&self.variables)?;
-                let reply = self.send(&bytes)?.map(Response::into_bytes).map_err(|error| error.to_string());
+                let (&header, data) =
+                    bytes.split_first_chunk().ok_or("a message starts with CLA, INS, P1 and P2")?;
+                let reply = self
+                    .exchange(&Command { header, data: data.into() })
+                    .map(Response::into_bytes)
+                    .map_err(|error| error.to_string());
                 bench.show(Event::Message(&bytes, view(&reply)));
                 reply
             }
@@ -160,15 +195,15 @@ impl<T: Transport> Runner<T> {
     }
 
     /// Only class 80 is sealed. Any other command but GET CHALLENGE ends the channel.
-    fn send(&mut self, bytes: &[u8]) -> Result<Result<Response, Error>, String> {
-        let (&header, data) = bytes.split_first_chunk().ok_or("a message starts with CLA, INS, P1 and P2")?;
-        let mut outside = None;
-        let channel = if header[0] & !CLA_SECURE == 0x80 { &mut self.channel } else { &mut outside };
-        let response =
-            link::exchange(&mut self.transport, channel, &Command { header, data: data.into() }, false);
-        self.channel
-            .take_if(|_| header[0] & !CLA_SECURE != 0x80 && header[1] != srm_core::apdu::INS_GET_CHALLENGE);
-        Ok(response)
+    fn exchange(&mut self, command: &Command) -> Result<Response, Error> {
+        let [cla, ins, ..] = command.header;
+        if cla & !CLA_SECURE == 0x80 {
+            return link::exchange(&mut self.transport, &mut self.channel, command, false);
+        }
+        if ins != srm_core::apdu::INS_GET_CHALLENGE {
+            self.channel = None;
+        }
+        link::exchange(&mut self.transport, &mut None, command, false)
     }
 
     fn authenticate(&mut self, is_checked: bool, bench: &mut dyn Bench) -> Result<Vec<u8>, String> {
@@ -177,21 +212,12 @@ impl<T: Transport> Runner<T> {
         let authenticated = link::select(&mut self.transport).and_then(|profile| {
             if !profile.secure {
                 return Err(Error::Protocol(
-                    "it is an open card, which has no secure channel; with --fresh, `#!card secure` asks \
-                     for one"
-                        .into(),
+                    "it is an open card, which has no secure channel; `#!card secure` asks for a new secure one".into(),
                 ));
             }
-            link::authenticate(
-                &mut self.transport,
-                &identity,
-                &mut trust,
-                bench.now(),
-                false,
-                &mut Random::system(),
-            )
+            self.open_channel(&identity, &mut trust, bench.now())
         });
-        match authenticated.map(|(channel, _)| self.channel = Some(channel)) {
+        match authenticated {
             Ok(()) => Ok(StatusWord::OK.to_bytes().into()),
             Err(Error::Card { status, .. }) if is_checked => Ok(status.to_bytes().into()),
             Err(error) => Err(error.to_string()),
