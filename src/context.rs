@@ -12,7 +12,7 @@ use srm_core::{Period, Time};
 use srm_lab::{Elsewhere, Home};
 
 use crate::failure::{Exit, Failure, InFile, Outcome, usage};
-use crate::values;
+use crate::{near_miss, values};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
@@ -32,8 +32,8 @@ pub(crate) struct Context {
     /// Reach the card in the PC/SC reader whose name is, or contains, NAME
     #[arg(long, global = true, value_name = "NAME")]
     pub reader: Option<String>,
-    /// DRM time, such as 2030-01-31T12:00:00Z [default: now]
-    #[arg(long, global = true, value_name = "TIME")]
+    /// DRM time, such as 2030-01-31T12:00:00Z, 2030/1/31 or +2d [default: now]
+    #[arg(long, global = true, value_name = "TIME", value_parser = values::time, allow_hyphen_values = true)]
     pub at: Option<Time>,
     /// How long to wait for locked rights, or for a busy reader [default: 10s]
     #[arg(long, global = true, value_name = "DURATION", value_parser = values::duration)]
@@ -187,6 +187,7 @@ impl Context {
         let mut options = Options::default();
         options.clock = Clock::fixed(self.now());
         options.lock_wait = self.patience().wait;
+        options.on_wait = Some(crate::output::show_waiting);
         options.require_secure = self.require_secure;
         options
     }
@@ -216,7 +217,7 @@ impl Context {
         };
         let mut agent = Agent::new(self.device()?, options)?;
         let absence = match transport.map(|transport| agent.connect(transport)) {
-            Ok(Ok(_)) => return work(&mut agent),
+            Ok(Ok(_)) => return work(&mut agent).map_err(|failure| near_miss::suggest(failure, &mut agent)),
             Ok(Err(error @ srm_client::Error::Store(_))) => return Err(error.into()),
             Ok(Err(error)) => Failure::from(error),
             Err(failure) => failure,

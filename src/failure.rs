@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use serde::Serialize;
-use srm_core::Printable;
+use srm_core::{ContentId, Printable, RoId};
 use srm_formats::ErrorKind;
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
@@ -24,15 +24,24 @@ pub(crate) struct Failure {
     pub exit: Exit,
     /// Empty if it has been reported already.
     pub message: String,
+    /// The id that nothing was found for.
+    #[serde(skip)]
+    pub sought: Option<Sought>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Sought {
+    Content(ContentId),
+    Rights(RoId),
 }
 
 impl Failure {
     pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
-        Self { exit, message: message.to_string() }
+        Self { exit, message: message.to_string(), sought: None }
     }
 
     pub(crate) fn in_file(self, path: &Path) -> Self {
-        Self::new(self.exit, format_args!("{}: {}", shown(path), self.message))
+        Self { message: format!("{}: {}", shown(path), self.message), ..self }
     }
 }
 
@@ -100,7 +109,12 @@ impl From<srm_client::Error> for Failure {
             }
             _ => "",
         };
-        Self::new(of_agent(&error), format_args!("{error}{hint}"))
+        let sought = match &error {
+            srm_client::Error::NoRights(id) => Some(Sought::Content(id.clone())),
+            srm_client::Error::NotFound(id) => Some(Sought::Rights(id.clone())),
+            _ => None,
+        };
+        Self { sought, ..Self::new(of_agent(&error), format_args!("{error}{hint}")) }
     }
 }
 

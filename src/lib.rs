@@ -10,6 +10,7 @@ mod failure;
 mod failures;
 mod files;
 mod issuing;
+mod near_miss;
 mod overwriting;
 mod sources;
 mod targets;
@@ -38,7 +39,7 @@ struct Cli {
 /// streams and signals and may end it, so it is called once. It is not part of the supported API.
 #[doc(hidden)]
 pub fn main(words: &[OsString]) -> u8 {
-    let grammar = Cli::command();
+    let grammar = values::lenient(Cli::command());
     let matches =
         grammar.clone().try_get_matches_from(words).unwrap_or_else(|error| output::exit_with(&error, words));
     let Cli { command, mut context } =

@@ -1,7 +1,7 @@
 //! Results go to standard output, as text or as one JSON document. Everything else goes to standard error.
 
 use std::fmt::{self, Display};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use srm_core::{Esf, Printable, Time};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::writer::MakeWriterExt;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
@@ -33,9 +34,15 @@ pub(crate) fn start(json: bool, verbose: bool) {
     JSON.store(json, Relaxed);
     tracing_subscriber::fmt()
         .with_max_level(if verbose { Level::INFO } else { Level::WARN })
-        .with_writer(io::stderr)
+        .with_writer(io::stderr.with_filter(|event| *event.level() < Level::INFO || !is_log_backed_up()))
         .event_format(Plain)
         .init();
+}
+
+/// A daemon logs each refusal. If nobody reads its pipe, such lines are dropped before they could hold up the card.
+fn is_log_backed_up() -> bool {
+    const HALF_A_PIPE: u64 = 32 << 10;
+    rustix::io::ioctl_fionread(io::stderr()).is_ok_and(|unread| unread > HALF_A_PIPE)
 }
 
 pub(crate) fn finish(outcome: Outcome) -> u8 {
@@ -55,6 +62,11 @@ pub(crate) fn finish(outcome: Outcome) -> u8 {
         answer(|| json!({ "error": failure }));
     }
     failure.exit as u8
+}
+
+/// Whether standard output takes nothing more.
+pub(crate) fn is_closed() -> bool {
+    WRITE_ERROR.get().is_some()
 }
 
 pub(crate) fn is_json() -> bool {
@@ -110,6 +122,21 @@ pub(crate) fn progress(length: u64, counts: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(&format!("{{wide_bar}} {counts}, {{eta}} left"))
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+/// Says once what a command waits for, and on a terminal shows the time running.
+pub(crate) fn show_waiting(id: &srm_core::RoId, left: std::time::Duration) {
+    static SAID: AtomicBool = AtomicBool::new(false);
+    if !SAID.swap(true, Relaxed) {
+        aside(format_args!(
+            "waiting up to {:.0} s for {id}, which another use or move has",
+            left.as_secs_f64().ceil()
+        ));
+    }
+    if io::stderr().is_terminal() {
+        // The cursor goes back, so that the next line replaces this one.
+        eprint!("{:>4} s left\r", left.as_secs());
+    }
 }
 
 /// One ESF for people: its id with `notes`, its content, and what is left of each action.

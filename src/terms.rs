@@ -3,7 +3,7 @@
 use srm_core::{Action, Period, Permission, Time};
 
 use crate::failure::{Outcome, usage};
-use crate::values;
+use crate::values::{self, Moment};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Actions")]
@@ -21,7 +21,7 @@ pub(crate) struct Terms {
     #[arg(long)]
     print: bool,
     /// Grant export to a --system, as a move or a copy
-    #[arg(long, value_name = "MODE", value_parser = ["move", "copy"], requires = "system")]
+    #[arg(long, value_name = "MODE", value_parser = values::one_of(["move", "copy"]), requires = "system")]
     export: Vec<String>,
     /// Grant access to a broadcast
     #[arg(long)]
@@ -35,15 +35,15 @@ pub(crate) struct Terms {
     /// At most N uses that last as long as --timer
     #[arg(long, value_name = "N", requires = "timer", help_heading = "Constraints")]
     timed_count: Option<u32>,
-    /// The seconds after which a use counts for --timed-count
-    #[arg(long, value_name = "SECONDS", requires = "timed_count", help_heading = "Constraints")]
+    /// The time after which a use counts for --timed-count
+    #[arg(long, value_name = "DURATION", value_parser = values::seconds, requires = "timed_count", help_heading = "Constraints")]
     timer: Option<u32>,
     /// Not before this time
-    #[arg(long, value_name = "TIME", help_heading = "Constraints")]
-    from: Option<Time>,
+    #[arg(long, value_name = "TIME", value_parser = values::moment, allow_hyphen_values = true, help_heading = "Constraints")]
+    from: Option<Moment>,
     /// Not after this time; a date alone means the midnight that starts it
-    #[arg(long, value_name = "TIME", help_heading = "Constraints")]
-    until: Option<Time>,
+    #[arg(long, value_name = "TIME", value_parser = values::moment, allow_hyphen_values = true, help_heading = "Constraints")]
+    until: Option<Moment>,
     /// For this long from the first use
     #[arg(long, value_name = "DURATION", value_parser = values::duration, help_heading = "Constraints")]
     interval: Option<Period>,
@@ -63,7 +63,7 @@ pub(crate) struct Terms {
 
 impl Terms {
     /// An object that inherits may grant nothing of its own.
-    pub(crate) fn permissions(&self, inherits: bool) -> Outcome<Vec<Permission>> {
+    pub(crate) fn permissions(&self, inherits: bool, now: Time) -> Outcome<Vec<Permission>> {
         let exports = |mode: &str| self.export.iter().any(|given| given == mode);
         let granted = [
             self.play,
@@ -84,8 +84,8 @@ impl Terms {
             .collect();
         terms.count = self.count;
         terms.timed_count = self.timed_count.zip(self.timer);
-        terms.from = self.from;
-        terms.until = self.until;
+        terms.from = self.from.map(|moment| moment.resolve(now));
+        terms.until = self.until.map(|moment| moment.resolve(now));
         terms.interval.clone_from(&self.interval);
         terms.accumulated.clone_from(&self.accumulated);
         terms.individuals.clone_from(&self.individual);
@@ -94,6 +94,10 @@ impl Terms {
         if terms.actions.is_empty() && !(inherits && terms.constraints().is_empty()) {
             return Err(usage("name an action to grant, such as --play"));
         }
-        Ok(terms.permissions())
+        let permissions = terms.permissions();
+        if let Some(warning) = srm_formats::backwards(&permissions) {
+            warn!("{warning}");
+        }
+        Ok(permissions)
     }
 }

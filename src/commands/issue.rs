@@ -90,7 +90,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     }
     let mut offer =
         Offer::new(Esf::new(args.id.unwrap_or_else(|| format!("ro-{}", hex::encode(random.array::<6>())))));
-    offer.esf.permissions = args.terms.permissions(args.parent.is_some())?;
+    offer.esf.permissions = args.terms.permissions(args.parent.is_some(), cx.now())?;
     (offer.esf.drm_version, offer.parent) = (args.rel_version, args.parent.map(ContentId::from));
     for id in args.content.into_iter().map(ContentId::from) {
         let key = (!args.no_key)

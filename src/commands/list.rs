@@ -4,7 +4,7 @@ use srm_core::Time;
 
 use crate::context::Context;
 use crate::failure::{Failure, Outcome};
-use crate::{output, values};
+use crate::{near_miss, output, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,6 +23,13 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         .then(|| Ok::<_, Failure>(agent.connect(cx.transport()?).and_then(|_| agent.card_info())?))
         .transpose();
     let (mut holdings, pending) = (agent.list()?, agent.device().pending()?);
+    if let Some(typed) = args.content.as_deref() {
+        let known =
+            || holdings.iter().flat_map(|holding| &holding.esf.assets).map(|asset| asset.content_id.as_str());
+        if let Some(meant) = near_miss::nearest(typed, known()).filter(|_| known().all(|id| id != typed)) {
+            warn!("there are no rights for {typed}; did you mean {meant}?");
+        }
+    }
     holdings.retain(|holding| {
         args.on.is_none_or(|on| on == holding.place)
             && args.content.as_deref().is_none_or(|id| holding.esf.asset(&id.into()).is_some())

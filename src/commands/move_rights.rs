@@ -3,7 +3,7 @@ use srm_client::{Place, RoId};
 
 use crate::context::Context;
 use crate::failure::Outcome;
-use crate::{output, values};
+use crate::{near_miss, output, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -20,7 +20,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     if moved.is_err() && agent.device().pending()?.iter().any(|step| step.ro_id == id) {
         warn!("the move is unfinished; the next connection of this device to this card settles it");
     }
-    moved?;
+    moved.map_err(|error| near_miss::suggest(error.into(), &mut agent))?;
     say!("Moved {id} to the {}", args.to);
     output::answer(|| json!({ "moved": id, "place": args.to }));
     Ok(())

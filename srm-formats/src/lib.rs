@@ -40,7 +40,7 @@ pub use error::{Error, ErrorKind};
 pub use format::Format;
 pub use keys::{Domain, Keys};
 pub use rights::{Parent, Rights};
-pub use terms::Terms;
+pub use terms::{Terms, backwards};
 pub use text::decode_text;
 
 /// The largest rights document, trigger or stream of broadcast objects that is read.

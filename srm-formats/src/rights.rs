@@ -175,6 +175,9 @@ impl Draft {
 
     /// Groups the permissions by the assets that they cover. `header` gives each ESF its identification.
     pub(crate) fn finish(mut self, header: &Esf) -> Result<Rights> {
+        let permissions = self.permissions.iter().map(|(_, permission)| permission);
+        let backwards = crate::terms::backwards(permissions);
+        self.warnings.extend(backwards);
         let mut groups: Vec<(Vec<usize>, Vec<Permission>)> = Vec::new();
         for (mut covered, permission) in self.permissions {
             covered.sort_unstable();

@@ -67,3 +67,14 @@ impl Terms {
         (!self.systems.is_empty()).then(|| Constraint::System { systems: systems.collect() })
     }
 }
+
+/// A warning for the first span of dates that ends before it starts.
+pub fn backwards<'a>(permissions: impl IntoIterator<Item = &'a Permission>) -> Option<String> {
+    let clauses = permissions.into_iter().flat_map(|permission| &permission.clauses);
+    clauses.flat_map(|clause| &clause.constraints).find_map(|constraint| match constraint {
+        Constraint::Datetime { start: Some(start), end: Some(end) } if end < start => {
+            Some(format!("the end, {end}, is before the start, {start}, so no time is allowed"))
+        }
+        _ => None,
+    })
+}

@@ -9,6 +9,9 @@ const VERBATIM: [(&str, &str); 3] = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?
 pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
     let text: Cow<str> =
         if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() };
+    if !may_have_broken_value(text.as_bytes()) {
+        return text;
+    }
     let mut normal = String::new();
     let mut copied = 0;
     for range in values_with_breaks(&text) {
@@ -19,6 +22,15 @@ pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
         copied = range.end;
     }
     if copied == 0 { text } else { (normal + &text[copied..]).into() }
+}
+
+/// A quick look that spares most documents the exact one.
+fn may_have_broken_value(bytes: &[u8]) -> bool {
+    memchr::memchr2_iter(b'"', b'\'', bytes).any(|at| {
+        let value = &bytes[at + 1..];
+        bytes[..at].trim_ascii_end().ends_with(b"=")
+            && memchr::memchr3(bytes[at], b'\n', b'\t', value).is_some_and(|end| value[end] != bytes[at])
+    })
 }
 
 /// The quoted values that hold a tab or a line end, with their quotes.

@@ -63,8 +63,8 @@ pub(crate) struct Args {
     #[arg(long)]
     timestamp: bool,
     /// State when a device should look for a new object
-    #[arg(long, value_name = "TIME")]
-    refresh: Option<Time>,
+    #[arg(long, value_name = "TIME", value_parser = values::moment, allow_hyphen_values = true)]
+    refresh: Option<values::Moment>,
     /// State the issuer's id
     #[arg(long)]
     issuer_id: bool,
@@ -85,12 +85,12 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    fn purchase(&self, number: u32) -> Outcome<Purchase> {
+    fn purchase(&self, number: u32, now: Time) -> Outcome<Purchase> {
         let mut items = self.assets.iter().map(|text| self.asset(text)).collect::<Outcome<Vec<_>>>()?;
         let first = items.remove(0);
         // An object may hold just keys for others, or just inherit.
         let may_grant_nothing = self.parent.is_some() || !first.is_keyless;
-        let mut purchase = Purchase::new(number, first.bci, self.terms.permissions(may_grant_nothing)?);
+        let mut purchase = Purchase::new(number, first.bci, self.terms.permissions(may_grant_nothing, now)?);
         purchase.kind = first.kind;
         purchase.category = first.category;
         purchase.is_keyless = first.is_keyless;
@@ -98,7 +98,7 @@ impl Args {
         purchase.rekeying_period = self.period;
         purchase.parent = self.parent.map(|item| (item, self.parent_period.unwrap_or(self.period)));
         purchase.key = self.key.map(Into::into);
-        purchase.refresh_time = self.refresh;
+        purchase.refresh_time = self.refresh.map(|moment| moment.resolve(now));
         if purchase.permissions.is_empty() && self.parent.is_none() {
             warn!("no action is granted, so the object only carries keys");
         }
@@ -137,7 +137,7 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
         home.group(&args.group)?,
         (args.sign || args.issuer_id).then(|| home.issuer(args.key_bits)).transpose()?,
     );
-    let mut purchase = args.purchase(args.item.unwrap_or(u32::from_be_bytes(random.array())))?;
+    let mut purchase = args.purchase(args.item.unwrap_or(u32::from_be_bytes(random.array())), cx.now())?;
     purchase.issuer = issuer.as_ref().filter(|_| args.issuer_id).map(|issuer| issuer.id());
     purchase.timestamp = args.timestamp.then(|| cx.now());
     if let Some(cause) = purchase.forbidden().filter(|_| !args.forbidden) {

@@ -27,7 +27,7 @@ pub(crate) struct Args {
     url: String,
     /// A MAC, the device's signature, or type 1 under the issuer's key [default: signed if the device is
     /// registered so, else mac]
-    #[arg(long, value_name = "KIND", value_parser = ["mac", "signed", "issuer"])]
+    #[arg(long, value_name = "KIND", value_parser = values::one_of(["mac", "signed", "issuer"]))]
     block: Option<String>,
     /// Which draft's layout the block has
     #[arg(long, default_value = "2006", value_parser = values::layout())]

@@ -75,8 +75,8 @@ pub(crate) struct FaultRule {
     /// Run the command and give no answer
     #[arg(long, group = "effect")]
     drop: bool,
-    /// Answer this many milliseconds late
-    #[arg(long, value_name = "MS", group = "effect")]
+    /// Answer late, by so many milliseconds or by a time such as 1.5s
+    #[arg(long, value_name = "DELAY", group = "effect", value_parser = values::millis)]
     delay: Option<u64>,
     /// Do not run the command, and answer this status word
     #[arg(long, value_name = "HEX", group = "effect", value_parser = values::array::<2>)]
@@ -171,19 +171,11 @@ impl Controls {
 }
 
 pub(super) fn describe(fault: &Fault) -> String {
-    let effect = match fault.effect {
-        Effect::DropReply => "drop the reply".into(),
-        Effect::Delay(millis) => format!("delay by {millis} ms"),
-        Effect::Status(status) => format!("answer {status:04X}"),
-        Effect::Truncate(length) => format!("truncate to {length} bytes"),
-        Effect::Full => "report full memory".into(),
-        _ => "corrupt the reply".into(),
-    };
     let command = fault
         .instruction
         .map(|ins| names().find(|(_, code)| *code == ins).map_or(format!("INS {ins:02X}"), |(name, _)| name));
     let terms = [
-        Some(effect),
+        Some(fault.effect.to_string()),
         command.map(|name| format!("on {name}")),
         fault.header.map(|header| format!("on the header {header}")),
         fault.on_reset.then(|| "on resets".into()),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use srm_client::Place;
-use srm_core::{Period, Time};
+use srm_core::Period;
 use srm_daemon::Control;
 use srm_lab::Wear;
 
@@ -27,8 +27,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     time_left: Option<Period>,
     /// When each interval started
-    #[arg(long, value_name = "TIME")]
-    started: Option<Time>,
+    #[arg(long, value_name = "TIME", value_parser = values::moment, allow_hyphen_values = true)]
+    started: Option<values::Moment>,
     /// Where the rights go
     #[arg(long, default_value = "card", value_parser = values::place())]
     to: Place,
@@ -46,7 +46,7 @@ pub(super) fn run(args: &Args, cx: &Context) -> Outcome {
     let mut wear = Wear::default();
     wear.uses_left = args.uses_left;
     wear.seconds_left = args.time_left.as_ref().map(Period::seconds);
-    wear.started = args.started;
+    wear.started = args.started.map(|moment| moment.resolve(cx.now()));
 
     let mut failures = Failures::default();
     let mut placed = Vec::new();

@@ -18,7 +18,7 @@ pub(crate) struct Args {
         long,
         value_name = "NAME",
         conflicts_with = "exec",
-        value_parser = clap::builder::PossibleValuesParser::new(Scenario::all().iter().map(Scenario::name))
+        value_parser = values::one_of(Scenario::all().iter().map(Scenario::name).collect::<Vec<_>>())
     )]
     scenario: Vec<String>,
     /// Only this cut, such as card:after-write-1; after a comma, a second one in recovery

@@ -36,6 +36,8 @@ use crate::{Clock, Holding, Place};
 
 /// How often a look at card and device is repeated because rights moved meanwhile, however short the wait.
 const LOOKS: usize = 16;
+/// A shorter wait is not reported.
+const NOTICEABLE: Duration = Duration::from_millis(500);
 
 /// How an agent behaves.
 #[derive(Debug, Clone)]
@@ -50,6 +52,8 @@ pub struct Options {
     pub systems: Option<Vec<String>>,
     /// The rekeying period whose broadcast key is wanted, in place of the latest.
     pub period: Option<u8>,
+    /// Hears now and then, during a noticeable wait, which rights it is for and how long it may still last.
+    pub on_wait: Option<fn(&RoId, Duration)>,
 }
 
 impl Default for Options {
@@ -60,6 +64,7 @@ impl Default for Options {
             require_secure: false,
             systems: None,
             period: None,
+            on_wait: None,
         }
     }
 }
@@ -287,6 +292,12 @@ impl Agent {
             };
             if !is_passing || started.elapsed() >= self.options.lock_wait {
                 return result;
+            }
+            if let (Some(report), Err(Error::Locked(id) | Error::Moving(id) | Error::Unfinished(id))) =
+                (self.options.on_wait, &result)
+                && started.elapsed() >= NOTICEABLE
+            {
+                report(id, self.options.lock_wait.saturating_sub(started.elapsed()));
             }
             // The card cannot call back. Jitter keeps waiters from asking in step.
             std::thread::sleep(pause.mul_f64(0.5 + f64::from(self.random.array::<1>()[0]) / 256.0));

@@ -63,7 +63,8 @@ impl std::str::FromStr for Bci {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let digits = text.strip_prefix("bci:").unwrap_or(text).split(';').next().unwrap_or_default();
+        let lower = text.to_lowercase();
+        let digits = lower.strip_prefix("bci:").unwrap_or(&lower).split(';').next().unwrap_or_default();
         hex::FromHex::from_hex(digits).map(Self).map_err(|_| {
             Error::malformed(format_args!("\"{text}\" is not a broadcast content id: bci: and 24 hex digits"))
         })

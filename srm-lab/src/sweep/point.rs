@@ -44,7 +44,8 @@ impl FromStr for Point {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (side, cut) = text.split_once(':').unwrap_or(("card", text));
+        let text = text.to_lowercase();
+        let (side, cut) = text.split_once(':').unwrap_or(("card", &text));
         let side = Side::ALL
             .into_iter()
             .find(|known| known.name() == side)

@@ -1,38 +1,46 @@
 //! Parsers for the values of flags.
 
+mod time;
+
 use std::ops::Range;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use srm_client::Place;
-use srm_core::Period;
 use srm_formats::bcast::{KeyKind, Layout, Scheme};
 use srm_formats::dcf::Method;
 use srm_formats::wbxml::Table;
 use srm_lab::Flaw;
 
+pub(crate) use self::time::{Moment, duration, millis, moment, seconds, time};
+
+/// Makes a grammar take named values in any letter case, and `show` and `info` for each other.
+pub(crate) fn lenient(grammar: clap::Command) -> clap::Command {
+    let mut lacking = vec!["show", "info"];
+    lacking.retain(|name| grammar.find_subcommand(name).is_none());
+    grammar
+        .mut_args(
+            |argument| {
+                if argument.get_action().takes_values() { argument.ignore_case(true) } else { argument }
+            },
+        )
+        .mut_subcommands(|command| {
+            let is_view = ["show", "info", "status"].contains(&command.get_name());
+            lenient(if is_view { command.aliases(lacking.clone()) } else { command })
+        })
+}
+
+/// One of some names in lower case, which clap can list in the help.
+pub(crate) fn one_of(names: impl IntoIterator<Item = &'static str>) -> impl TypedValueParser<Value = String> {
+    PossibleValuesParser::new(names).map(|name| name.to_lowercase())
+}
+
 pub(crate) fn bytes(text: &str) -> Result<Vec<u8>, String> {
-    hex::decode(text.trim().trim_start_matches("0x").replace([' ', ':'], ""))
+    hex::decode(text.trim().to_lowercase().trim_start_matches("0x").replace([' ', ':'], ""))
         .map_err(|error| format!("it is not hex: {error}"))
 }
 
 pub(crate) fn array<const N: usize>(text: &str) -> Result<[u8; N], String> {
     bytes(text)?.try_into().map_err(|_| format!("it must be {} hex digits", 2 * N))
-}
-
-/// ISO 8601, seconds, or a form like 1h30m.
-pub(crate) fn duration(text: &str) -> Result<Period, String> {
-    let short = text.to_ascii_uppercase().replace("MIN", "M").replace(' ', "");
-    let (days, time) = short.split_at(short.rfind(['D', 'W']).map_or(0, |at| at + 1));
-    let iso = match time {
-        _ if short.starts_with('P') => short.clone(),
-        "" => format!("P{days}"),
-        _ if time.ends_with(|c: char| c.is_ascii_digit())
-            && short.bytes().all(|byte| byte.is_ascii_digit()) =>
-        {
-            format!("PT{time}S")
-        }
-        _ => format!("P{days}T{time}"),
-    };
-    iso.parse().map_err(|_| "it is not a duration such as 90s, 1h30m, 7d or PT10M".into())
 }
 
 /// Bytes, or with K, M or G that many KiB, MiB or GiB.
@@ -73,9 +81,8 @@ pub(crate) fn positions(text: &str) -> Result<Range<u32>, String> {
 /// A flag's value by name, which clap can list in the help.
 macro_rules! named {
     ($($function:ident -> $target:ty { $($name:literal => $value:expr),* })*) => {$(
-        pub(crate) fn $function() -> impl clap::builder::TypedValueParser<Value = $target> {
-            use clap::builder::TypedValueParser;
-            clap::builder::PossibleValuesParser::new([$($name),*]).try_map(|name| match &*name {
+        pub(crate) fn $function() -> impl TypedValueParser<Value = $target> {
+            one_of([$($name),*]).try_map(|name| match &*name {
                 $($name => Ok($value),)*
                 _ => Err("it is not one of the possible values"),
             })
@@ -98,28 +105,5 @@ named! {
     }
     key_kind -> KeyKind {
         "service" => KeyKind::Service, "programme" => KeyKind::Programme, "content" => KeyKind::Content
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn durations_are_taken_in_every_usual_form() {
-        for (text, seconds) in [
-            ("90", 90),
-            ("90s", 90),
-            ("5m", 300),
-            ("5min", 300),
-            ("1h30m", 5400),
-            ("7d", 604_800),
-            ("1d2h", 93_600),
-            ("PT10M", 600),
-            ("p1d", 86_400),
-        ] {
-            assert_eq!(super::duration(text).unwrap().seconds(), seconds, "{text}");
-        }
-        for bad in ["", "-5", "5x", "1h30", "m"] {
-            assert!(super::duration(bad).is_err(), "{bad}");
-        }
     }
 }
