@@ -39,6 +39,7 @@ impl std::fmt::Debug for Source {
 }
 
 impl Clock {
+    /// The system's clock.
     pub fn system() -> Self {
         Self { start: None, runs: true, origin: Instant::now(), advanced: Arc::default(), source: None }
     }
@@ -71,6 +72,7 @@ impl Clock {
         *advanced = advanced.saturating_add(by);
     }
 
+    /// DRM time at this moment.
     pub fn now(&self) -> Time {
         match self.start {
             Some(start) => start.plus(self.steady().as_secs()),

@@ -8,32 +8,43 @@ use crate::transport::TransportError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// Why an agent did not do what it was asked. [`Error::kind`] sorts them.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The rights do not allow the use.
     #[error("denied: {0}")]
     Denied(#[from] Denial),
+    /// No rights cover this content.
     #[error("there are no rights for {0}")]
     NoRights(ContentId),
+    /// No rights have this id.
     #[error("there are no rights of the id {0}")]
     NotFound(RoId),
+    /// These stateful rights were installed before.
     #[error("the rights {0} were installed before, and installing them again would refill them")]
     WouldRefill(RoId),
+    /// Other rights of this id are in that place.
     #[error("rights of the id {0} are already there")]
     AlreadyHeld(RoId),
+    /// The rights are disabled by a move that has not ended.
     #[error("the rights {0} are being moved; they are usable again once that device and card have met")]
     Moving(RoId),
+    /// Another use kept its lock for longer than the agent waits.
     #[error(
         "the rights {0} stayed locked by another use; if its device is gone, `vsrm card unlock` frees them"
     )]
     Locked(RoId),
+    /// The device takes only verified rights.
     #[error("the rights {0} are unverified, and this device is set to refuse such")]
     Unverified(RoId),
     /// The rights do not allow what was asked; the text says why.
     #[error("{0}")]
     Refused(String),
+    /// An install of these rights waits for its card.
     #[error("an earlier install of {0} is unfinished; connect its card to settle it")]
     Unfinished(RoId),
+    /// There is no step to abandon.
     #[error("the device has no unfinished step with the rights {0}")]
     NothingUnfinished(RoId),
     /// Their stored state fails its checksum. Other rights are not affected.
@@ -48,23 +59,36 @@ pub enum Error {
     /// The card was asked for a use, and no answer could be had.
     #[error("{0}; the use may have been charged, once")]
     Unanswered(Box<Error>),
+    /// The work needs a card, and none is connected.
     #[error("no card is connected")]
     NoCard,
+    /// After a reconnection, the reader no longer holds this card.
     #[error("the reader now holds another card than {0}")]
     OtherCard(CardId),
+    /// The card refused a command.
     #[error("the card answered {command} with {status}")]
-    Card { command: &'static str, status: StatusWord },
+    Card {
+        /// The command's name.
+        command: &'static str,
+        /// The card's answer.
+        status: StatusWord,
+    },
     /// The card's answer breaks the protocol.
     #[error("the card's answer is unusable: {0}")]
     Protocol(String),
+    /// The device does not trust the card, or its proof is wrong.
     #[error("cannot authenticate the card: {0}")]
     Handshake(#[from] HandshakeError),
+    /// No answer came.
     #[error(transparent)]
     Transport(#[from] TransportError),
+    /// The device's store failed.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// A document is malformed or fails verification.
     #[error(transparent)]
     Format(#[from] srm_formats::Error),
+    /// The rights do not fit a message to the card.
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
 }

@@ -5,7 +5,9 @@ use srm_core::{Esf, Handle};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Place {
+    /// On the connected card.
     Card,
+    /// In the device's own store.
     Device,
 }
 
@@ -19,10 +21,13 @@ impl std::fmt::Display for Place {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Holding {
+    /// Where it is.
     pub place: Place,
     /// On the card.
     pub handle: Option<Handle>,
+    /// Whether its protection was verified when it was installed.
     pub verified: bool,
+    /// Whether a use has it now.
     pub locked: bool,
     /// Disabled, until its move has ended.
     pub moving: bool,

@@ -9,15 +9,20 @@ pub const AID: [u8; 8] = [0xF0, 0x53, 0x52, 0x4D, 0x45, 0x53, 0x46, 0x01];
 /// The most data in one message, however it is chained.
 pub const MAX_MESSAGE: usize = 1 << 20;
 
+/// The class of ISO 7816-4's own commands.
 pub const CLA_ISO: u8 = 0x00;
+/// The class of the rights application's commands.
 pub const CLA_SRM: u8 = 0x80;
 /// The class bit of secure messaging.
 pub const CLA_SECURE: u8 = 0x04;
 /// The class bit of every command in a chain but the last.
 pub const CLA_CHAINED: u8 = 0x10;
 
+/// The instruction that selects an application.
 pub const INS_SELECT: u8 = 0xA4;
+/// The instruction that asks for random bytes.
 pub const INS_GET_CHALLENGE: u8 = 0x84;
+/// The instruction that fetches more of a response.
 pub const INS_GET_RESPONSE: u8 = 0xC0;
 
 /// Whether an APDU selects an application by name, and if so whether that is ours.
@@ -37,9 +42,11 @@ pub fn is_chained(cla: u8, is_ours: bool) -> bool {
 pub struct Apdu<'a> {
     /// CLA, INS, P1 and P2.
     pub header: [u8; 4],
+    /// The command data, without its length.
     pub data: &'a [u8],
     /// How much response data is wanted, 1 to 65,536; `None` when Le is absent.
     pub expected: Option<usize>,
+    /// Whether its lengths have two bytes.
     pub extended: bool,
 }
 
@@ -105,6 +112,7 @@ impl fmt::Debug for Apdu<'_> {
 pub struct Command {
     /// CLA, INS, P1 and P2.
     pub header: [u8; 4],
+    /// The whole command data.
     pub data: Vec<u8>,
 }
 
@@ -139,11 +147,14 @@ impl fmt::Debug for Command {
 /// Response data and a status word. `Debug` leaves the data out.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Response {
+    /// The response data, without the status word.
     pub data: Vec<u8>,
+    /// SW1 and SW2.
     pub status: StatusWord,
 }
 
 impl Response {
+    /// A success with this data.
     pub fn ok(data: Vec<u8>) -> Self {
         Self { data, status: StatusWord::OK }
     }
@@ -155,6 +166,7 @@ impl Response {
         Some(Self { data: bytes, status })
     }
 
+    /// The data, and then the status word.
     pub fn into_bytes(mut self) -> Vec<u8> {
         self.data.extend(self.status.to_bytes());
         self.data

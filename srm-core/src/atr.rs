@@ -13,6 +13,7 @@ use crate::ParseError;
 pub enum Protocol {
     /// Strict: short APDUs only, with 61xx and 6Cxx.
     T0,
+    /// Blocks, and extended APDUs.
     #[default]
     T1,
 }
@@ -121,10 +122,12 @@ impl Atr {
         Ok(atr)
     }
 
+    /// Whether a reader may choose this protocol.
     pub fn offers(&self, protocol: Protocol) -> bool {
         self.offered & if protocol == Protocol::T0 { 1 } else { 2 } != 0
     }
 
+    /// Its bytes, from TS on.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

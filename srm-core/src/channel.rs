@@ -22,16 +22,31 @@ pub struct Broken;
 pub enum MacFault {
     /// The message is shorter than a MAC.
     #[error("the data has {length} bytes, and the MAC alone has {MAC_LENGTH}")]
-    Missing { length: usize },
+    Missing {
+        /// How many bytes the message has.
+        length: usize,
+    },
     /// The message is genuine, and is a replay or comes early.
     #[error("the MAC is right for the sequence number {actual}, and this is message {sequence}")]
-    OutOfSequence { sequence: u64, actual: u64 },
+    OutOfSequence {
+        /// The sequence number that was due.
+        sequence: u64,
+        /// The one that it was sealed under.
+        actual: u64,
+    },
     /// The MAC was made over another header.
     #[error(
         "the MAC of message {sequence} covers {used}, and must cover the header {}",
         hex::encode_upper(header)
     )]
-    OtherHeader { sequence: u64, header: Vec<u8>, used: &'static str },
+    OtherHeader {
+        /// The message's sequence number.
+        sequence: u64,
+        /// The header that the MAC must cover.
+        header: Vec<u8>,
+        /// What it covers instead, in words.
+        used: &'static str,
+    },
     /// The key, the ciphertext or the MAC itself differs.
     #[error(
         "the MAC is {}; under the sequence number {sequence}, the header {} and {length} bytes of ciphertext it is {}",
@@ -39,7 +54,18 @@ pub enum MacFault {
         hex::encode_upper(header),
         hex::encode(expected)
     )]
-    Wrong { sequence: u64, header: Vec<u8>, length: usize, found: Vec<u8>, expected: Vec<u8> },
+    Wrong {
+        /// The message's sequence number.
+        sequence: u64,
+        /// The header that the MAC covers.
+        header: Vec<u8>,
+        /// The length of the ciphertext.
+        length: usize,
+        /// The MAC that came.
+        found: Vec<u8>,
+        /// The MAC that was due.
+        expected: Vec<u8>,
+    },
 }
 
 /// One end of an authenticated channel, made by [`crate::handshake`].
@@ -55,12 +81,15 @@ impl Channel {
         Self { commands: Direction::new(master, "command"), responses: Direction::new(master, "response") }
     }
 
+    /// Encrypts and authenticates the device's next command.
     pub fn seal_command(&mut self, mut command: Command) -> Command {
         command.header[0] |= CLA_SECURE;
         self.commands.seal(&command.header, &mut command.data);
         command
     }
 
+    /// Checks and decrypts the device's next command.
+    ///
     /// # Errors
     /// If the command is not the next one that the device sealed.
     pub fn open_command(self, command: Command) -> Result<(Self, Command), Broken> {
@@ -86,6 +115,8 @@ impl Channel {
         Response::ok(data)
     }
 
+    /// Checks and decrypts the card's next response.
+    ///
     /// # Errors
     /// If the response is not the next one that the card sealed.
     pub fn open_response(mut self, mut response: Response) -> Result<(Self, Response), Broken> {

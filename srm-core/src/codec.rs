@@ -10,8 +10,11 @@ use serde::{Deserialize, Serialize};
 #[error("byte {offset}: {field}: {cause}")]
 #[non_exhaustive]
 pub struct DecodeError {
+    /// Where the field starts, in bytes.
     pub offset: usize,
+    /// The field's name.
     pub field: &'static str,
+    /// What is wrong with it.
     pub cause: String,
 }
 
@@ -20,8 +23,11 @@ pub struct DecodeError {
 #[error("{field} is too large: {size}, where the format allows {limit}")]
 #[non_exhaustive]
 pub struct TooLarge {
+    /// The field's name.
     pub field: &'static str,
+    /// The value, or its length.
     pub size: u64,
+    /// The most that the field holds.
     pub limit: u64,
 }
 
@@ -29,19 +35,26 @@ pub struct TooLarge {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Field {
+    /// Where it starts.
     pub bit_offset: u64,
+    /// How long it is.
     pub bit_length: u64,
+    /// Its name in the format's own text.
     pub name: String,
+    /// Its value, in words or hex.
     pub value: String,
+    /// Whether it holds a key.
     pub secret: bool,
 }
 
 impl Field {
+    /// A field that lies in `bits`.
     pub fn new(bits: std::ops::Range<u64>, name: &str, value: impl Display) -> Self {
         let (name, value) = (name.to_owned(), value.to_string());
         Self { bit_offset: bits.start, bit_length: bits.end - bits.start, name, value, secret: false }
     }
 
+    /// A field that holds a key, and so has no value to show.
     pub fn secret(bits: std::ops::Range<u64>, name: &str) -> Self {
         Self { secret: true, ..Self::new(bits, name, "(key hidden)") }
     }

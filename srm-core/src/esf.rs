@@ -13,6 +13,8 @@ impl Esf {
     /// Three sections, each with a tag, a length and up to 65,535 bytes.
     pub const MAX_LENGTH: usize = 3 * (4 + 0xFFFF);
 
+    /// Reads one ESF, with nothing after it.
+    ///
     /// # Errors
     /// Names the offset, the field and the cause of the first fault.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {

@@ -18,15 +18,20 @@ const BESIDE_CREDENTIALS: usize = 1024;
 
 type Secret = Zeroizing<[u8; 16]>;
 
+/// Why a handshake failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum HandshakeError {
+    /// A message does not parse.
     #[error("malformed handshake: {0}")]
     Malformed(#[from] DecodeError),
+    /// The own credentials do not fit a message.
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
+    /// The peer's certificate is not trusted.
     #[error(transparent)]
     Peer(#[from] PkiError),
+    /// The peer's proof is wrong.
     #[error("the peer did not prove that it holds its certificate's key, or the handshake was altered")]
     Proof,
 }
@@ -56,7 +61,14 @@ pub enum ProofFault {
         "the device's secret opens, and its proof is wrong; the master key covers {hello} bytes of HELLO, {answer} of its \
          answer and {authenticate} of AUTHENTICATE, under the card's secret and then the device's"
     )]
-    Proof { hello: usize, answer: usize, authenticate: usize },
+    Proof {
+        /// The length of HELLO's data.
+        hello: usize,
+        /// The length of its answer.
+        answer: usize,
+        /// The length of AUTHENTICATE's data without the proof.
+        authenticate: usize,
+    },
 }
 
 /// The device has sent HELLO and awaits the card's answer.
@@ -121,6 +133,8 @@ impl DeviceProof {
         self.card_key
     }
 
+    /// Checks the answer to AUTHENTICATE, and returns the channel with the card's id.
+    ///
     /// # Errors
     /// If the card's proof is wrong.
     pub fn finish(self, reply: &[u8]) -> Result<(Channel, CardId), HandshakeError> {

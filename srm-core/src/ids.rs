@@ -18,6 +18,7 @@ macro_rules! text_id {
         pub struct $name(String);
 
         impl $name {
+            /// The id as it was given. `Display` escapes control characters, and this does not.
             pub fn as_str(&self) -> &str {
                 &self.0
             }

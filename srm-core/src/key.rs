@@ -31,10 +31,12 @@ impl ContentKey {
         fits.then(|| Self { bits, bytes: Zeroizing::new(bytes.to_vec()) })
     }
 
+    /// Its length in bits.
     pub fn bits(&self) -> u8 {
         self.bits
     }
 
+    /// The key, filled out to whole bytes with zero bits.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -14,12 +14,14 @@ macro_rules! instructions {
         #[repr(u8)]
         #[non_exhaustive]
         pub enum Instruction {
-            $($variant = $code,)*
+            $(#[doc = $name] $variant = $code,)*
         }
 
         impl Instruction {
+            /// Every instruction, in the order of their codes.
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
+            /// Its name in the manual, such as `MOVE IN`.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
@@ -64,6 +66,7 @@ const WITH_ISSUER: u8 = 0x02;
 const SEVERAL: u8 = 0x04;
 
 impl Instruction {
+    /// The instruction with this INS.
     pub fn from_byte(ins: u8) -> Option<Self> {
         Self::ALL.iter().copied().find(|instruction| *instruction as u8 == ins)
     }
@@ -93,19 +96,27 @@ impl Instruction {
 pub enum Request {
     /// Tells an open card which device speaks.
     Identify(KeyId),
+    /// Asks for the profile and the free space.
     Info,
     /// Entries whose handle is above `after`; at most `limit`, or with 0 as many as a page holds.
     List {
+        /// The last handle of the page before; zero for the first.
         after: Handle,
+        /// The most entries wanted.
         limit: u8,
+        /// Which entries.
         filter: Filter,
     },
+    /// Asks for one entry.
     Read(Handle),
     /// With `cancel`, an operation that has not happened never will.
     Outcome {
+        /// The operation that is asked about.
         operation: OperationId,
+        /// Whether to fence it.
         cancel: bool,
     },
+    /// A change, under an operation id that the device never uses for another.
     Change(OperationId, Change),
     /// The ids of rights whose stored state is damaged. Optional: a card may not know the instruction.
     Damage(Filter),
@@ -113,17 +124,22 @@ pub enum Request {
     Confirm {
         /// The operation id of the LOCK or the MOVE OUT.
         hold: OperationId,
+        /// The rights that are held.
         id: RoId,
     },
     /// Several installs in one write: all happen, or none. Optional: a card may answer 6A 86.
     InstallSeveral(Vec<Installation>),
 }
 
+/// Which ESFs a listing has.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Filter {
+    /// Every one.
     All,
+    /// Those that cover this content.
     Content(ContentId),
+    /// Those of this rights id.
     Rights(RoId),
 }
 
@@ -131,35 +147,55 @@ pub enum Filter {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Change {
+    /// Stores new rights.
     Install(Bundle),
+    /// Deletes rights.
     Remove(RoId),
     /// The operation id becomes the id of the lock.
     Lock(Handle),
+    /// Writes back the state of a locked ESF.
     Update {
+        /// The ESF.
         handle: Handle,
+        /// The operation id of its LOCK.
         lock: OperationId,
+        /// The new state, which may only be narrower. It may leave keys out.
         state: Esf,
+        /// Whether the lock ends too.
         release: bool,
     },
+    /// Ends a lock.
     Release {
+        /// The ESF.
         handle: Handle,
+        /// The operation id of its LOCK.
         lock: OperationId,
     },
     /// Decides, charges for `rendering` seconds, and answers with the key.
     Consume {
+        /// The ESF.
         handle: Handle,
+        /// What the device wants to do.
         usage: Usage,
+        /// The seconds to charge.
         rendering: u32,
     },
+    /// Stores rights that come from the device, with their state.
     MoveIn(Bundle),
     /// Disables the rights and answers with them. The operation id becomes the id of the move.
     MoveOut(RoId),
+    /// Ends a move: the card deletes its copy.
     MoveCommit {
+        /// The rights.
         id: RoId,
+        /// The operation id of their MOVE OUT.
         moving: OperationId,
     },
+    /// Undoes a move: the card enables its copy.
     MoveAbort {
+        /// The rights.
         id: RoId,
+        /// The operation id of their MOVE OUT.
         moving: OperationId,
     },
     /// An install whose issuer the card is to keep. Optional: a card may answer 6A 86.
@@ -199,6 +235,7 @@ impl Filter {
 pub struct Bundle {
     /// Whether the installing agent verified the rights object's protection.
     pub verified: bool,
+    /// One to 255 ESFs of one rights id.
     pub esfs: Vec<Esf>,
 }
 
@@ -255,6 +292,7 @@ impl Installation {
 }
 
 impl Change {
+    /// The instruction that carries it.
     pub fn instruction(&self) -> Instruction {
         match self {
             Self::Install(_) | Self::InstallIssued(..) => Instruction::Install,
@@ -272,6 +310,7 @@ impl Change {
 }
 
 impl Request {
+    /// The instruction that carries it.
     pub fn instruction(&self) -> Instruction {
         match self {
             Self::Identify(_) => Instruction::Identify,
@@ -286,6 +325,8 @@ impl Request {
         }
     }
 
+    /// Its header and data.
+    ///
     /// # Errors
     /// If a value does not fit its field, or the whole does not fit a message.
     pub fn to_command(&self) -> std::result::Result<Command, TooLarge> {

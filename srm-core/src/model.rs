@@ -11,14 +11,19 @@ use crate::{ContentId, ContentKey, ParseError, Period, RoId, Time};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Esf {
+    /// The rights id. Several ESFs may share one.
     pub id: RoId,
     /// The REL version that the rights were written in.
     pub drm_version: String,
     /// Domain rights work on a device; cards refuse them.
     pub domain: bool,
+    /// The issuer's name, for people; it may be empty.
     pub ri_alias: String,
+    /// The rights' name, for people; it may be empty.
     pub ro_alias: String,
+    /// The content that it covers.
     pub assets: Vec<Asset>,
+    /// What may be done with every asset.
     pub permissions: Vec<Permission>,
 }
 
@@ -36,6 +41,7 @@ impl Esf {
         }
     }
 
+    /// The asset for this content.
     pub fn asset(&self, content: &ContentId) -> Option<&Asset> {
         self.assets.iter().find(|asset| asset.content_id == *content)
     }
@@ -45,6 +51,7 @@ impl Esf {
         self.assets.iter().filter(|asset| asset.content_id == *content).find_map(|asset| asset.key.as_ref())
     }
 
+    /// The same with its content keys left out.
     #[must_use]
     pub fn without_keys(mut self) -> Self {
         self.assets.iter_mut().for_each(|asset| asset.key = None);
@@ -89,7 +96,9 @@ impl Esf {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Asset {
+    /// The content's id, such as `cid:song@example.com`.
     pub content_id: ContentId,
+    /// The key that decrypts the content, if the rights carry one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<ContentKey>,
     /// The asset's `id` in the REL document; may be empty.
@@ -97,6 +106,7 @@ pub struct Asset {
 }
 
 impl Asset {
+    /// An asset with no asset id.
     pub fn new(content_id: impl Into<ContentId>, key: Option<ContentKey>) -> Self {
         Self { content_id: content_id.into(), key, asset_id: String::new() }
     }
@@ -105,6 +115,7 @@ impl Asset {
 /// Actions that share top-level constraints.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Permission {
+    /// Each action with its constraints, and the top-level constraints.
     pub clauses: Vec<Clause>,
 }
 
@@ -125,25 +136,33 @@ impl Permission {
 pub struct Clause {
     /// `None` for a permission's top-level constraints.
     pub action: Option<Action>,
+    /// All of these must hold.
     pub constraints: Vec<Constraint>,
 }
 
 impl Clause {
+    /// Whether a use changes it.
     pub fn is_stateful(&self) -> bool {
         self.action == Some(Action::ExportMove) || self.constraints.iter().any(Constraint::is_stateful)
     }
 }
 
+/// What a device does with content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Action {
+    /// Render audio or video.
     Play,
+    /// Show on a screen.
     Display,
+    /// Run as a program.
     Execute,
+    /// Put on paper.
     Print,
     /// An export that ends the rights.
     ExportMove,
+    /// Give to another DRM system, and keep the rights.
     ExportCopy,
     /// Receiving a broadcast. ESF has no id for it, so it works on a device only.
     Access,
@@ -152,6 +171,7 @@ pub enum Action {
 }
 
 impl Action {
+    /// Every action.
     pub const ALL: &[Self] = &[
         Self::Play,
         Self::Display,
@@ -163,6 +183,7 @@ impl Action {
         Self::Save,
     ];
 
+    /// Its name as people type it, such as `export-move`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Play => "play",
@@ -193,6 +214,7 @@ impl Action {
         Self::ALL.iter().copied().find(|action| action.esf_id() == Some(id))
     }
 
+    /// Whether it gives the content to another DRM system.
     pub fn is_export(self) -> bool {
         matches!(self, Self::ExportMove | Self::ExportCopy)
     }
@@ -219,56 +241,77 @@ impl FromStr for Action {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "kebab-case")]
 pub enum Constraint {
+    /// So many uses.
     Count {
+        /// The uses that were granted.
         original: u32,
+        /// The uses that are left.
         remaining: u32,
     },
     /// Charged once rendering has lasted `timer` seconds.
     TimedCount {
+        /// The uses that were granted.
         original: u32,
+        /// The uses that are left.
         remaining: u32,
+        /// The seconds of rendering after which a use counts.
         timer: u32,
     },
     /// Both ends are included.
     Datetime {
+        /// The first moment that is allowed.
         start: Option<Time>,
+        /// The last moment that is allowed.
         end: Option<Time>,
     },
     /// Runs from the first use.
     Interval {
+        /// How long it lasts.
         length: Period,
+        /// The time of the first use.
         started: Option<Time>,
     },
     /// Rendering time.
     Accumulated {
+        /// The rendering time that was granted.
         original: Period,
+        /// The rendering time that is left.
         remaining: Period,
     },
+    /// Only for a device that has one of some identities.
     Individual {
+        /// Each such as `IMSI:001010123456789`.
         identities: Vec<String>,
     },
+    /// Only towards one of some DRM systems.
     System {
+        /// The systems.
         systems: Vec<System>,
     },
 }
 
 impl Constraint {
+    /// An unused count.
     pub fn count(count: u32) -> Self {
         Self::Count { original: count, remaining: count }
     }
 
+    /// An unused timed count, with its timer in seconds.
     pub fn timed_count(count: u32, timer: u32) -> Self {
         Self::TimedCount { original: count, remaining: count, timer }
     }
 
+    /// An interval that has not started.
     pub fn interval(length: Period) -> Self {
         Self::Interval { length, started: None }
     }
 
+    /// Unused rendering time.
     pub fn accumulated(length: Period) -> Self {
         Self::Accumulated { original: length.clone(), remaining: length }
     }
 
+    /// Its name in REL, such as `timed-count`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Count { .. } => "count",
@@ -281,6 +324,7 @@ impl Constraint {
         }
     }
 
+    /// Whether a use changes it.
     pub fn is_stateful(&self) -> bool {
         !matches!(self, Self::Datetime { .. } | Self::Individual { .. } | Self::System { .. })
     }
@@ -289,7 +333,9 @@ impl Constraint {
 /// A system that content may be exported or rendered to.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct System {
+    /// Its name.
     pub uid: String,
+    /// Its version, which is never compared.
     pub version: String,
 }
 

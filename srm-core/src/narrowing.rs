@@ -6,18 +6,25 @@ use crate::{Constraint, Esf};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Widening {
+    /// The id, a version, the type or an alias differs.
     #[error("the identification differs")]
     Identification,
+    /// An asset was added, dropped or renamed.
     #[error("an asset differs")]
     Asset,
+    /// A content key differs.
     #[error("a key differs")]
     Key,
+    /// A permission, an action or a fixed constraint differs.
     #[error("a permission, an action or a fixed constraint differs")]
     Terms,
+    /// More uses are left than before.
     #[error("a count was raised")]
     Count,
+    /// More rendering time is left than before.
     #[error("remaining time was lengthened")]
     Duration,
+    /// A started interval has another start, or none.
     #[error("a started interval was moved or reset")]
     Interval,
 }

@@ -20,10 +20,12 @@ impl Random {
         Self(ChaCha20Rng::seed_from_u64(seed))
     }
 
+    /// Overwrites `bytes` with random ones.
     pub fn fill(&mut self, bytes: &mut [u8]) {
         self.0.fill_bytes(bytes);
     }
 
+    /// So many random bytes.
     pub fn array<const N: usize>(&mut self) -> [u8; N] {
         let mut bytes = [0; N];
         self.fill(&mut bytes);

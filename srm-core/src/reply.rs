@@ -15,15 +15,18 @@ const VERSION: u8 = 1;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Profile {
+    /// The id that the card claims. Only the handshake proves it.
     pub id: CardId,
     /// Whether rights commands need the secure channel.
     pub secure: bool,
+    /// Whether APDUs may have more than 255 bytes of data.
     pub extended_apdus: bool,
 }
 
 impl Profile {
     const FCI_START: [&[u8]; 3] = [&[0x6F, 0x1E, 0x84, 0x08], &AID, &[0x85, 0x12]];
 
+    /// A profile of these parts.
     pub fn new(id: CardId, secure: bool, extended_apdus: bool) -> Self {
         Self { id, secure, extended_apdus }
     }
@@ -68,10 +71,12 @@ impl Profile {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Info {
+    /// As SELECT gives it.
     #[serde(flatten)]
     pub profile: Profile,
     /// Bytes of ESF that the card can hold.
     pub capacity: u64,
+    /// Bytes of ESF that it holds.
     pub used: u64,
     /// The number of ESFs.
     pub entries: u32,
@@ -80,6 +85,7 @@ pub struct Info {
 }
 
 impl Info {
+    /// An answer of these parts.
     pub fn new(profile: Profile, capacity: u64, used: u64, entries: u32, device: KeyId) -> Self {
         Self { profile, capacity, used, entries, device }
     }
@@ -90,14 +96,20 @@ impl Info {
 #[serde(tag = "state", rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Hold {
+    /// Any trusted device.
     Free,
+    /// Only the device that has locked it.
     Locked {
+        /// The holder.
         device: KeyId,
+        /// The operation id of its LOCK.
         operation: OperationId,
     },
     /// Disabled, until the device says how its move ended.
     Moving {
+        /// The device that it goes to.
         device: KeyId,
+        /// The operation id of its MOVE OUT.
         operation: OperationId,
     },
 }
@@ -106,9 +118,13 @@ pub enum Hold {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Entry {
+    /// Names it in commands.
     pub handle: Handle,
+    /// The installing device's word that it verified the protection.
     pub verified: bool,
+    /// Who may use it now.
     pub hold: Hold,
+    /// Its terms and its state.
     pub esf: Esf,
 }
 
@@ -150,6 +166,7 @@ impl Entry {
 pub enum Outcome {
     /// It has changed nothing so far.
     Unknown,
+    /// It has happened, as this instruction.
     Done(Instruction),
     /// It changed nothing and never will.
     Cancelled,
@@ -177,15 +194,20 @@ impl Confirmation {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reply {
+    /// Answers a command that has no response data.
     Empty,
+    /// Answers INFO.
     Info(Info),
     /// Answers LIST.
     Page {
+        /// Whether further entries follow the last.
         more: bool,
+        /// In order of handle.
         entries: Vec<Entry>,
     },
     /// Answers READ.
     Entry(Entry),
+    /// Answers OUTCOME.
     Outcome(Outcome),
     /// Answers INSTALL and MOVE IN.
     Handles(Vec<Handle>),
@@ -193,8 +215,11 @@ pub enum Reply {
     Locked(Esf),
     /// Answers CONSUME. `allowance` is the seconds that rendering may last; `state` has no keys.
     Consumed {
+        /// The content key, if the rights carry one.
         key: Option<ContentKey>,
+        /// The seconds that rendering may last; `None` for no limit.
         allowance: Option<u64>,
+        /// The ESF after the charge.
         state: Esf,
     },
     /// Answers MOVE OUT, with keys.
@@ -206,12 +231,16 @@ pub enum Reply {
 }
 
 impl Reply {
+    /// The response data.
+    ///
     /// # Errors
     /// If a value does not fit its field.
     pub fn to_bytes(&self) -> std::result::Result<Vec<u8>, TooLarge> {
         Writer::collect(|w| self.write(w))
     }
 
+    /// Reads the response data of a successful command.
+    ///
     /// # Errors
     /// Names the offset and the field of the first fault.
     pub fn decode(instruction: Instruction, data: &[u8]) -> Result<Self> {

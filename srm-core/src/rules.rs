@@ -9,7 +9,9 @@ use crate::{Action, Constraint, ContentId, Esf, Period, Permission, Time};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Usage {
+    /// The content to be used.
     pub content_id: ContentId,
+    /// What is to be done with it.
     pub action: Action,
     /// DRM time.
     pub at: Time,
@@ -41,6 +43,7 @@ impl Saving {
 }
 
 impl Usage {
+    /// A use by a device with no identities and no target systems.
     pub fn new(content_id: impl Into<ContentId>, action: Action, at: Time) -> Self {
         Self {
             content_id: content_id.into(),
@@ -58,26 +61,49 @@ impl Usage {
 #[serde(tag = "reason", rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Denial {
+    /// No asset has the content's id.
     #[error("the rights do not cover this content")]
     OtherContent,
+    /// No permission has the action.
     #[error("the rights do not grant {action}")]
-    NotGranted { action: Action },
+    NotGranted {
+        /// The action that was asked for.
+        action: Action,
+    },
+    /// A count is at zero.
     #[error("count: no uses are left")]
     CountSpent,
+    /// A timed count is at zero.
     #[error("timed-count: no uses are left")]
     TimedCountSpent,
+    /// DRM time is before the start.
     #[error("datetime: not valid before {start}")]
-    NotYet { start: Time },
+    NotYet {
+        /// The first moment that is allowed.
+        start: Time,
+    },
+    /// DRM time is after the end.
     #[error("datetime: expired after {end}")]
-    Expired { end: Time },
+    Expired {
+        /// The last moment that was allowed.
+        end: Time,
+    },
+    /// The interval since the first use has passed.
     #[error("interval: over since {end}")]
-    IntervalOver { end: Time },
+    IntervalOver {
+        /// When it ended.
+        end: Time,
+    },
+    /// No rendering time is left.
     #[error("accumulated: no rendering time is left")]
     AccumulatedSpent,
+    /// The device has none of the listed identities.
     #[error("individual: the rights name none of this device's identities")]
     OtherIndividual,
+    /// The use has none of the listed systems.
     #[error("system: the rights do not name the target system")]
     OtherSystem,
+    /// An export has no system constraint, or no target system.
     #[error("system: an export needs a target system that the rights name")]
     ExportNeedsSystem,
     /// A save on a device whose time can be set.

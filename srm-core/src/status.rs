@@ -15,6 +15,7 @@ macro_rules! status_words {
             /// Every status word of the card, except the families 61xx and 6Cxx.
             pub const ALL: &[Self] = &[$(Self::$name),*];
 
+            /// What it means on vsrm's card, in a few words.
             pub fn meaning(self) -> &'static str {
                 match self.0 {
                     $($code => $meaning,)*
@@ -77,6 +78,7 @@ status_words! {
 }
 
 impl StatusWord {
+    /// SW1, then SW2.
     pub fn to_bytes(self) -> [u8; 2] {
         self.0.to_be_bytes()
     }

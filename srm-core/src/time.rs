@@ -39,6 +39,7 @@ impl Time {
         (FIRST..=LAST).contains(&seconds).then_some(Self(seconds))
     }
 
+    /// Seconds since 1970.
     pub fn unix(self) -> i64 {
         self.0
     }
@@ -116,10 +117,12 @@ impl Period {
         Self { text: format!("P{days}DT{hours}H{minutes}M{rest}S"), seconds, approximate: false }
     }
 
+    /// Its length.
     pub fn seconds(&self) -> u64 {
         self.seconds
     }
 
+    /// The text that it was typed in.
     pub fn as_str(&self) -> &str {
         &self.text
     }

@@ -1,3 +1,5 @@
+//! Properties of the rules engine.
+
 use srm_core::*;
 
 fn rights(permissions: Vec<Permission>) -> Esf {

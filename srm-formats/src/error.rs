@@ -4,6 +4,7 @@ use srm_core::{DecodeError, Printable, TooLarge};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// What a caller can do about an [`Error`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -49,6 +50,7 @@ impl Display for Place {
 }
 
 impl Error {
+    /// Its kind.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

@@ -15,17 +15,25 @@ use crate::{MAX_DOCUMENT, bcast, dcf, wbxml, wrapper};
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Format {
+    /// One or more ESFs in a row.
     Esf,
+    /// REL in XML.
     Rel,
+    /// REL 1.0 in WBXML.
     RelWbxml,
     /// A ROAP `roResponse` or `protectedRO`.
     ProtectedRo,
+    /// A ROAP trigger in XML.
     Trigger,
+    /// A ROAP trigger in WBXML.
     TriggerWbxml,
+    /// Protected content.
     Dcf,
     /// One broadcast rights object or a stream of them.
     Bcro,
+    /// A device's broadcast keys.
     Keyset,
+    /// A recording's information block.
     RecordingBlock,
     /// ESFs as `vsrm convert --json` prints them.
     EsfJson,
@@ -53,6 +61,7 @@ impl Format {
         }
     }
 
+    /// What it is, in a few words.
     pub fn name(self) -> &'static str {
         match self {
             Self::Esf => "ESF",

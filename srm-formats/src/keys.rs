@@ -15,13 +15,16 @@ pub struct Keys {
     pub omit_content_keys: bool,
     /// Unwraps the content keys of bare REL.
     pub rek: Option<[u8; 16]>,
+    /// Opens rights objects that are for the device.
     pub device: Option<PrivateKey>,
+    /// Open rights objects that are for a domain.
     pub domains: Vec<Domain>,
     /// What issuers' certificates must lead to.
     pub trust: Option<Trust>,
     /// Issuers' certificates, for objects that do not carry them. With `bak` or `bcro_key` they are trusted
     /// as given.
     pub issuers: Vec<Certificate>,
+    /// Open broadcast rights objects.
     pub registrations: Vec<Registration>,
     /// Checks a BCRO's MAC, in place of a registration.
     pub bak: Option<[u8; 20]>,
@@ -62,6 +65,7 @@ pub struct Domain {
 }
 
 impl Domain {
+    /// A domain of this id, whose last three digits are its generation.
     pub fn new(id: impl Into<String>, key: [u8; 16]) -> Self {
         Self { id: id.into(), key }
     }
@@ -73,10 +77,12 @@ impl Domain {
         Self::new(id, (generation..999).fold(last, |key, _| kdf(&key)))
     }
 
+    /// Its id, with the generation.
     pub fn id(&self) -> &str {
         &self.id
     }
 
+    /// The key of that generation.
     pub fn key(&self) -> &[u8; 16] {
         &self.key
     }

@@ -35,7 +35,12 @@ pub enum Parent {
     /// REL names the parent's asset.
     Asset(ContentId),
     /// A BCRO names the parent's purchase.
-    Purchase { item: u32, period: u8 },
+    Purchase {
+        /// The parent's purchase item.
+        item: u32,
+        /// The parent's rekeying period.
+        period: u8,
+    },
 }
 
 impl Parent {
@@ -71,6 +76,7 @@ impl Rights {
         })
     }
 
+    /// The id that all its ESFs share.
     pub fn id(&self) -> &RoId {
         &self.esfs[0].id
     }

@@ -88,6 +88,7 @@ pub extern "C" fn IFDHCreateChannel(_lun: Dword, _channel: Dword) -> c_long {
     Code::NoSuchDevice as c_long
 }
 
+/// pcscd is done with a slot.
 #[unsafe(no_mangle)]
 pub extern "C" fn IFDHCloseChannel(lun: Dword) -> c_long {
     guarded(|| reader::close(lun))
@@ -113,11 +114,13 @@ pub unsafe extern "C" fn IFDHGetCapabilities(
     unsafe { answer(value, length, capability) }
 }
 
+/// No capability can be set.
 #[unsafe(no_mangle)]
 pub extern "C" fn IFDHSetCapabilities(_lun: Dword, _tag: Dword, _length: Dword, _value: *mut u8) -> c_long {
     Code::NotSupported as c_long
 }
 
+/// pcscd has chosen a protocol for the card.
 #[unsafe(no_mangle)]
 pub extern "C" fn IFDHSetProtocolParameters(
     lun: Dword,
@@ -186,6 +189,7 @@ pub unsafe extern "C" fn IFDHControl(
     }
 }
 
+/// pcscd asks whether a card is there.
 #[unsafe(no_mangle)]
 pub extern "C" fn IFDHICCPresence(lun: Dword) -> c_long {
     guarded(|| Err(if reader::slot(lun)?.is_present() { Code::Present } else { Code::NotPresent }))

@@ -10,6 +10,7 @@ use srm_core::Printable;
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Address {
+    /// The path of a Unix socket.
     Unix(PathBuf),
     /// `HOST:PORT`.
     Tcp(String),

@@ -5,17 +5,27 @@ use srm_core::pki::PkiError;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// Why the lab did not do what it was asked.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The agent failed or was refused.
     #[error(transparent)]
     Agent(#[from] srm_client::Error),
+    /// The card or its daemon failed.
     #[error(transparent)]
     Card(#[from] srm_daemon::Error),
+    /// A key, a certificate or a revocation list was not accepted.
     #[error(transparent)]
     Pki(#[from] PkiError),
+    /// A file of the home cannot be read or written.
     #[error("{}: {cause}", Printable(&.path.to_string_lossy()))]
-    File { path: PathBuf, cause: String },
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: String,
+    },
     /// The caller cancelled the run, as on a signal.
     #[error("interrupted")]
     Interrupted,

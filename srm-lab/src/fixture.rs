@@ -17,6 +17,8 @@ pub struct Fixture {
 }
 
 impl Fixture {
+    /// A new authority, with a card's and a device's credentials.
+    ///
     /// # Errors
     /// If a certificate cannot be made.
     pub fn new() -> Result<Self> {
@@ -28,10 +30,12 @@ impl Fixture {
         })
     }
 
+    /// The authority that has issued its certificates.
     pub fn authority(&self) -> &Authority {
         &self.authority
     }
 
+    /// Trust in that authority.
     pub fn trust(&self) -> Trust {
         self.authority.trust()
     }

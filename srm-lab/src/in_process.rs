@@ -8,6 +8,7 @@ use srm_io::trace::Explanation;
 pub struct InProcess(Session);
 
 impl InProcess {
+    /// A new session with the card.
     pub fn new(card: &Card) -> Self {
         Self(card.session())
     }

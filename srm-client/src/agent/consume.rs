@@ -12,7 +12,9 @@ use crate::error::{Error, Result};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Receipt {
+    /// Where the rights were.
     pub place: Place,
+    /// Whether their protection was verified when they were installed.
     pub verified: bool,
     /// The seconds of rendering that were charged for. Fewer than asked means that the rights ran out.
     pub rendered: u64,

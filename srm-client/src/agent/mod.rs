@@ -43,6 +43,7 @@ const NOTICEABLE: Duration = Duration::from_millis(500);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
+    /// Gives DRM time; the system's clock by default.
     pub clock: Clock,
     /// How long to wait for rights that another use has locked; 10 seconds by default.
     pub lock_wait: Duration,
@@ -122,6 +123,7 @@ impl Agent {
         self.recover().inspect_err(|_| self.card = None).map(|()| profile)
     }
 
+    /// The device that it acts as.
     pub fn device(&self) -> &Device {
         &self.device
     }
@@ -131,6 +133,8 @@ impl Agent {
         self.settings.keys(self.options.clock.now())
     }
 
+    /// Asks the card for its profile and its free space.
+    ///
     /// # Errors
     /// If there is no card, or it fails.
     pub fn card_info(&mut self) -> Result<Info> {

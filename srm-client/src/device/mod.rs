@@ -29,7 +29,9 @@ use crate::{Holding, Place};
 /// Which side of a durable write a hook is called on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteMoment {
+    /// The write is about to be committed.
     Before,
+    /// The write is on disk.
     After,
 }
 
@@ -37,7 +39,9 @@ pub enum WriteMoment {
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Pending {
+    /// The rights that the step is about.
     pub ro_id: RoId,
+    /// The card that can settle it; `None` for a use on the device.
     pub card: Option<CardId>,
     /// "install", "use", "move to card" or "move to device".
     pub step: &'static str,
@@ -66,6 +70,8 @@ impl Device {
         Self::open(path)
     }
 
+    /// Opens a device's file.
+    ///
     /// # Errors
     /// If the file is missing, damaged or from a newer version.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
@@ -74,6 +80,8 @@ impl Device {
         Ok(Self::new(Some(path.as_ref().canonicalize().unwrap_or_else(|_| path.as_ref().into())), database))
     }
 
+    /// A device that lasts as long as the value does.
+    ///
     /// # Errors
     /// If SQLite cannot start.
     pub fn in_memory(settings: &Settings) -> Result<Self> {
@@ -98,6 +106,8 @@ impl Device {
         Self { shared: self.shared.clone(), hook: Some(Arc::new(survives)) }
     }
 
+    /// Reads its settings from the store.
+    ///
     /// # Errors
     /// If the store fails.
     pub fn settings(&self) -> Result<Settings> {
@@ -116,6 +126,8 @@ impl Device {
         })
     }
 
+    /// The steps that were begun and not yet settled.
+    ///
     /// # Errors
     /// If the store fails.
     pub fn pending(&self) -> Result<Vec<Pending>> {

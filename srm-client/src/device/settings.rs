@@ -8,20 +8,26 @@ use srm_formats::{Domain, Keys};
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Settings {
+    /// Its key and its certificates.
     pub identity: Identity,
+    /// The anchors and revocation lists by which it judges cards and issuers.
     pub trust: Trust,
     /// What individual constraints are held against, such as `IMSI:001010123456789`.
     pub identities: Vec<String>,
     /// What system constraints are held against, unless a use names its own.
     pub systems: Vec<String>,
+    /// The domains that it has joined.
     pub domains: Vec<Domain>,
+    /// Its broadcast keysets.
     pub registrations: Vec<Registration>,
+    /// Whether it refuses rights whose protection was not verified.
     pub refuse_unverified: bool,
     /// Without it the device may not record.
     pub secure_time: bool,
 }
 
 impl Settings {
+    /// A device with secure time, in no domain and no broadcast group.
     pub fn new(identity: Identity, trust: Trust) -> Self {
         Self {
             identity,

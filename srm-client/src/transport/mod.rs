@@ -22,6 +22,7 @@ pub use self::pcsc::Pcsc;
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum TransportError {
+    /// The reader is empty.
     #[error("the card is not in the reader")]
     NoCard,
     /// The card lost power or was reset, or its answer went missing.
@@ -111,8 +112,10 @@ pub trait Transport: Send {
         Ok(false)
     }
 
+    /// Lets other programs at the card again.
     fn end(&mut self) {}
 
+    /// Whether APDUs may have more than 255 bytes of data.
     fn carries_extended_apdus(&self) -> bool {
         true
     }

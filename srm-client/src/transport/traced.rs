@@ -14,6 +14,7 @@ pub struct Traced<T> {
 }
 
 impl<T: Transport> Traced<T> {
+    /// Records `inner` through `tap`.
     pub fn new(inner: T, tap: Tap) -> Self {
         Self { inner, tap }
     }

@@ -81,10 +81,12 @@ impl Authority {
         Identity::new(key, vec![certificate]).map(Self)
     }
 
+    /// An authority that signs with this key and certificate.
     pub fn from_identity(identity: Identity) -> Self {
         Self(identity)
     }
 
+    /// Its key and its certificate.
     pub fn identity(&self) -> &Identity {
         &self.0
     }

@@ -19,8 +19,11 @@ use crate::{KeyId, Printable, Time};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Role {
+    /// A rights issuer.
     Issuer,
+    /// A DRM agent's device.
     Device,
+    /// An SRM card.
     Card,
 }
 
@@ -66,6 +69,8 @@ impl Certificate {
         unusable.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
     }
 
+    /// Reads one certificate in DER.
+    ///
     /// # Errors
     /// If it is malformed or not for an RSA key.
     pub fn from_der(der: &[u8]) -> Result<Self, PkiError> {
@@ -79,18 +84,22 @@ impl Certificate {
         Ok(Self(Arc::new(Parsed { der: der.into(), fields, key, key_id })))
     }
 
+    /// Its bytes, as they were signed.
     pub fn der(&self) -> &[u8] {
         &self.0.der
     }
 
+    /// The same as PEM text.
     pub fn to_pem(&self) -> String {
         to_pem("CERTIFICATE", self.der())
     }
 
+    /// The key that it certifies.
     pub fn public_key(&self) -> &PublicKey {
         &self.0.key
     }
 
+    /// The id of that key.
     pub fn key_id(&self) -> KeyId {
         self.0.key_id
     }

@@ -55,10 +55,12 @@ impl Crl {
         Ok(Self { der: der.into(), list: Arc::new(list) })
     }
 
+    /// Its bytes, as they were signed.
     pub fn der(&self) -> &[u8] {
         &self.der
     }
 
+    /// The same as PEM text.
     pub fn to_pem(&self) -> String {
         to_pem("X509 CRL", &self.der)
     }

@@ -32,6 +32,7 @@ impl PublicKey {
         self.0.to_public_key_der().expect("an RSA key has a DER form").into_vec()
     }
 
+    /// The SHA-1 of its SubjectPublicKeyInfo, by which OMA DRM names devices and issuers.
     pub fn id(&self) -> KeyId {
         KeyId(Sha1::digest(self.der()).into())
     }
@@ -41,6 +42,7 @@ impl PublicKey {
         self.0.size()
     }
 
+    /// Whether `signature` is this key's, by RSA-PSS with SHA-1.
     pub fn pss_verify(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0.pss_verify::<Sha1>(message, signature).is_ok()
     }
@@ -73,6 +75,8 @@ serde_as_der!(PublicKey);
 pub struct PrivateKey(pub(super) Arc<rsa::PrivateKey>);
 
 impl PrivateKey {
+    /// A new key with a modulus of so many bits.
+    ///
     /// # Errors
     /// Unless `bits` is from 1024 to 4096.
     pub fn generate(bits: usize, random: &mut Random) -> Result<Self, PkiError> {
@@ -105,10 +109,12 @@ impl PrivateKey {
         to_pem("PRIVATE KEY", &self.der())
     }
 
+    /// Its public half.
     pub fn public_key(&self) -> PublicKey {
         PublicKey(self.0.to_public_key())
     }
 
+    /// Signs by RSA-PSS with SHA-1.
     pub fn pss_sign(&self, message: &[u8], random: &mut Random) -> Vec<u8> {
         self.0
             .pss_sign_with_rng::<Sha1, _>(&mut random.0, message)

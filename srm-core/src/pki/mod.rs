@@ -18,15 +18,32 @@ pub use identity::Identity;
 pub use keys::{PrivateKey, PublicKey};
 pub use trust::Trust;
 
+/// Why a key, a certificate or a revocation list was not accepted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PkiError {
+    /// It cannot be read, or is of a kind that vsrm does not take.
     #[error("not a usable {what}: {cause}")]
-    Malformed { what: &'static str, cause: String },
+    Malformed {
+        /// What it was meant to be.
+        what: &'static str,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// A certificate does not lead to an anchor, or is not valid for this time or role.
     #[error("\"{subject}\" is not trusted: {cause}")]
-    Untrusted { subject: String, cause: String },
+    Untrusted {
+        /// The subject of the certificate at fault.
+        subject: String,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// A certificate is on its issuer's revocation list.
     #[error("the certificate of \"{subject}\" is revoked")]
-    Revoked { subject: String },
+    Revoked {
+        /// That certificate's subject.
+        subject: String,
+    },
 }
 
 fn malformed<E: std::fmt::Display>(what: &'static str) -> impl Fn(E) -> PkiError {

@@ -12,6 +12,7 @@ pub struct CardConfig {
 }
 
 impl CardConfig {
+    /// The bytes of ESF that a card holds unless it is made otherwise.
     pub const DEFAULT_CAPACITY: u64 = 64 << 20;
 
     /// A card whose rights commands need the secure channel.
@@ -42,6 +43,7 @@ impl CardConfig {
         self
     }
 
+    /// The protocol that the card speaks.
     pub fn profile(mut self, protocol: Protocol) -> Self {
         self.settings.protocol = protocol;
         self

@@ -28,6 +28,8 @@ pub struct Image {
 }
 
 impl Image {
+    /// Reads an image's file.
+    ///
     /// # Errors
     /// If the bytes are not an image, or one from a newer version.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
@@ -69,6 +71,7 @@ impl Image {
         Self::from_bytes(&bytes)
     }
 
+    /// The image as a file, with its version.
     pub fn to_bytes(&self) -> Vec<u8> {
         serde_json::to_vec_pretty(self).expect("an image has only string keys")
     }

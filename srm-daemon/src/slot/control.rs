@@ -14,34 +14,45 @@ use super::holder::Slot;
 use crate::card::image::Image;
 use crate::error::Error;
 
+/// What the card's operator can do, and no APDU can.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Control {
+    /// Asks for [`Status`].
     Status,
     /// Every ESF, without keys.
     Entries,
+    /// Takes the card out of its reader.
     Eject,
+    /// Puts it back.
     Insert,
     /// Inserts the card into a daemon's reader slot, in place of the card there.
     InsertInto(u8),
     /// Arms one power cut. The card comes straight back unless `stay_out`.
     Tear {
+        /// Where the power fails.
         cut: Cut,
+        /// Whether the card then stays out until [`Control::Insert`].
         stay_out: bool,
     },
+    /// Adds a rule that spoils commands.
     Fault(Fault),
     /// Disarms the cut and all faults, and restarts the counts.
     Clear,
     /// Makes the card's randomness repeatable, and so its session keys guessable. For tests only.
     Seed(u64),
+    /// Saves the card's state under this name.
     Snapshot(String),
     /// Goes back to a snapshot. Every session loses power.
     Restore(String),
+    /// Deletes the snapshot of this name.
     DeleteSnapshot(String),
+    /// Asks for the whole card as an [`Image`].
     Export,
     /// Frees the locks on these rights, or all locks. Moves stay: only their device knows how they ended.
     Unlock(Option<RoId>),
+    /// Gives the card a revocation list.
     AcceptCrl(Crl),
     /// Makes a daemon let go of the card, before its file is deleted.
     Forget,
@@ -84,9 +95,13 @@ impl Control {
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Report {
+    /// There is nothing to report.
     Done,
+    /// Answers [`Control::Status`].
     Status(Box<Status>),
+    /// Answers [`Control::Entries`].
     Entries(Vec<Entry>),
+    /// Answers [`Control::Export`].
     Image(Box<Image>),
     /// How many locks were freed.
     Unlocked(usize),
@@ -94,6 +109,7 @@ pub enum Report {
     Heard(Heard),
 }
 
+/// A card and its slot, as the operator sees them.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -102,14 +118,19 @@ pub struct Status {
     /// Where the card is, if it is not vsrm's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attached: Option<String>,
+    /// Whether the card is in its reader.
     pub inserted: bool,
     /// APDUs and writes since a cut was armed or the lab was cleared.
     pub apdus: u64,
+    /// Store writes, counted from the same moment as the APDUs.
     pub writes: u64,
     /// Whether the cut armed last has happened.
     pub torn: bool,
+    /// The cut that is still to come.
     pub armed: Option<Cut>,
+    /// The fault rules, in the order in which they were added.
     pub faults: Vec<Fault>,
+    /// The names of the card's snapshots.
     pub snapshots: Vec<String>,
 }
 

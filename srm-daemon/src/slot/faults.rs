@@ -17,8 +17,11 @@ use crate::slot::power::Power;
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Cut {
+    /// The write is not committed.
     BeforeWrite(u64),
+    /// The write is on disk, and the reply is lost.
     AfterWrite(u64),
+    /// The command does not run.
     BeforeApdu(u64),
     /// The command has run, and its reply is lost.
     AfterApdu(u64),
@@ -151,6 +154,7 @@ impl From<Header> for String {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Fault {
+    /// What it does to a command that it hits.
     pub effect: Effect,
     /// Only commands with this INS.
     pub instruction: Option<u8>,

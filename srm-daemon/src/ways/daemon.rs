@@ -44,7 +44,9 @@ pub struct DaemonConfig {
     pub control: Option<PathBuf>,
     /// The names of the cards in the reader slots. A client that names no card gets the first.
     pub slots: Vec<String>,
+    /// How to reach vsmartcard's reader, if the cards are to appear there.
     pub vpcd: Option<Vpcd>,
+    /// Records every session's exchanges.
     pub recorder: Option<Recorder>,
     /// One more APDU socket, for other users.
     pub shared: Option<SharedSocket>,
@@ -130,6 +132,8 @@ impl Daemon {
         &self.vpcd_addresses
     }
 
+    /// Applies one of the operator's controls to the card of this name.
+    ///
     /// # Errors
     /// If there is no such card, or as [`Card::control`].
     pub fn control(&self, name: &str, control: Control) -> Result<Report, Error> {

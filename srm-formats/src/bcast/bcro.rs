@@ -14,17 +14,25 @@ const EXEMPT: usize = 2;
 /// A broadcast rights object without its protection. Its key material stays encrypted.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Bcro {
+    /// Whom it is for.
     pub address: Address,
     /// Whether a fixed group has 512 devices and not 256.
     pub large_group: bool,
+    /// Whether it says that a use changes its state.
     pub stateful: bool,
+    /// The issuer that it names.
     pub issuer: Option<KeyId>,
+    /// When it was issued.
     pub timestamp: Option<Time>,
+    /// When a device should look for a newer one.
     pub refresh_time: Option<Time>,
     /// 7 bits.
     pub rekeying_period: u8,
+    /// What was bought. With the rekeying period it identifies the object.
     pub purchase_item: u32,
+    /// The content that it covers.
     pub assets: Vec<Asset>,
+    /// What may be done, each with some of the assets.
     pub permissions: Vec<Permission>,
 }
 
@@ -49,6 +57,7 @@ pub enum Address {
     FlexibleGroup(u64),
 }
 
+/// What an asset's key is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum KeyKind {
     /// A stream's service key and its seed.
@@ -59,21 +68,27 @@ pub enum KeyKind {
     Content,
 }
 
+/// One piece of content in a BCRO.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Asset {
+    /// Its binary content id.
     pub bci: Bci,
+    /// What its key is for.
     pub kind: KeyKind,
     /// The parent's purchase item and rekeying period.
     pub parent: Option<(u32, u8)>,
+    /// The permissions category in which the permissions apply.
     pub category: Option<u8>,
     /// 32 bytes for a stream, 16 for a file.
     pub encrypted_key: Option<Vec<u8>>,
 }
 
+/// Actions on some of a BCRO's assets.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Permission {
     /// Indices into the object's assets.
     pub assets: Vec<u8>,
+    /// The constraints that all its actions share.
     pub constraints: Vec<Descriptor>,
     /// Each action's type with its constraints.
     pub actions: Vec<(u8, Vec<Descriptor>)>,
@@ -102,10 +117,12 @@ impl UnverifiedBcro {
         fields
     }
 
+    /// What it says. None of that is verified.
     pub fn claims(&self) -> &Bcro {
         &self.bcro
     }
 
+    /// Which draft's layout it has.
     pub fn layout(&self) -> Layout {
         self.seal.layout
     }
@@ -304,6 +321,8 @@ fn read_permission(r: &mut Reader, asset_count: u8) -> Result<Permission> {
 }
 
 impl Bcro {
+    /// Writes it with its MAC or signature.
+    ///
     /// # Errors
     /// Names the field that a value does not fit.
     pub fn to_bytes(&self, layout: Layout, signer: Signer, random: &mut Random) -> Result<Vec<u8>> {

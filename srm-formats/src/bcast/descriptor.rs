@@ -7,17 +7,25 @@ use crate::error::{Error, Result};
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Descriptor {
+    /// So many uses.
     Count(u32),
+    /// So many uses that last long enough.
     TimedCount {
+        /// The seconds after which a use counts.
         timer: u32,
+        /// The uses that are granted.
         count: u32,
     },
+    /// A span of time.
     Datetime {
+        /// The first moment that is allowed.
         start: Option<Time>,
+        /// The last moment that is allowed.
         end: Option<Time>,
     },
     /// Seconds from reception.
     Interval(u64),
+    /// So many seconds of rendering.
     Accumulated(u64),
     /// Up to 15 digits.
     Imsi(String),
@@ -25,12 +33,16 @@ pub enum Descriptor {
     Wim(Vec<u8>),
     /// The first 64 bits of the SHA-1 of the system's name, and its own parameters.
     System {
+        /// The first 64 bits of the SHA-1 of the system's name.
         id: [u8; 8],
+        /// Further bytes, whose meaning is the system's.
         proprietary: Vec<u8>,
     },
     /// It withholds whatever it governs.
     Unknown {
+        /// Its descriptor tag.
         tag: u8,
+        /// Its bytes behind the length.
         body: Vec<u8>,
     },
 }

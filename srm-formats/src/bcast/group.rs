@@ -11,11 +11,13 @@ use super::{
 use crate::cipher::{Key, cbc_encrypt, head};
 use crate::error::{Error, Result};
 
+/// How a group's members are addressed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum GroupKind {
     /// 256 or 512 devices.
     Fixed,
+    /// Any number of members, with keys by this scheme.
     Flexible(Scheme),
 }
 
@@ -23,7 +25,9 @@ pub enum GroupKind {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Audience {
+    /// The whole group.
     Everyone,
+    /// The members that the mask includes.
     Subset(Mask),
     /// The member at this position.
     Device(u32),
@@ -35,18 +39,27 @@ pub enum Audience {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Purchase {
+    /// What was bought.
     pub item: u32,
+    /// The period whose keys it has, up to 127.
     pub rekeying_period: u8,
+    /// The first asset's content.
     pub bci: Bci,
+    /// What that asset's key is for.
     pub kind: KeyKind,
     /// In place of [`Group::content_key`].
     pub key: Option<ContentKey>,
+    /// What may be done with the assets.
     pub permissions: Vec<Permission>,
+    /// The first asset's permissions category.
     pub category: Option<u8>,
     /// The parent's purchase item and rekeying period.
     pub parent: Option<(u32, u8)>,
+    /// The issuer to name.
     pub issuer: Option<KeyId>,
+    /// The time of issue to state.
     pub timestamp: Option<Time>,
+    /// When a device should look for a newer object.
     pub refresh_time: Option<Time>,
     /// Leaves the key out, for a device to find in another object.
     pub is_keyless: bool,
@@ -161,12 +174,15 @@ impl TryFrom<Stored> for Group {
 }
 
 impl Group {
+    /// A group with new keys.
+    ///
     /// # Errors
     /// If no group of this kind has this size, or the address is too large for it.
     pub fn new(kind: GroupKind, size: u32, address: u32, random: &mut Random) -> Result<Self> {
         Stored { kind, size, address, secret: random.array() }.try_into()
     }
 
+    /// How many positions it has.
     pub fn size(&self) -> u32 {
         self.size
     }

@@ -23,30 +23,39 @@ pub struct Keyset {
     pub udk: Option<Vec<u8>>,
     /// The device's 40-bit address.
     pub udf: Option<u64>,
+    /// The keys of the domains that the device is in.
     pub domains: Vec<DomainKeys>,
     /// The key that BCROs' MAC key derives from.
     pub riak: Option<Vec<u8>>,
     /// The token delivery key, which is carried and not used.
     pub tdk: Option<Vec<u8>>,
+    /// The device's place in a flexible group.
     pub flexible: Option<Flexible>,
+    /// The flexible group's keys that the device holds.
     pub fsgks: Vec<Vec<u8>>,
 }
 
+/// One domain in a keyset.
 #[derive(Clone, PartialEq, Eq)]
 pub struct DomainKeys {
+    /// The local domain key.
     pub ldk: Vec<u8>,
     /// 38 bits of domain id, then 10 of generation.
     pub short_id: u64,
+    /// The domain's long id.
     pub long_id: Option<Vec<u8>>,
 }
 
 /// A device's place in a flexible group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Flexible {
+    /// The group's address.
     pub group: u64,
+    /// The device's position in it.
     pub position: u32,
     /// The group has 2^height devices.
     pub height: u32,
+    /// How its keys are derived.
     pub scheme: Scheme,
 }
 
@@ -56,7 +65,9 @@ pub struct Flexible {
 pub enum Scheme {
     /// Every member holds the one key; only the mask keeps a device out.
     Plain = 0,
+    /// An excluded device cannot work the key out, though two members together can.
     ZeroMessage = 1,
+    /// An object names one subtree of a one-way function tree.
     OneWayTree = 2,
 }
 
@@ -72,6 +83,8 @@ pub(crate) fn is_keyset(bytes: &[u8]) -> bool {
 }
 
 impl Keyset {
+    /// Reads a keyset block.
+    ///
     /// # Errors
     /// Names the bit at fault.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
@@ -146,6 +159,8 @@ impl Keyset {
         Ok(())
     }
 
+    /// Writes the keyset block.
+    ///
     /// # Errors
     /// If it is empty, or a key or a number does not fit its field.
     pub fn to_bytes(&self) -> Result<Vec<u8>> {

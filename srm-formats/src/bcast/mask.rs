@@ -54,6 +54,8 @@ impl Mask {
         Writer::collect(|w| self.write(w))
     }
 
+    /// Reads a coded mask.
+    ///
     /// # Errors
     /// Names the bit at fault.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {

@@ -16,6 +16,7 @@ use crate::{Keys, Rights};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Registration {
+    /// The device's keys from this issuer.
     pub keyset: Keyset,
     /// Verifies signed objects.
     pub issuer: Option<Certificate>,
@@ -24,6 +25,7 @@ pub struct Registration {
 }
 
 impl Registration {
+    /// A registration of these parts.
     pub fn new(keyset: Keyset, issuer: Option<Certificate>, signed_only: bool) -> Self {
         Self { keyset, issuer, signed_only }
     }

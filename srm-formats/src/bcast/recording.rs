@@ -19,7 +19,9 @@ const NTP_EPOCH: i64 = 2_208_988_800;
 /// A moment as NTP counts it, to a sixteenth of a second. It spans 1968 to 2104.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct NtpTime {
+    /// The whole seconds.
     pub time: Time,
+    /// The fraction of a second, from 0 to 15.
     pub sixteenths: u8,
 }
 
@@ -60,9 +62,13 @@ pub enum RecordingSeal<'a> {
 /// What was recorded and when, with the key of the recording.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Recording {
+    /// The broadcast that was recorded.
     pub bci: Bci,
+    /// When the recording began.
     pub start: NtpTime,
+    /// When it ended.
     pub end: NtpTime,
+    /// The key of the recorded content.
     pub key: ContentKey,
 }
 
@@ -78,6 +84,8 @@ impl Recording {
         })
     }
 
+    /// The id of its DCF, made of the BCI and the two times.
+    ///
     /// # Errors
     /// If a time is outside NTP's span.
     pub fn content_id(&self) -> Result<ContentId> {

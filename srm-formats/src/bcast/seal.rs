@@ -16,6 +16,7 @@ pub enum Layout {
     /// A flag bit, then a MAC or a 1024-bit signature. It knows address modes 0 to 4.
     #[serde(rename = "2005")]
     Of2005,
+    /// The draft of 2006.
     #[default]
     #[serde(rename = "2006")]
     Of2006,

@@ -18,6 +18,7 @@ use crate::error::{Error, ErrorKind, Result};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Dcf {
+    /// 1 or 2.
     pub version: u8,
     /// At least one.
     pub containers: Vec<Container>,
@@ -39,8 +40,11 @@ impl Dcf {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Method {
+    /// Not encrypted.
     Clear = 0,
+    /// AES-128-CBC, with padding.
     Cbc = 1,
+    /// AES-128-CTR.
     Ctr = 2,
 }
 
@@ -48,11 +52,15 @@ pub enum Method {
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Container {
+    /// The content's media type.
     pub content_type: String,
+    /// The id by which rights name it.
     pub content_id: ContentId,
     /// Shown, and never contacted.
     pub issuer_url: String,
+    /// Its textual headers, by name.
     pub headers: Vec<(String, String)>,
+    /// How it is encrypted.
     pub method: Method,
     /// Rights to this id open the content too.
     pub group_id: Option<ContentId>,

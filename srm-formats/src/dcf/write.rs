@@ -11,11 +11,17 @@ use crate::error::{Error, ErrorKind, Result};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Packer {
+    /// The id by which rights name the content.
     pub content_id: ContentId,
+    /// The content key.
     pub key: ContentKey,
+    /// The content's media type.
     pub content_type: String,
+    /// How to encrypt it.
     pub method: Method,
+    /// Where rights can be had.
     pub issuer_url: String,
+    /// Textual headers, by name.
     pub headers: Vec<(String, String)>,
     /// A group's id and key.
     pub group: Option<(ContentId, ContentKey)>,

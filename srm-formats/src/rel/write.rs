@@ -12,6 +12,7 @@ use crate::xml::{self, DD, DS, EX, OMA, XENC, escape};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Offer {
+    /// The rights to write.
     pub esf: Esf,
     /// The asset of a parent rights object that every asset inherits from.
     pub parent: Option<ContentId>,
@@ -20,6 +21,7 @@ pub struct Offer {
 }
 
 impl Offer {
+    /// An offer of these rights, with no parent.
     pub fn new(esf: Esf) -> Self {
         Self { esf, parent: None, seed: None }
     }

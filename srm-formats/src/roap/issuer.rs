@@ -14,7 +14,9 @@ use crate::xml::{self, DS, ROAP, XENC, XSI, escape};
 /// Who can open a protected rights object.
 #[derive(Debug, Clone)]
 pub enum Recipient {
+    /// The device that has this key.
     Device(PublicKey),
+    /// Every member of this domain.
     Domain(Domain),
 }
 
@@ -23,10 +25,12 @@ pub enum Recipient {
 pub struct Issuer(Identity);
 
 impl Issuer {
+    /// An issuer that signs with this key and certificate.
     pub fn new(identity: Identity) -> Self {
         Self(identity)
     }
 
+    /// Its key and its certificates.
     pub fn identity(&self) -> &Identity {
         &self.0
     }

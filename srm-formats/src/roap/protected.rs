@@ -19,10 +19,15 @@ const MAX_CERTIFICATES: usize = 8;
 #[derive(Debug, Clone, serde::Serialize)]
 #[non_exhaustive]
 pub struct UnverifiedRo {
+    /// The issuer that it names.
     pub issuer: Option<KeyId>,
+    /// The device that it is for.
     pub device: Option<KeyId>,
+    /// The domain that it is for.
     pub domain: Option<String>,
+    /// Whether it has a MAC.
     pub has_mac: bool,
+    /// Whether it has the issuer's signature.
     pub has_signature: bool,
     /// Without keys.
     pub esfs: Vec<srm_core::Esf>,

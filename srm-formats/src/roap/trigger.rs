@@ -26,14 +26,19 @@ const KINDS: [&str; 7] = [
 pub struct Trigger {
     /// The trigger element's name, or an extended trigger's `type`.
     pub kind: String,
+    /// The issuer that it names.
     pub issuer: KeyId,
+    /// The issuer's name, for people.
     pub ri_alias: Option<String>,
     /// Shown, and never contacted.
     pub url: String,
+    /// The domain that it is about.
     pub domain: Option<String>,
     /// The id of each rights object that it names, with its alias.
     pub rights: Vec<(String, Option<String>)>,
+    /// The content that it is about.
     pub content_ids: Vec<String>,
+    /// Whether it is signed.
     pub has_signature: bool,
     xml: String,
     #[serde(skip)]
@@ -136,6 +141,8 @@ impl Trigger {
         &self.xml
     }
 
+    /// Encodes it with one of the two code tables.
+    ///
     /// # Errors
     /// If it holds a processing instruction, which is not encoded.
     pub fn to_wbxml(&self, table: Table) -> Result<Vec<u8>> {

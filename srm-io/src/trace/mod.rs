@@ -30,9 +30,12 @@ struct Header {
 pub struct Exchange {
     /// Microseconds since 1970.
     pub start: u64,
+    /// How long the answer took, in microseconds.
     pub micros: u64,
+    /// The command APDU.
     #[serde(with = "hex")]
     pub command: Vec<u8>,
+    /// Response data and status word; empty if none came.
     #[serde(with = "hex")]
     pub response: Vec<u8>,
     /// Why no response came.
@@ -66,9 +69,11 @@ pub struct Explanation {
 pub struct Record {
     /// Tells apart the connections in one trace.
     pub session: u32,
+    /// The card's name.
     pub card: String,
     /// A reset is one exchange with no command and the ATR as its response.
     pub exchanges: Vec<Exchange>,
+    /// Whether it is a reset.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub reset: bool,
     #[serde(flatten)]
@@ -168,6 +173,7 @@ impl std::fmt::Debug for Record {
     }
 }
 
+/// A line of a trace that cannot be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct TraceError {

@@ -26,6 +26,8 @@ impl Home {
         Ok(groups.iter().any(|group| keyset.bak() == Ok(group.bak())))
     }
 
+    /// Stores a broadcast group under a new name.
+    ///
     /// # Errors
     /// If the name is taken or unfit, or the file cannot be written.
     pub fn create_group(&self, name: &str, group: &Group) -> Result<()> {
@@ -37,6 +39,8 @@ impl Home {
         .map_err(in_file(&path))
     }
 
+    /// Reads the broadcast group of this name.
+    ///
     /// # Errors
     /// If there is no such group, or its file is damaged or from a newer version.
     pub fn group(&self, name: &str) -> Result<Group> {
@@ -44,6 +48,8 @@ impl Home {
         Ok(read_versioned::<Stored<Group>>(&path, "group", VERSION)?.group)
     }
 
+    /// The names of its broadcast groups.
+    ///
     /// # Errors
     /// If the folder cannot be read.
     pub fn group_names(&self) -> Result<Vec<String>> {

@@ -39,6 +39,7 @@ impl Home {
     /// The name of the card and of the device that appear on first use.
     pub const DEFAULT: &str = "default";
 
+    /// The home in this folder. Nothing is made until it is needed.
     pub fn new(root: impl AsRef<Path>) -> Self {
         Self {
             root: std::path::absolute(&root).unwrap_or_else(|_| root.as_ref().into()),
@@ -52,10 +53,13 @@ impl Home {
         Self { patience, ..self }
     }
 
+    /// Its folder.
     pub fn root(&self) -> &Path {
         &self.root
     }
 
+    /// Opens the card of this name. The default one is made on first use.
+    ///
     /// # Errors
     /// If there is no such card, or its store cannot be opened.
     pub fn card(&self, name: &str) -> Result<Card> {
@@ -69,6 +73,8 @@ impl Home {
         Ok(Card::open(path)?)
     }
 
+    /// Opens the device of this name. The default one is made on first use.
+    ///
     /// # Errors
     /// If there is no such device, or its store cannot be opened.
     pub fn device(&self, name: &str) -> Result<Device> {
@@ -94,30 +100,40 @@ impl Home {
         Ok(Settings::new(self.certify(Role::Device, &format!("device {name}"), pki::BITS)?, self.trust()?))
     }
 
+    /// Makes a card under a new name.
+    ///
     /// # Errors
     /// If the name is taken or unfit, or the file cannot be written.
     pub fn create_card(&self, name: &str, config: CardConfig) -> Result<Card> {
         Ok(Card::create(self.vacant_for_card(name)?, config)?)
     }
 
+    /// Makes a card under a new name, from an image.
+    ///
     /// # Errors
     /// As [`Home::create_card`].
     pub fn import_card(&self, name: &str, image: &Image) -> Result<Card> {
         Ok(image.create_card(self.vacant_for_card(name)?)?)
     }
 
+    /// Makes a device under a new name.
+    ///
     /// # Errors
     /// As [`Home::create_card`].
     pub fn create_device(&self, name: &str, settings: &Settings) -> Result<Device> {
         Ok(Device::create(self.vacant(DEVICES, name)?, settings)?)
     }
 
+    /// The names of its cards.
+    ///
     /// # Errors
     /// If the folder cannot be read.
     pub fn card_names(&self) -> Result<Vec<String>> {
         self.names(CARDS)
     }
 
+    /// The names of its devices.
+    ///
     /// # Errors
     /// If the folder cannot be read.
     pub fn device_names(&self) -> Result<Vec<String>> {

@@ -40,6 +40,7 @@ impl Home {
         self.root.join("control.sock")
     }
 
+    /// Whether a daemon answers on its socket.
     pub fn is_served(&self) -> bool {
         Stream::connect(&Address::Unix(self.socket())).is_ok()
     }
@@ -89,6 +90,8 @@ impl Home {
         Ok(Serving { daemon: Daemon::start_with_slots(config, load)?, _lock: lock })
     }
 
+    /// The way to a card: through the daemon if one runs, else in this process.
+    ///
     /// # Errors
     /// If no daemon runs and the card cannot be opened.
     pub fn transport(&self, card: &str) -> Result<Box<dyn Transport>> {

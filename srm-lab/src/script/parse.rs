@@ -8,8 +8,11 @@ use super::{ScriptError, Who};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FreshCard {
+    /// Whether it needs the handshake.
     pub secure: bool,
+    /// The protocol that it speaks.
     pub profile: Protocol,
+    /// The bytes of ESF that it holds, if not the default.
     pub capacity: Option<u64>,
 }
 
@@ -38,6 +41,8 @@ pub(super) enum Statement {
 }
 
 impl Script {
+    /// Reads a script's file.
+    ///
     /// # Errors
     /// The first line that cannot be read.
     pub fn parse(bytes: &[u8]) -> Result<Self, ScriptError> {

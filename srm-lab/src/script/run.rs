@@ -15,6 +15,7 @@ use crate::brief_hex;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Who {
+    /// The user's own device.
     Device,
     /// A device of another authority.
     Stranger,
@@ -26,7 +27,9 @@ pub enum Who {
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event<'a> {
+    /// The ATR, or why none came.
     Reset(Result<&'a [u8], &'a str>),
+    /// An APDU, and its response or why none came.
     Apdu(&'a [u8], Result<&'a [u8], &'a str>),
     /// Header and data, before chaining and sealing.
     Message(&'a [u8], Result<&'a [u8], &'a str>),
@@ -34,6 +37,8 @@ pub enum Event<'a> {
 
 /// What a script reaches besides the card. An error is a message for the user.
 pub trait Bench {
+    /// A device's key and certificates, and what it trusts.
+    ///
     /// # Errors
     /// If there are none.
     fn credentials(&mut self, who: Who) -> Result<(Identity, Trust), String>;
@@ -50,8 +55,10 @@ pub trait Bench {
     /// If they are not understood or fail.
     fn lab(&mut self, words: &[String]) -> Result<(), String>;
 
+    /// DRM time.
     fn now(&self) -> Time;
 
+    /// Hears of each exchange.
     fn show(&mut self, event: Event);
 }
 
@@ -67,6 +74,7 @@ pub struct Runner<T> {
 }
 
 impl<T: Transport> Runner<T> {
+    /// A runner with no values and no secure channel yet.
     pub fn new(transport: T) -> Self {
         Self { transport, variables: Variables::new(), channel: None, last: None, checked: 0, protocol: None }
     }

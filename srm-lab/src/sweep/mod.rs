@@ -28,11 +28,13 @@ use crate::trace::Decoded;
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
 pub struct Run {
+    /// The scenario's name.
     pub scenario: String,
     /// The cut in the scenario, then the one in its recovery.
     pub cuts: Vec<Point>,
     /// The rights, in words.
     pub after_cut: String,
+    /// The rights after recovery, in words.
     pub after_recovery: String,
     /// Whether the scenario's work was done in the end.
     pub completed: bool,
@@ -59,10 +61,12 @@ impl Run {
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// Those of one scenario lie together.
     pub runs: Vec<Run>,
 }
 
 impl Report {
+    /// The runs in which a promise broke.
     pub fn failures(&self) -> impl Iterator<Item = &Run> {
         self.runs.iter().filter(|run| run.failure.is_some())
     }
@@ -91,6 +95,7 @@ impl Report {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Sweep {
+    /// All of them by default.
     pub scenarios: Vec<Scenario>,
     /// A secure card adds the handshake's cut points.
     pub secure: bool,

@@ -14,12 +14,15 @@ const ID: &str = "sweep";
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Step {
+    /// Installs the rights there.
     Install(Rights, Place),
     /// One whole use of so many seconds.
     Consume(u32),
     /// A use that renders for each of these spans of seconds, with a checkpoint between them.
     Meter(Vec<u64>),
+    /// Moves the rights there.
     Move(RoId, Place),
+    /// Deletes the rights.
     Remove(RoId),
 }
 
@@ -61,6 +64,7 @@ impl fmt::Display for Holding {
     }
 }
 
+/// Some work of an agent, with the states that it may leave behind.
 #[derive(Debug, Clone)]
 pub struct Scenario {
     name: &'static str,
@@ -72,10 +76,12 @@ pub struct Scenario {
 }
 
 impl Scenario {
+    /// Its name, such as `move-to-card`.
     pub fn name(&self) -> &'static str {
         self.name
     }
 
+    /// The built-in scenarios.
     pub fn all() -> Vec<Self> {
         use Place::{Card, Device};
         let (count, time) = (|| Constraint::count(5), || Constraint::accumulated(Period::from_seconds(100)));

@@ -30,7 +30,9 @@ impl Side {
 /// One cut, written like `card:after-write-1`. A write is one of that side's own store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Point {
+    /// What loses power.
     pub side: Side,
+    /// Where.
     pub cut: Cut,
 }
 

@@ -33,6 +33,8 @@ pub trait Subject {
 pub struct OwnAgent(Device);
 
 impl OwnAgent {
+    /// An agent on a new device in memory.
+    ///
     /// # Errors
     /// If SQLite cannot start.
     pub fn new(fixture: &Fixture) -> Result<Self, crate::Error> {

@@ -19,23 +19,31 @@ use crate::spaced_hex;
 #[derive(Debug, Clone, Default, Serialize)]
 #[non_exhaustive]
 pub struct Decoded {
+    /// Tells apart the connections in one trace.
     pub session: u32,
+    /// The card's name.
     pub card: String,
     /// Microseconds since 1970, and how many it took.
     pub start: u64,
+    /// How long it took, in microseconds.
     pub micros: u64,
+    /// The command's name.
     pub command: String,
+    /// Whether it travelled on the secure channel.
     pub secure: bool,
+    /// The command's fields, by name.
     pub request: Vec<(String, String)>,
     /// The status word in hex; `None` after a reset, or if no answer came.
     pub status: Option<String>,
     /// The status word's meaning, or why no answer came.
     pub meaning: String,
+    /// Whether the card answered with success.
     pub ok: bool,
     /// Why the card refused, where the recorder could tell.
     pub reason: Option<String>,
     /// The fault or the cut that was done to it on purpose.
     pub injected: Option<String>,
+    /// The answer's fields, by name.
     pub reply: Vec<(String, String)>,
     /// What it did to rights. Safe to print.
     pub changes: Vec<String>,
@@ -59,6 +67,7 @@ impl Decoder {
         Self { show_keys, shelves: HashMap::new() }
     }
 
+    /// Decodes the next record.
     pub fn record(&mut self, record: &Record) -> Decoded {
         let (first, last) = (record.exchanges.first(), record.exchanges.last());
         let mut decoded = match record.message().filter(|_| !record.reset) {

@@ -21,8 +21,11 @@ const NAMES: [&str; 4] = ["card id", "device", "locked by", "moving to"];
 pub struct Difference {
     /// The record's place in the trace, from 1.
     pub record: usize,
+    /// The command's name.
     pub command: String,
+    /// What the card answered then.
     pub recorded: String,
+    /// What it answers now.
     pub replayed: String,
 }
 
