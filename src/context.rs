@@ -194,7 +194,8 @@ impl Context {
 
     /// An agent with the card connected.
     pub(crate) fn agent(&self) -> Outcome<Agent> {
-        let (transport, mut agent) = (self.transport()?, Agent::new(self.device()?, self.options())?);
+        let transport = self.transport()?;
+        let mut agent = Agent::new(self.device()?, self.options())?;
         agent.connect(transport)?;
         Ok(agent)
     }

@@ -33,7 +33,8 @@ pub(crate) fn read(path: &Path) -> Outcome<Vec<u8>> {
 
 /// A file that should be UTF-8 or binary. If an editor has saved it with a byte-order mark, that is undone.
 pub(crate) fn open_unmarked(path: &Path) -> Outcome<Box<dyn BufRead>> {
-    let (mut source, mut bytes) = (io::BufReader::new(open(path)?), Vec::new());
+    let mut source = io::BufReader::new(open(path)?);
+    let mut bytes = Vec::new();
     if !matches!(
         source.fill_buf().in_file(path)?,
         [0xEF, 0xBB, 0xBF, ..] | [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..]
@@ -64,7 +65,8 @@ impl<T: Read + Seek> Source for T {}
 /// The file, if it is a DCF: one of any size is streamed, not read.
 pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     overwriting::note_input(path);
-    let (file, mut start) = (File::open(Some(path).filter(|path| path.is_file())?).ok()?, Vec::new());
+    let file = File::open(Some(path).filter(|path| path.is_file())?).ok()?;
+    let mut start = Vec::new();
     (&file).take(600).read_to_end(&mut start).ok().filter(|_| dcf::is_dcf(&start)).map(|_| file)
 }
 

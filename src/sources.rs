@@ -55,7 +55,8 @@ pub(crate) struct Loaded<'a> {
 impl KeyFlags {
     /// Bare REL and ESF need nothing of the home, so it is not touched for them.
     pub(crate) fn keys(&self, format: Format, cx: &Context) -> Outcome<Keys> {
-        let (mut keys, mut known) = (Keys::new(cx.now()), Vec::new());
+        let mut keys = Keys::new(cx.now());
+        let mut known = Vec::new();
         if matches!(format, Format::ProtectedRo | Format::Bcro | Format::Dcf | Format::Mime) {
             keys = cx
                 .existing_device()?
@@ -64,8 +65,10 @@ impl KeyFlags {
                 .map_or(keys, |settings| settings.keys(cx.now()));
             known = cx.home()?.issuer_certificates()?;
         }
-        (keys.rek, keys.omit_content_keys, keys.bak, keys.bcro_key) =
-            (self.rek, self.no_key, self.bak, self.key);
+        keys.rek = self.rek;
+        keys.omit_content_keys = self.no_key;
+        keys.bak = self.bak;
+        keys.bcro_key = self.key;
         keys.issuers = [credentials::certificates(&self.issuer_cert)?, known].concat();
         keys.trust = self.anchor.as_deref().map(credentials::anchor).transpose()?.or(keys.trust);
         if let (Some(trust), Format::Bcro, Some(path)) = (&keys.trust, format, &self.anchor)

@@ -61,7 +61,8 @@ fn content(number: u32) -> ContentId {
 }
 
 pub(crate) fn consume() {
-    let (folder, fixture) = (tempfile::tempdir().unwrap(), Fixture::new().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::new().unwrap();
     let mut driver = Driver::new(
         InProcess::new(&Card::create(folder.path().join("card"), fixture.secure_card()).unwrap()),
         fixture.settings(),
@@ -75,9 +76,11 @@ pub(crate) fn consume() {
 pub(crate) fn authenticate() {
     let folder = tempfile::tempdir().unwrap();
     let home = Home::new(folder.path());
-    let (mut transport, mut settings) =
-        (InProcess::new(&home.card("default").unwrap()), home.device_settings("default").unwrap());
-    let (key, random, now) = (settings.identity.key().clone(), &mut Random::system(), Clock::system().now());
+    let mut transport = InProcess::new(&home.card("default").unwrap());
+    let mut settings = home.device_settings("default").unwrap();
+    let key = settings.identity.key().clone();
+    let random = &mut Random::system();
+    let now = Clock::system().now();
     let mut handshake = || {
         link::select(&mut transport).unwrap();
         link::authenticate(
@@ -100,14 +103,15 @@ pub(crate) fn authenticate() {
 }
 
 pub(crate) fn lookup() {
-    let (folder, fixture) = (tempfile::tempdir().unwrap(), Fixture::new().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::new().unwrap();
     let [mut many, mut few] = [100_000, 1000].map(|count| {
         let filled = Card::in_memory(fixture.secure_card()).unwrap();
         let mut driver = Driver::new(InProcess::new(&filled), fixture.settings());
         (0..count).for_each(|number| driver.install(number));
         let Report::Image(image) = filled.control(Control::Export).unwrap() else { unreachable!() };
-        let (mut agent, mut random) =
-            (Agent::new(fixture.device().unwrap(), Options::default()).unwrap(), Random::insecure_seeded(1));
+        let mut agent = Agent::new(fixture.device().unwrap(), Options::default()).unwrap();
+        let mut random = Random::insecure_seeded(1);
         agent
             .connect(InProcess::new(&image.create_card(folder.path().join(count.to_string())).unwrap()))
             .unwrap();

@@ -33,19 +33,15 @@ fn throughput(drivers: &mut [Driver]) -> f64 {
 }
 
 pub(crate) fn many_cards() {
-    let (folder, fixture) = (tempfile::tempdir().unwrap(), Fixture::new().unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::new().unwrap();
     let home = Home::new(folder.path());
     (0..CARDS).for_each(|number| drop(home.create_card(&number.to_string(), fixture.secure_card()).unwrap()));
     let daemon = Service::start(folder.path(), "prlimit --nofile=1024 $V serve --card 0", "ready on");
-    let (connect, empty) = (
-        |number: u32| {
-            Driver::new(
-                Socket::new(Address::Unix(home.socket()), Some(&number.to_string())),
-                fixture.settings(),
-            )
-        },
-        resident_kb(&daemon),
-    );
+    let connect = |number: u32| {
+        Driver::new(Socket::new(Address::Unix(home.socket()), Some(&number.to_string())), fixture.settings())
+    };
+    let empty = resident_kb(&daemon);
     (0..CARDS).for_each(|number| connect(number).install(0));
     let each = (resident_kb(&daemon) - empty) / f64::from(CARDS);
 

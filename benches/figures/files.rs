@@ -27,10 +27,8 @@ pub(crate) fn rel() {
         folder,
         "$V issue cid:a --play -o 1.xml; $V issue $(seq -f cid:%g 12) --play --print --count 3 --until 2030-01-01 --interval 7d --individual IMSI:1 -o 2.xml",
     );
-    let (files, keys) = (
-        [0, 1, 2].map(|number| std::fs::read(folder.join(format!("{number}.xml"))).unwrap()),
-        Keys::new("2030-01-01".parse().unwrap()),
-    );
+    let files = [0, 1, 2].map(|number| std::fs::read(folder.join(format!("{number}.xml"))).unwrap());
+    let keys = Keys::new("2030-01-01".parse().unwrap());
     let mut ours = || {
         pace(|| {
             files
@@ -48,13 +46,12 @@ pub(crate) fn rel() {
 
 pub(crate) fn dcf() {
     let folder = tempfile::tempdir().unwrap();
-    let (folder, key) = (folder.path(), "11".repeat(16));
+    let folder = folder.path();
+    let key = "11".repeat(16);
     run(folder, &format!("truncate -s 2G plain; $V issue cid:plain --key {key} --play | $V install -"));
     for mode in ["cbc", "ctr"] {
-        let (ours, theirs) = (
-            "$V play packed -o /dev/null",
-            format!("openssl enc -d -aes-128-{mode} -K {key} -iv {key} -in raw -out /dev/null"),
-        );
+        let ours = "$V play packed -o /dev/null";
+        let theirs = format!("openssl enc -d -aes-128-{mode} -K {key} -iv {key} -in raw -out /dev/null");
         run(
             folder,
             &format!(

@@ -23,7 +23,8 @@ pub(crate) fn in_turns<const N: usize>(
 
 /// Seconds for one call, over 50 ms of them.
 pub(crate) fn pace(mut work: impl FnMut()) -> f64 {
-    let (started, mut calls) = (Instant::now(), 0.0);
+    let started = Instant::now();
+    let mut calls = 0.0;
     while calls == 0.0 || started.elapsed() < Duration::from_millis(50) {
         work();
         calls += 1.0;

@@ -11,7 +11,8 @@ const SECOND_SLOT: &str = "Virtual PCD 00 01";
 /// The least that a card behind vpcd can do, with its acknowledgements hurried.
 fn do_nothing(mut stream: TcpStream) -> std::io::Result<()> {
     stream.set_nodelay(true)?;
-    let (mut length, mut frame) = ([0; 2], [0; 16]);
+    let mut length = [0; 2];
+    let mut frame = [0; 16];
     loop {
         stream.read_exact(&mut length)?;
         rustix::net::sockopt::set_tcp_quickack(&stream, true)?;
@@ -31,8 +32,8 @@ fn challenger(reader: &str) -> impl FnMut() -> f64 + use<> {
 }
 
 pub(crate) fn round_trip() {
-    let (folder, driver) =
-        (tempfile::tempdir().unwrap(), std::env::current_exe().unwrap().with_file_name("libsrm_ifd.so"));
+    let folder = tempfile::tempdir().unwrap();
+    let driver = std::env::current_exe().unwrap().with_file_name("libsrm_ifd.so");
     let folder = folder.path();
     run(
         folder,

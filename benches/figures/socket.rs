@@ -7,7 +7,8 @@ use crate::measure::{Service, compare, in_turns, pace, run};
 pub(crate) fn echo(path: &str) {
     let listener = UnixListener::bind(path).unwrap();
     println!("ready");
-    let (mut stream, mut buffer) = (listener.accept().unwrap().0, [0; 64]);
+    let mut stream = listener.accept().unwrap().0;
+    let mut buffer = [0; 64];
     while let Ok(length @ 1..) = stream.read(&mut buffer) {
         stream.write_all(&buffer[..length]).unwrap();
     }

@@ -7,7 +7,8 @@ use srm_formats::{Keys, convert_each};
 // What parses is given a right MAC, so that the fuzzer gets past verification.
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut keys = Keys::new("2030-01-01".parse().unwrap());
-    (keys.bak, keys.bcro_key) = (Some([0; 20]), Some([0; 16]));
+    keys.bak = Some([0; 20]);
+    keys.bcro_key = Some([0; 16]);
     drop(UnverifiedBcro::annotate(data));
     for object in UnverifiedBcro::read_stream(data).flatten() {
         if let Ok(bytes) =

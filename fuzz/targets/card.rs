@@ -16,7 +16,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let config = if kind & 1 == 1 { FIXTURE.secure_card() } else { CardConfig::open() };
     let card =
         Card::in_memory(config.profile(if kind & 2 == 2 { Protocol::T0 } else { Protocol::T1 })).unwrap();
-    let (mut session, mut states, recorder) = (card.session(), HashMap::new(), Recorder::in_memory());
+    let mut session = card.session();
+    let mut states = HashMap::new();
+    let recorder = Recorder::in_memory();
     session.record(recorder.tap("fuzz"));
     while let Some((apdu, tail)) = rest
         .split_first_chunk()
@@ -31,7 +33,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         }
         rest = tail;
     }
-    let (records, mut decoder) = (recorder.take(), Decoder::default());
+    let records = recorder.take();
+    let mut decoder = Decoder::default();
     records.iter().for_each(|record| drop(decoder.record(record)));
     to_pcap(&records, true).unwrap();
 });

@@ -86,7 +86,8 @@ impl Args {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (home, named) = (cx.home()?, |name: Option<String>| name.unwrap_or(cx.card_name().into()));
+    let home = cx.home()?;
+    let named = |name: Option<String>| name.unwrap_or(cx.card_name().into());
     match args.command {
         Command::Create(create) => {
             let name = named(create.name);
@@ -191,10 +192,8 @@ fn show_attached(name: &str, place: &Elsewhere) -> Value {
 }
 
 fn show(name: &str, info: &Info) -> Value {
-    let (kind, protocol) = (
-        if info.profile.secure { "secure" } else { "open" },
-        if info.profile.extended_apdus { "extended APDUs" } else { "short APDUs" },
-    );
+    let kind = if info.profile.secure { "secure" } else { "open" };
+    let protocol = if info.profile.extended_apdus { "extended APDUs" } else { "short APDUs" };
     say!(
         "{name}: {kind}, {protocol}, {}, {} of {} bytes used, id {}",
         output::counted(info.entries as usize, "ESF"),

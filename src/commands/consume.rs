@@ -61,7 +61,8 @@ impl UseFlags {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (content, action) = (ContentId::from(args.content), args.usage.action.unwrap_or(Action::Play));
+    let content = ContentId::from(args.content);
+    let action = args.usage.action.unwrap_or(Action::Play);
     let seconds = args
         .usage
         .length

@@ -28,7 +28,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     if args.output.is_none() && !args.hex && !cx.json {
         return Err(usage("say where the ESF goes: -o PATH, --hex or --json"));
     }
-    let (mut failures, mut converted, mut report) = (Failures::default(), Vec::new(), Vec::new());
+    let mut failures = Failures::default();
+    let mut converted = Vec::new();
+    let mut report = Vec::new();
     for loaded in args.keys.load(&args.files, cx, &mut failures)? {
         for rights in &loaded.rights {
             rights.lost_in_esf().iter().for_each(|warning| warn!("{}: {warning}", shown(loaded.path)));

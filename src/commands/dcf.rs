@@ -88,10 +88,12 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 ContentId::from(pack.content_id.unwrap_or_else(|| {
                     format!("cid:{}", pack.file.file_name().unwrap_or_default().display())
                 }));
-            let (input, mut packer) =
-                (files::open_plain(&pack.file)?, Packer::new(id.clone(), key(pack.key, &id)?));
-            (packer.content_type, packer.method, packer.issuer_url, packer.headers) =
-                (pack.content_type, pack.method, pack.url, pack.header);
+            let input = files::open_plain(&pack.file)?;
+            let mut packer = Packer::new(id.clone(), key(pack.key, &id)?);
+            packer.content_type = pack.content_type;
+            packer.method = pack.method;
+            packer.issuer_url = pack.url;
+            packer.headers = pack.header;
             packer.group = pack
                 .group
                 .map(ContentId::from)

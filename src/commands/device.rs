@@ -127,7 +127,8 @@ impl Traits {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (home, named) = (cx.home()?, |name: Option<String>| name.unwrap_or(cx.device_name().into()));
+    let home = cx.home()?;
+    let named = |name: Option<String>| name.unwrap_or(cx.device_name().into());
     let change = |name: String, change: Box<dyn FnOnce(&mut Settings) -> Outcome>| {
         let device = home.device(&name)?;
         device.configure(change)??;
@@ -277,10 +278,8 @@ fn verified_domain(path: &std::path::Path, device: &Device) -> Outcome<Option<St
 
 fn show(name: &str, device: &Device) -> Outcome<Value> {
     let settings = device.settings()?;
-    let (id, domains) = (
-        settings.identity.id(),
-        settings.domains.iter().map(|domain| domain.id().to_owned()).collect::<Vec<_>>(),
-    );
+    let id = settings.identity.id();
+    let domains = settings.domains.iter().map(|domain| domain.id().to_owned()).collect::<Vec<_>>();
     say!(
         "{name}: id {id}{}{}",
         if settings.refuse_unverified { ", refuses unverified rights" } else { "" },

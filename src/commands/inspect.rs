@@ -40,7 +40,8 @@ struct Inspection<'a> {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (mut failures, mut reports) = (Failures::default(), Vec::new());
+    let mut failures = Failures::default();
+    let mut reports = Vec::new();
     for path in &args.files {
         let mut inspection =
             Inspection { args: &args, cx, path, report: json!({ "file": path.to_string_lossy() }) };
@@ -185,7 +186,8 @@ impl Inspection<'_> {
 
     fn fields(&mut self, fields: Vec<Field>) {
         for field in fields {
-            let (byte, bit) = (field.bit_offset / 8, field.bit_offset % 8);
+            let byte = field.bit_offset / 8;
+            let bit = field.bit_offset % 8;
             let length = if field.bit_length % 8 == 0 {
                 format!("{} B", field.bit_length / 8)
             } else {

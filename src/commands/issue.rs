@@ -81,7 +81,8 @@ struct Protection {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (home, random) = (cx.home()?, &mut Random::system());
+    let home = cx.home()?;
+    let random = &mut Random::system();
     if let Some(card) = cx.typed_card() {
         home.slot(card)?;
         if args.protection.domain.is_some() {
@@ -91,7 +92,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let mut offer =
         Offer::new(Esf::new(args.id.unwrap_or_else(|| format!("ro-{}", hex::encode(random.array::<6>())))));
     offer.esf.permissions = args.terms.permissions(args.parent.is_some(), cx.now())?;
-    (offer.esf.drm_version, offer.parent) = (args.rel_version, args.parent.map(ContentId::from));
+    offer.esf.drm_version = args.rel_version;
+    offer.parent = args.parent.map(ContentId::from);
     for id in args.content.into_iter().map(ContentId::from) {
         let key = (!args.no_key)
             .then(|| {
@@ -146,8 +148,8 @@ impl Protection {
     fn write(&self, offer: &Offer, cx: &Context, random: &mut Random) -> Outcome<String> {
         let device =
             || Ok::<_, crate::failure::Failure>(cx.device()?.settings()?.identity.certificate().clone());
-        let (home, certificate) =
-            (cx.home()?, || self.recipient.as_deref().map_or_else(device, credentials::certificate));
+        let home = cx.home()?;
+        let certificate = || self.recipient.as_deref().map_or_else(device, credentials::certificate);
         let recipient = match &self.domain {
             Some(id) => Recipient::Domain(home.domain(id)?),
             None if self.protect || self.recipient.is_some() => {

@@ -22,7 +22,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let connected = (args.on != Some(Place::Device) || cx.names_a_target)
         .then(|| Ok::<_, Failure>(agent.connect(cx.transport()?).and_then(|_| agent.card_info())?))
         .transpose();
-    let (mut holdings, pending) = (agent.list()?, agent.device().pending()?);
+    let mut holdings = agent.list()?;
+    let pending = agent.device().pending()?;
     if let Some(typed) = args.content.as_deref() {
         let known =
             || holdings.iter().flat_map(|holding| &holding.esf.assets).map(|asset| asset.content_id.as_str());

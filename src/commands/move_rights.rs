@@ -15,7 +15,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let (id, mut agent) = (RoId::from(args.id), cx.agent()?);
+    let id = RoId::from(args.id);
+    let mut agent = cx.agent()?;
     let moved = agent.move_rights(&id, args.to);
     if moved.is_err() && agent.device().pending()?.iter().any(|step| step.ro_id == id) {
         warn!("the move is unfinished; the next connection of this device to this card settles it");

@@ -49,8 +49,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 .usage
                 .action
                 .map_or(vec![Action::Execute, Action::Display, Action::Play], |action| vec![action]);
-            let (mut embedded, mut refusal) =
-                (Some(&dcf).filter(|dcf| !dcf.embedded_rights().is_empty()), None);
+            let mut embedded = Some(&dcf).filter(|dcf| !dcf.embedded_rights().is_empty());
+            let mut refusal = None;
             while let Some(&action) = actions.last() {
                 let error = match agent.play(&container, &mut source, action) {
                     Ok((mut using, content)) => {

@@ -324,7 +324,8 @@ impl Link {
         if self.interrupted {
             self.transport.reconnect()?;
         }
-        (self.interrupted, self.channel) = (false, None);
+        self.interrupted = false;
+        self.channel = None;
         let mut profile = select(&mut self.transport)?;
         profile.extended_apdus &= self.transport.carries_extended_apdus();
         let mut card_key = None;
@@ -337,7 +338,8 @@ impl Link {
                 profile.extended_apdus,
                 &mut self.random,
             )?;
-            (self.channel, profile.id) = (Some(channel), id);
+            self.channel = Some(channel);
+            profile.id = id;
             card_key = Some(key);
         } else {
             let identify = Request::Identify(self.identity.id()).to_command()?;
@@ -348,12 +350,14 @@ impl Link {
             return Err(Error::OtherCard(known.id));
         }
         self.card_key = card_key;
-        (self.profile, self.ready) = (Some(profile), true);
+        self.profile = Some(profile);
+        self.ready = true;
         Ok(profile)
     }
 
     fn send(&mut self, request: &Request) -> Result<Reply> {
-        let (instruction, command) = (request.instruction(), request.to_command()?);
+        let instruction = request.instruction();
+        let command = request.to_command()?;
         let extended = self.profile.is_some_and(|profile| profile.extended_apdus);
         let data = accepted(
             instruction.name(),

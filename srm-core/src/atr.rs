@@ -87,7 +87,9 @@ impl Atr {
         let [0x3B | 0x3F, format, ..] = *bytes else {
             return bad("it must start with 3B or 3F and a format byte".into());
         };
-        let (mut indicator, mut next, mut offered) = (format, 2, 0_u16);
+        let mut indicator = format;
+        let mut next = 2;
+        let mut offered = 0_u16;
         loop {
             next += (indicator >> 4).count_ones() as usize;
             if indicator & 0x80 == 0 {

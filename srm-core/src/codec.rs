@@ -50,7 +50,8 @@ pub struct Field {
 impl Field {
     /// A field that lies in `bits`.
     pub fn new(bits: std::ops::Range<u64>, name: &str, value: impl Display) -> Self {
-        let (name, value) = (name.to_owned(), value.to_string());
+        let name = name.to_owned();
+        let value = value.to_string();
         Self { bit_offset: bits.start, bit_length: bits.end - bits.start, name, value, secret: false }
     }
 
@@ -267,7 +268,8 @@ impl Writer {
     }
 
     fn length(field: &'static str, width: usize, size: usize) -> std::result::Result<[u8; 8], TooLarge> {
-        let (size, limit) = (size as u64, (1 << (8 * width)) - 1);
+        let size = size as u64;
+        let limit = (1 << (8 * width)) - 1;
         if size > limit { Err(TooLarge { field, size, limit }) } else { Ok(size.to_be_bytes()) }
     }
 

@@ -180,7 +180,8 @@ fn constraint(r: &mut Reader) -> Result<Constraint> {
         }
         0x50 => {
             r.explain("accumulated");
-            let (original, remaining) = (period(r, "duration")?, period(r, "remainingDuration")?);
+            let original = period(r, "duration")?;
+            let remaining = period(r, "remainingDuration")?;
             if remaining.seconds() > original.seconds() {
                 return Err(r.reject("is longer than the original duration"));
             }
@@ -205,7 +206,8 @@ fn constraint(r: &mut Reader) -> Result<Constraint> {
 
 fn counts(r: &mut Reader, name: &str) -> Result<(u32, u32)> {
     r.explain(name);
-    let (original, remaining) = (r.u32("originalCount")?, r.u32("remainingCount")?);
+    let original = r.u32("originalCount")?;
+    let remaining = r.u32("remainingCount")?;
     if remaining > original {
         return Err(r.reject(format_args!("{remaining} is more than the original {original}")));
     }

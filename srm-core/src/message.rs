@@ -481,7 +481,8 @@ fn read_consume(r: &mut Reader) -> Result<Change> {
     let handle = handle(r)?;
     let action = Action::from_esf_id(r.u8("action")?).ok_or_else(|| r.reject("is no permission id"))?;
     r.explain(action);
-    let (at, rendering) = (read_time(r)?, r.u32("rendering seconds")?);
+    let at = read_time(r)?;
+    let rendering = r.u32("rendering seconds")?;
     let usage = Usage {
         action,
         at,

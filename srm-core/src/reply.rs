@@ -149,7 +149,8 @@ impl Entry {
     }
 
     fn read(r: &mut Reader) -> Result<Self> {
-        let (handle, verified) = (handle(r)?, r.flag("verified")?);
+        let handle = handle(r)?;
+        let verified = r.flag("verified")?;
         let hold = match r.u8("hold")? {
             0 => Hold::Free,
             1 => Hold::Locked { device: KeyId(r.array("locked by")?), operation: operation(r, "lock")? },

@@ -181,7 +181,8 @@ enum Limit {
 /// The first constraint that stands in the way.
 pub fn decide(esf: &Esf, usage: &Usage) -> Result<Grant, Denial> {
     esf.asset(&usage.content_id).ok_or(Denial::OtherContent)?;
-    let (mut best, mut denial) = (None::<Grant>, None);
+    let mut best = None::<Grant>;
+    let mut denial = None;
     for (index, permission) in esf.permissions.iter().enumerate() {
         for clause in
             (0..permission.clauses.len()).filter(|&c| permission.clauses[c].action == Some(usage.action))

@@ -173,7 +173,9 @@ fn esf() -> impl Strategy<Value = Esf> {
         .prop_map(|(id, alias, domain, keys, permissions)| {
             let mut esf = Esf::new(id);
             esf.assets = keys.iter().map(|key| Asset::new("cid:a", ContentKey::new(key).unwrap())).collect();
-            (esf.ro_alias, esf.domain, esf.permissions) = (alias, domain, permissions);
+            esf.ro_alias = alias;
+            esf.domain = domain;
+            esf.permissions = permissions;
             esf
         })
 }
@@ -217,7 +219,8 @@ proptest! {
         seconds in 0..200_u64,
     ) {
         let mut usage = Usage::new("cid:a", action, Time::from_unix(at).unwrap());
-        (usage.identities, usage.systems) = (vec!["me".into()], vec!["tv".into()]);
+        usage.identities = vec!["me".into()];
+        usage.systems = vec!["tv".into()];
         if let Ok(grant) = rules::decide(&esf, &usage) {
             let after = rules::charge(&esf, &grant, seconds);
             let later = rules::charge(&esf, &grant, seconds + 50);

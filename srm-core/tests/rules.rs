@@ -4,7 +4,8 @@ use srm_core::*;
 
 fn rights(permissions: Vec<Permission>) -> Esf {
     let mut esf = Esf::new("r");
-    (esf.assets, esf.permissions) = (vec![Asset::new("c", None)], permissions);
+    esf.assets = vec![Asset::new("c", None)];
+    esf.permissions = permissions;
     esf
 }
 

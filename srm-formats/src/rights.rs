@@ -219,8 +219,8 @@ impl Draft {
         }
         let esf = |(covered, permissions): (Vec<usize>, _)| {
             let mut esf = header.clone();
-            (esf.assets, esf.permissions) =
-                (covered.iter().map(|index| self.assets[*index].clone()).collect(), permissions);
+            esf.assets = covered.iter().map(|index| self.assets[*index].clone()).collect();
+            esf.permissions = permissions;
             esf
         };
         // Each ESF is checked before the next is built, so that 255 groups cannot multiply one huge asset.

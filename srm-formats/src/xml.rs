@@ -80,7 +80,8 @@ pub(crate) fn parse<T>(text: &str, read: impl FnOnce(Node) -> Result<T>) -> Resu
         let declaration = format!(" xmlns:{prefix}=\"{uri}\"");
         source.to_mut().insert_str(at, &declaration);
         supplied.prefixes.push((prefix, uri));
-        (supplied.at, supplied.length) = (at, supplied.length + declaration.len());
+        supplied.at = at;
+        supplied.length += declaration.len();
     }
 }
 

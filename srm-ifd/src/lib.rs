@@ -60,7 +60,8 @@ unsafe fn answer(
     guarded(|| {
         let mut unused = 0;
         let length = length.unwrap_or(&mut unused);
-        let (room, bytes) = (std::mem::take(length), work()?);
+        let room = std::mem::take(length);
+        let bytes = work()?;
         if !bytes.is_empty() {
             *length = Dword::try_from(bytes.len())
                 .ok()

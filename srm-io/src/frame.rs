@@ -56,7 +56,8 @@ pub fn read_frame(reader: &mut impl Read, limit: usize, body: &mut Vec<u8>) -> i
     let mut exact = |buffer: &mut [u8]| {
         reader.read_exact(buffer).map_err(|e| if e.kind() == ErrorKind::UnexpectedEof { closed() } else { e })
     };
-    let (mut length, mut kind) = ([0; 4], [0]);
+    let mut length = [0; 4];
+    let mut kind = [0];
     exact(&mut length)?;
     let length = u32::from_be_bytes(length) as usize;
     if !(1..=limit).contains(&length) {

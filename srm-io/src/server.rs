@@ -52,7 +52,8 @@ fn accept(
     limit: usize,
     handle: Arc<dyn Fn(Connection) + Send + Sync>,
 ) {
-    let (clients, origin) = (Arc::new(Clients::default()), Instant::now());
+    let clients = Arc::new(Clients::default());
+    let origin = Instant::now();
     for number in 0_u64.. {
         let mut waiting = [PollFd::new(listener, PollFlags::IN), PollFd::new(stopped, PollFlags::IN)];
         if poll(&mut waiting, None).is_ok() && !waiting[1].revents().is_empty() {
@@ -71,7 +72,8 @@ fn accept(
         let mut connection = Connection::new(stream.clone());
         let activity = connection.activity.insert(Activity::since(origin)).clone();
         clients.open.lock().insert(number, (stream, activity));
-        let (handle, seat) = (handle.clone(), Seat(clients.clone(), number));
+        let handle = handle.clone();
+        let seat = Seat(clients.clone(), number);
         let spawned = thread::Builder::new().stack_size(512 << 10).spawn(move || {
             let _seat = seat;
             handle(connection);

@@ -67,7 +67,8 @@ fn a_stream_is_sifted_for_this_device_and_a_child_inherits_its_service() {
 fn openssl_agrees_on_macs_key_material_and_signatures_of_every_size() {
     let sandbox = with_group("--size 512");
     let keyset = srm_lab::Home::new(sandbox.path("home")).group("tv").unwrap().keyset(0, &[]).unwrap();
-    let (bak, ugk) = (hex::encode(keyset.bak().unwrap()), hex::encode(keyset.ugk.unwrap()));
+    let bak = hex::encode(keyset.bak().unwrap());
+    let ugk = hex::encode(keyset.ugk.unwrap());
     let issue = format!("vsrm bcast issue tv {BCI} --key {KEY} --play -o object");
     let mac = sandbox
         .ok(&format!("{issue} >&2; head -c -12 object | openssl mac -digest sha1 -macopt hexkey:{bak} hmac"))
@@ -86,7 +87,8 @@ fn openssl_agrees_on_macs_key_material_and_signatures_of_every_size() {
 
     let pss = "-sha1 -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:20";
     for (bits, stem) in [(1024, "issuer-1024"), (2048, "issuer"), (4096, "issuer-4096")] {
-        let (length, key) = (bits / 8, format!("home/pki/{stem}.key"));
+        let length = bits / 8;
+        let key = format!("home/pki/{stem}.key");
         sandbox.ok(&format!("{issue} --sign --key-bits {bits}; head -c -{length} object > covered; tail -c {length} object > signature; openssl dgst {pss} -prverify {key} -signature signature covered"));
         sandbox.ok(&format!("vsrm bcast register tv --signed --key-bits {bits}; openssl dgst {pss} -sign {key} covered | cat covered - | vsrm convert - --hex")).says(KEY);
     }
@@ -121,7 +123,8 @@ fn openssl_recovers_a_recordings_key_from_a_block_of_type_1() {
 
 #[test]
 fn a_purchase_is_taken_once_however_it_is_opened_or_addressed() {
-    let (sandbox, issue) = (with_group(""), format!("vsrm bcast issue tv {BCI} --item 1 --play --count 1"));
+    let sandbox = with_group("");
+    let issue = format!("vsrm bcast issue tv {BCI} --item 1 --play --count 1");
     sandbox.ok(&format!("vsrm bcast register tv --domain 7 --signed; {issue} --sign -o group; {issue} --sign --domain 7 -o domain; vsrm install group; vsrm use {BCI}"));
     for again in [&format!("group --key {KEY}"), &format!("group --key {KEY} --bak {}", "1".repeat(40))] {
         sandbox.ok(&format!("vsrm install {again}")).says("installed before");

@@ -1,7 +1,8 @@
 use crate::sandbox::*;
 
 fn with_content(length: usize) -> Sandbox {
-    let (sandbox, mut plain) = (Sandbox::new(), vec![0; length]);
+    let sandbox = Sandbox::new();
+    let mut plain = vec![0; length];
     srm_core::Random::insecure_seeded(1).fill(&mut plain);
     sandbox.write("plain", plain);
     sandbox
@@ -13,8 +14,8 @@ fn openssl_decrypts_what_we_pack_and_we_decrypt_what_it_encrypts() {
     for (mode, stored) in [("cbc", 300_016), ("ctr", 300_001)] {
         sandbox.ok(&format!("vsrm dcf pack plain --method {mode} --key {KEY} -o ours.odf"));
         let file = sandbox.read("ours.odf");
-        let (head, iv) =
-            (&file[..file.len() - stored - 16], hex::encode(&file[file.len() - stored - 16..][..16]));
+        let head = &file[..file.len() - stored - 16];
+        let iv = hex::encode(&file[file.len() - stored - 16..][..16]);
         sandbox.ok(&format!(
             "tail -c {stored} ours.odf | openssl enc -d -aes-128-{mode} -K {KEY} -iv {iv} | cmp - plain"
         ));
@@ -66,8 +67,11 @@ fn content_opens_under_group_rights_embedded_rights_or_none() {
 fn wbxml2xml_reads_a_drc_file_as_we_do() {
     let sandbox = Sandbox::new();
     let text = |text: &str| format!("03 {} 00 01", hex::encode(text));
-    let (version, id, start, end, length) =
-        (text("1.0"), text("cid:a"), text("2030-01-01T00:00:00"), text("2031-01-01T00:00:00"), text("P1D"));
+    let version = text("1.0");
+    let id = text("cid:a");
+    let start = text("2030-01-01T00:00:00");
+    let end = text("2031-01-01T00:00:00");
+    let length = text("P1D");
     // Every tag of the code table is in it.
     let drc = format!(
         "030e6a00 c5 05 85 06 86 07 87 01 46 47 {version} 01 49 4a 46 48 {id} 01 4b 4c c3 10 {KEY} 01 01 01 4d 0e 0f 10 51 52 53 {} 54 55 {start} 56 {end} 01 57 {length} 01 01 01 01 01",

@@ -13,14 +13,17 @@ use crate::sandbox::*;
 
 #[test]
 fn a_daemon_killed_under_load_loses_no_acknowledged_charge() {
-    let (sandbox, workers, mut left) = (Sandbox::new(), 4, 100_000);
+    let sandbox = Sandbox::new();
+    let workers = 4;
+    let mut left = 100_000;
     let home = srm_lab::Home::new(sandbox.path("home"));
     sandbox.install_count(100_000, "");
     for round in 1..=5 {
-        let (daemon, (sender, grants)) = (sandbox.serve(""), channel());
+        let daemon = sandbox.serve("");
+        let (sender, grants) = channel();
         for _ in 0..workers {
-            let (mut agent, sender) =
-                (Agent::new(home.device("default").unwrap(), Options::default()).unwrap(), sender.clone());
+            let mut agent = Agent::new(home.device("default").unwrap(), Options::default()).unwrap();
+            let sender = sender.clone();
             agent.connect(Socket::new(Address::Unix(home.socket()), None)).unwrap();
             std::thread::spawn(move || {
                 while agent.consume(&SONG.into(), Action::Play, 0).is_ok() && sender.send(()).is_ok() {}
@@ -29,7 +32,8 @@ fn a_daemon_killed_under_load_loses_no_acknowledged_charge() {
         drop(sender);
         let before = grants.iter().take(round * 97).count();
         daemon.stop(Signal::KILL);
-        let (acknowledged, now) = ((before + grants.iter().count()) as u64, sandbox.remaining("")[0].1);
+        let acknowledged = (before + grants.iter().count()) as u64;
+        let now = sandbox.remaining("")[0].1;
         // Each worker may have had one use charged whose answer never came.
         assert!(
             before == round * 97 && (acknowledged..=acknowledged + workers).contains(&(left - now)),
@@ -42,12 +46,15 @@ fn a_daemon_killed_under_load_loses_no_acknowledged_charge() {
 
 #[test]
 fn rights_survive_the_daemon_or_the_agent_being_killed_in_mid_move() {
-    let (sandbox, mut random, mut interrupted) = (Sandbox::new(), Random::insecure_seeded(5), 0);
+    let sandbox = Sandbox::new();
+    let mut random = Random::insecure_seeded(5);
+    let mut interrupted = 0;
     let home = srm_lab::Home::new(sandbox.path("home"));
     sandbox.ok("vsrm card create default --open");
     sandbox.install_count(5, "");
     sandbox.ok(&format!("vsrm use {SONG}"));
-    let (mut daemon, device) = (sandbox.serve(""), home.device("default").unwrap());
+    let mut daemon = sandbox.serve("");
+    let device = home.device("default").unwrap();
     for round in 0..60 {
         let to = if sandbox.remaining("")[0].0 == "card" { "device" } else { "card" };
         let mut agent = sandbox

@@ -48,7 +48,8 @@ fn silent_half_spoken_and_delayed_clients_block_nobody() {
 #[test]
 fn a_frame_of_impossible_length_is_refused_at_once() {
     let sandbox = Sandbox::new();
-    let (_daemon, mut answer) = (sandbox.serve("--memory --open"), Vec::new());
+    let _daemon = sandbox.serve("--memory --open");
+    let mut answer = Vec::new();
     let mut stream = UnixStream::connect(sandbox.path("home/vsrm.sock")).unwrap();
     stream.write_all(&[0xFF; 4]).and_then(|()| stream.read_to_end(&mut answer)).unwrap();
     assert!(answer[4] == answer::REFUSED && String::from_utf8_lossy(&answer).contains("not 4294967295"));
@@ -109,8 +110,8 @@ fn a_daemon_holds_more_cards_than_it_may_open_files() {
             home.create_card(&format!("c{number}"), srm_daemon::CardConfig::open()).unwrap().profile().id
         })
         .collect();
-    let (_daemon, address) =
-        (sandbox.start("prlimit --nofile=128 vsrm serve --card c0", "ready"), Address::Unix(home.socket()));
+    let _daemon = sandbox.start("prlimit --nofile=128 vsrm serve --card c0", "ready");
+    let address = Address::Unix(home.socket());
     let visit = |first: usize| {
         let mut connection = connect(&address);
         for (number, id) in ids.iter().enumerate().cycle().skip(first * 5).take(20) {

@@ -67,7 +67,8 @@ fn their_ids_still_name_them_and_a_new_child_finds_an_old_parent() {
 
 #[test]
 fn the_id_that_the_release_printed_names_rights_that_are_installed_today() {
-    let (released, new) = (released_home(), Sandbox::new());
+    let released = released_home();
+    let new = Sandbox::new();
     new.ok("cp -r \"$ROOT\"/tests/stored/v1-derived home; mv home/files/* .; rm -r home/cards home/devices");
     new.ok("vsrm bcast register tv; vsrm install spent.dr spent.bcro held.dr held.bcro free.dr free.bcro");
     for id in ids(&released) {

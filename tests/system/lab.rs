@@ -4,7 +4,8 @@ use crate::sandbox::*;
 fn a_running_card_can_be_ejected_torn_and_spoiled() {
     let sandbox = Sandbox::new();
     sandbox.exits(1, "vsrm lab eject").says("vsrm serve");
-    let (_daemon, play) = (sandbox.serve(""), format!("vsrm use {SONG}"));
+    let _daemon = sandbox.serve("");
+    let play = format!("vsrm use {SONG}");
     sandbox.install_count(9, "");
     sandbox.exits(1, &format!("vsrm lab eject; {play}")).says("not in the reader");
     sandbox

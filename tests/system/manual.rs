@@ -15,7 +15,9 @@ fn blocks(page: &str, language: &str) -> Vec<String> {
 fn every_console_session_runs_and_prints_what_it_shows() {
     let mut commands = 0;
     for page in Sandbox::new().ok("cd \"$ROOT\"; ls README.md docs/*.md").out.lines() {
-        let (sandbox, mut variables, mut daemons) = (Sandbox::new(), String::new(), Vec::new());
+        let sandbox = Sandbox::new();
+        let mut variables = String::new();
+        let mut daemons = Vec::new();
         sandbox.ok("ln -s \"$ROOT\"/examples .");
         for step in format!("\n{}", blocks(page, "console").concat()).split("\n$ ").skip(1) {
             let (command, shown) = step.split_once('\n').unwrap_or((step, ""));
@@ -39,7 +41,8 @@ fn every_console_session_runs_and_prints_what_it_shows() {
 
 #[test]
 fn the_fifteen_line_python_client_selects_the_card() {
-    let (sandbox, client) = (Sandbox::new(), blocks("docs/protocol.md", "python").concat());
+    let sandbox = Sandbox::new();
+    let client = blocks("docs/protocol.md", "python").concat();
     assert!(client.lines().count() <= 15);
     sandbox.write("client.py", client);
     let _daemon = sandbox.serve("");

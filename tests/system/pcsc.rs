@@ -39,8 +39,8 @@ fn in_each_reader(cards: &[&str], body: impl Fn(&Sandbox, &str, &mut Option<Proc
         for (card, reader) in cards.iter().flat_map(|card| [(card, OWN), (card, VPCD)]) {
             let sandbox = Sandbox::new();
             sandbox.ok(&format!("vsrm card create default {card}"));
-            let (_daemon, mut service) =
-                (sandbox.serve("--vpcd"), Some(pcscd(&sandbox, 1, "/dev/null:0x8C7B")));
+            let _daemon = sandbox.serve("--vpcd");
+            let mut service = Some(pcscd(&sandbox, 1, "/dev/null:0x8C7B"));
             wait(&sandbox, reader, "");
             body(&sandbox, reader, &mut service);
         }
@@ -94,10 +94,8 @@ fn scriptor_runs_the_fixed_scripts_unchanged_and_gets_the_expected_status_words(
             wait(sandbox, reader, "--empty");
             sandbox.ok("vsrm lab restore new; vsrm lab insert");
             wait(sandbox, reader, "");
-            let (theirs, ours) = (
-                sandbox.ok(&format!("scriptor -r '{reader}' '{file}'")).out.replace(" \n", " "),
-                sandbox.ok(&format!("vsrm script --fresh '{file}'")).out,
-            );
+            let theirs = sandbox.ok(&format!("scriptor -r '{reader}' '{file}'")).out.replace(" \n", " ");
+            let ours = sandbox.ok(&format!("vsrm script --fresh '{file}'")).out;
             let pairs = |output: &str| {
                 output.match_indices(" : ").map(|(at, _)| output[at - 5..at].to_owned()).collect::<Vec<_>>()
             };
@@ -231,9 +229,11 @@ fn the_daemon_says_why_it_waits_for_vpcd_and_can_be_dialled_too() {
 #[test]
 fn the_card_takes_power_events_in_any_order_and_frames_in_any_pieces() {
     use std::io::{Read, Write};
-    let (sandbox, vpcd) = (Sandbox::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let sandbox = Sandbox::new();
+    let vpcd = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let _daemon = sandbox.serve(&format!("--memory --open --trace t --vpcd {}", vpcd.local_addr().unwrap()));
-    let (mut stream, mut random) = (vpcd.accept().unwrap().0, srm_core::Random::insecure_seeded(1));
+    let mut stream = vpcd.accept().unwrap().0;
+    let mut random = srm_core::Random::insecure_seeded(1);
     stream.set_nodelay(true).unwrap();
     for _ in 0..100 {
         let events = random.array::<3>().map(|byte| [0, 1, byte % 3]).concat();

@@ -88,10 +88,8 @@ fn we_open_and_verify_what_other_programs_issue() {
     let base64 = |name: &str| STANDARD.encode(sandbox.read(name));
     let cipher =
         |name| format!("<x:CipherData><x:CipherValue>\n{}\n</x:CipherValue></x:CipherData>", base64(name));
-    let (xenc, canonical) = (
-        "xmlns:x='http://www.w3.org/2001/04/xmlenc#'",
-        "Algorithm='http://www.w3.org/2001/10/xml-exc-c14n#'",
-    );
+    let xenc = "xmlns:x='http://www.w3.org/2001/04/xmlenc#'";
+    let canonical = "Algorithm='http://www.w3.org/2001/10/xml-exc-c14n#'";
     let info = |method: &str, id: &str, digest: &str| {
         format!(
             "<d:SignedInfo xmlns:d='{DS}'> <d:CanonicalizationMethod {canonical}/><d:SignatureMethod Algorithm='{method}'/><d:Reference URI='#{id}'><d:Transforms><d:Transform {canonical}/></d:Transforms><d:DigestMethod Algorithm='{DS}sha1'/><d:DigestValue>{digest}</d:DigestValue></d:Reference></d:SignedInfo>"
@@ -145,8 +143,8 @@ fn we_open_and_verify_what_other_programs_issue() {
 fn xmlsec1_verifies_our_leave_domain_trigger_and_we_verify_its() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm device join home-001; vsrm trigger leave home-001 > leave.xml");
-    let (trigger, domain) =
-        (sandbox.text("leave.xml"), srm_lab::Home::new(sandbox.path("home")).domain("home-001").unwrap());
+    let trigger = sandbox.text("leave.xml");
+    let domain = srm_lab::Home::new(sandbox.path("home")).domain("home-001").unwrap();
     sandbox.write("wrapped", decoded(&trigger, "xenc:CipherValue"));
     sandbox.write("standard.xml", without_key_info(&as_standard(&trigger, "signature")));
     let options = "--hmackey mac.key --id-attr:id leaveDomain";

@@ -117,7 +117,8 @@ impl Sandbox {
     #[track_caller]
     pub(crate) fn start(&self, line: &str, word: &str) -> (Process, String) {
         let mut child = self.command(&format!("exec {line} 2>&1")).stdout(Stdio::piped()).spawn().unwrap();
-        let (output, (sender, lines)) = (BufReader::new(child.stdout.take().unwrap()), channel());
+        let output = BufReader::new(child.stdout.take().unwrap());
+        let (sender, lines) = channel();
         std::thread::spawn(move || {
             output.lines().map_while(Result::ok).for_each(|line| drop(sender.send(line)))
         });
@@ -215,7 +216,8 @@ pub(crate) fn in_namespaces(body: impl FnOnce()) {
     if std::env::var_os("VSRM_TEST_INSIDE").is_some() {
         return body();
     }
-    let (sandbox, thread) = (Sandbox::new(), std::thread::current());
+    let sandbox = Sandbox::new();
+    let thread = std::thread::current();
     let user = if rustix::process::geteuid().is_root() { "" } else { "--map-root-user" };
     let prepare = "ip link set lo up && mount -t tmpfs tmpfs /run && { [ ! -d /dev/bus/usb ] || mount -t tmpfs tmpfs /dev/bus/usb; }";
     let again = format!(

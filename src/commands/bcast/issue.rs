@@ -132,11 +132,10 @@ impl Args {
 }
 
 pub(super) fn run(args: Args, cx: &Context) -> Outcome {
-    let (home, random) = (cx.home()?, &mut Random::system());
-    let (group, issuer) = (
-        home.group(&args.group)?,
-        (args.sign || args.issuer_id).then(|| home.issuer(args.key_bits)).transpose()?,
-    );
+    let home = cx.home()?;
+    let random = &mut Random::system();
+    let group = home.group(&args.group)?;
+    let issuer = (args.sign || args.issuer_id).then(|| home.issuer(args.key_bits)).transpose()?;
     let mut purchase = args.purchase(args.item.unwrap_or(u32::from_be_bytes(random.array())), cx.now())?;
     purchase.issuer = issuer.as_ref().filter(|_| args.issuer_id).map(|issuer| issuer.id());
     purchase.timestamp = args.timestamp.then(|| cx.now());

@@ -41,14 +41,17 @@ pub(crate) struct Args {
 }
 
 pub(super) fn run(args: Args, cx: &Context) -> Outcome {
-    let (bci, random) = (args.bci.parse::<Bci>().map_err(usage)?, &mut Random::system());
+    let bci = args.bci.parse::<Bci>().map_err(usage)?;
+    let random = &mut Random::system();
     let content = ContentId::from(format!(
         "{}{}",
         bci.content_id(),
         args.bci.find(';').map_or("", |at| &args.bci[at..])
     ));
-    let (input, device) = (files::open_plain(&args.file)?, cx.device()?);
-    let (settings, target) = (device.settings()?, Output::create(&args.output, input.1)?);
+    let input = files::open_plain(&args.file)?;
+    let device = cx.device()?;
+    let settings = device.settings()?;
+    let target = Output::create(&args.output, input.1)?;
     let usual = if settings.registrations.iter().any(|registration| registration.signed_only) {
         "signed"
     } else {

@@ -26,7 +26,8 @@ pub(crate) struct Args {}
 pub(crate) fn run(_: Args, _: &Context) -> Outcome {
     let folder = tempfile::Builder::new().prefix("vsrm-demo-").tempdir()?;
     // A fixed date keeps the sample rights valid whenever this runs.
-    let (home, now) = (Home::new(folder.path()), "2030-06-01T12:00:00Z".parse().map_err(usage)?);
+    let home = Home::new(folder.path());
+    let now = "2030-06-01T12:00:00Z".parse().map_err(usage)?;
 
     say!("1. Start the daemon in a scratch home. It makes a test PKI and a card.");
     let daemon = serve(&home)?;
@@ -47,7 +48,8 @@ pub(crate) fn run(_: Args, _: &Context) -> Outcome {
 
     say!("\n5. Stop the daemon and start it again. The state has held, and a reinstall does not refill it.");
     drop((agent, daemon));
-    let (_daemon, mut agent) = (serve(&home)?, connect(&home, now)?);
+    let _daemon = serve(&home)?;
+    let mut agent = connect(&home, now)?;
     super::list::show(&agent.list()?, Place::Card, now);
     if play_out(&mut agent, &song, now)? > 0 {
         return Err(Failure::new(Exit::Failed, "the restart refilled the rights"));
@@ -99,12 +101,14 @@ fn play_out(agent: &mut Agent, rights: &Rights, now: Time) -> Outcome<u32> {
 }
 
 fn protected_content(home: &Home, agent: &mut Agent, now: Time) -> Outcome<String> {
-    let (random, content) = (&mut Random::system(), ContentId::from("cid:poem@example.com"));
+    let random = &mut Random::system();
+    let content = ContentId::from("cid:poem@example.com");
     say!(
         "\n6. The test issuer encrypts a poem as DCF, and signs rights to it that only this device can open."
     );
-    let (key, mut file, mut esf) =
-        (home.content_key(&content)?, Cursor::new(Vec::new()), Esf::new("ro-0002"));
+    let key = home.content_key(&content)?;
+    let mut file = Cursor::new(Vec::new());
+    let mut esf = Esf::new("ro-0002");
     Packer::new(content.clone(), key.clone()).write(POEM.as_bytes(), POEM.len() as u64, &mut file, random)?;
     esf.assets.push(Asset::new(content, Some(key)));
     esf.permissions.push(Permission::of(Action::Display, vec![Constraint::count(2)]));
@@ -131,7 +135,8 @@ fn protected_content(home: &Home, agent: &mut Agent, now: Time) -> Outcome<Strin
     );
 
     say!("\n8. Pay for one display, and decrypt the poem.");
-    let (dcf, mut text) = (Dcf::read(&mut file)?, String::new());
+    let dcf = Dcf::read(&mut file)?;
+    let mut text = String::new();
     let (using, mut plain) = agent.play(&dcf.containers[0], file, Action::Display)?;
     plain.read_to_string(&mut text)?;
     say!("   {}\n   \"{text}\"", granted(Action::Display, &using.finish()?, now));

@@ -159,8 +159,10 @@ impl Controls {
                         .or(rule.full.then_some(Effect::Full))
                         .unwrap_or(Effect::DropReply),
                 );
-                (fault.instruction, fault.occurrence, fault.probability, fault.seed) =
-                    (rule.command, rule.occurrence, rule.probability, rule.seed);
+                fault.instruction = rule.command;
+                fault.occurrence = rule.occurrence;
+                fault.probability = rule.probability;
+                fault.seed = rule.seed;
                 fault.header = rule.header;
                 fault.on_reset = rule.reset;
                 let done = format!("Armed a fault: {}", describe(&fault));

@@ -94,7 +94,9 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
             sweep.scenarios.retain(|scenario| {
                 args.scenario.is_empty() || args.scenario.iter().any(|name| name == scenario.name())
             });
-            (sweep.secure, sweep.double, sweep.only) = (!args.open, !args.single, args.cut.clone());
+            sweep.secure = !args.open;
+            sweep.double = !args.single;
+            sweep.only = args.cut.clone();
             sweep.run(OwnAgent::new, progress)?
         }
     };

@@ -141,7 +141,8 @@ pub(crate) fn status_meaning(response: &[u8]) -> &'static str {
 }
 
 fn revoked(fixture: &Fixture) -> Result<(Identity, Trust), srm_lab::Error> {
-    let (identity, mut trust) = (fixture.identity(Role::Device)?, fixture.trust());
+    let identity = fixture.identity(Role::Device)?;
+    let mut trust = fixture.trust();
     trust.accept(fixture.authority().revoke(identity.certificate(), None)?, &[])?;
     Ok((identity, trust))
 }

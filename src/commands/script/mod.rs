@@ -52,9 +52,11 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
         }
         args.files.push("-".into());
     }
-    let (mut failures, mut results) = (Failures::default(), Vec::new());
+    let mut failures = Failures::default();
+    let mut results = Vec::new();
     for path in &args.files {
-        let (started, outcome) = (Instant::now(), run_file(path, &mut bench));
+        let started = Instant::now();
+        let outcome = run_file(path, &mut bench);
         results.push((
             shown(path),
             started.elapsed(),

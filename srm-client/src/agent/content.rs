@@ -120,9 +120,10 @@ fn pay_for_both(tables: Tables, [access, save]: &[Choice; 2], seconds: u64) -> R
     if place(access) != place(save) {
         return save.pay_on_device(tables, seconds).map(drop);
     }
-    let (mut both, clauses) = (rules::charge(&save.esf, &save.grant, seconds), |esf: &Esf| {
+    let mut both = rules::charge(&save.esf, &save.grant, seconds);
+    let clauses = |esf: &Esf| {
         esf.permissions.iter().flat_map(|permission| permission.clauses.clone()).collect::<Vec<_>>()
-    });
+    };
     let merged = both.permissions.iter_mut().flat_map(|permission| &mut permission.clauses);
     for ((clause, before), charged) in merged.zip(clauses(&access.esf)).zip(clauses(&first)) {
         if charged != before {

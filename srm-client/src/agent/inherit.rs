@@ -189,7 +189,8 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
             held.id()
         )));
     }
-    let (mut pinned, mut lossy) = (Held { esfs: Vec::new(), pinned: true, ..for_card.clone() }, false);
+    let mut pinned = Held { esfs: Vec::new(), pinned: true, ..for_card.clone() };
+    let mut lossy = false;
     let stays = |clause: &Clause| clause.action.is_some_and(|action| action.esf_id().is_none());
     for esf in &mut for_card.esfs {
         // A move export on the card could not end what stayed behind.
@@ -272,8 +273,9 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
                     )));
                 }
                 let mut esf = template.clone();
-                (esf.assets, esf.permissions, esf.domain) =
-                    (vec![asset.clone()], source.permissions.clone(), esf.domain || source.domain);
+                esf.assets = vec![asset.clone()];
+                esf.permissions = source.permissions.clone();
+                esf.domain = esf.domain || source.domain;
                 folded.esfs.push(esf);
                 if folded.esfs.len() > MAX_ESFS {
                     return Err(Error::Refused(format!(

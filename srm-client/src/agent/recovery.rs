@@ -68,7 +68,8 @@ impl Agent {
         id: &RoId,
         prepare: impl FnOnce(Tables) -> Result<(Step, T)>,
     ) -> Result<(Task, T)> {
-        let (operation, card) = (self.next_operation(), self.card_name());
+        let operation = self.next_operation();
+        let card = self.card_name();
         let lease = self.device.lease(operation)?.ok_or_else(|| Error::Locked(id.clone()))?;
         let noted = self.device.write(|tables| {
             let (step, value) = prepare(tables)?;
@@ -116,7 +117,8 @@ impl Agent {
             }
             Step::FromCard { installed } => {
                 if self.link()?.fence(*operation)? {
-                    let (id, moving) = (ro_id.clone(), *operation);
+                    let id = ro_id.clone();
+                    let moving = *operation;
                     self.end_hold(if *installed {
                         Change::MoveCommit { id, moving }
                     } else {

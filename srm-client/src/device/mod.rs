@@ -167,8 +167,8 @@ impl Device {
                 if matches!(claim, Some(Error::Damaged(..))) {
                     continue;
                 }
-                let (locked, moving) =
-                    (matches!(claim, Some(Error::Locked(_))), matches!(claim, Some(Error::Moving(_))));
+                let locked = matches!(claim, Some(Error::Locked(_)));
+                let moving = matches!(claim, Some(Error::Moving(_)));
                 let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
                 holdings.extend(held.esfs.iter().map(|esf| Holding {
                     place: Place::Device,
@@ -259,7 +259,8 @@ impl Device {
     }
 
     fn transact<T>(&self, writes: bool, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
-        let (db, path) = (self.shared.database.lock(), self.shared.path.as_deref());
+        let db = self.shared.database.lock();
+        let path = self.shared.path.as_deref();
         let tables = Tables { db: &db, path };
         let pass = |moment| match &self.hook {
             Some(survives) if writes && !survives(moment) => {

@@ -75,8 +75,10 @@ impl Settings {
     /// What [`crate::convert`] needs to open rights that were made for this device.
     pub fn keys(&self, at: Time) -> Keys {
         let mut keys = Keys::new(at);
-        (keys.device, keys.trust) = (Some(self.identity.key().clone()), Some(self.trust.clone()));
-        (keys.domains, keys.registrations) = (self.domains.clone(), self.registrations.clone());
+        keys.device = Some(self.identity.key().clone());
+        keys.trust = Some(self.trust.clone());
+        keys.domains = self.domains.clone();
+        keys.registrations = self.registrations.clone();
         keys
     }
 }

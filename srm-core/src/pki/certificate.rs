@@ -80,7 +80,8 @@ impl Certificate {
         }
         let spki =
             fields.tbs_certificate().subject_public_key_info().to_der().map_err(malformed("certificate"))?;
-        let (key, key_id) = (PublicKey::from_der(&spki)?, KeyId(Sha1::digest(&spki).into()));
+        let key = PublicKey::from_der(&spki)?;
+        let key_id = KeyId(Sha1::digest(&spki).into());
         Ok(Self(Arc::new(Parsed { der: der.into(), fields, key, key_id })))
     }
 

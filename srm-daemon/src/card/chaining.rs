@@ -36,7 +36,8 @@ impl Chaining {
     }
 
     pub(crate) fn abandon(&mut self) {
-        (self.incoming, self.outgoing) = (None, None);
+        self.incoming = None;
+        self.outgoing = None;
     }
 
     /// Adds an APDU to the chain, and returns the command once it is whole.
@@ -96,7 +97,8 @@ impl Chaining {
     fn piece(&mut self, wanted: usize) -> Response {
         let Some((all, sent)) = self.outgoing.take() else { return StatusWord::OUT_OF_ORDER.into() };
         let end = all.len().min(sent + wanted);
-        let (data, left) = (all[sent..end].to_vec(), all.len() - end);
+        let data = all[sent..end].to_vec();
+        let left = all.len() - end;
         if left == 0 {
             return Response::ok(data);
         }

@@ -107,7 +107,9 @@ impl Execution<'_> {
 
     fn list(&self, after: Handle, limit: u8, filter: &Filter) -> Result<Reply> {
         let limit = usize::from(if limit == 0 { 255 } else { limit });
-        let (mut entries, mut bytes, mut more) = (Vec::new(), 0, false);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        let mut more = false;
         self.tables.scan(filter, after, |row| {
             // DAMAGE names the others.
             let Stored::Intact(record) = row else { return true };
@@ -268,7 +270,9 @@ impl Execution<'_> {
     }
 
     pub(super) fn admit(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
-        let (mut totals, mut handles, mut grown) = (self.tables.totals()?, Vec::new(), 0);
+        let mut totals = self.tables.totals()?;
+        let mut handles = Vec::new();
+        let mut grown = 0;
         for esf in bundle.esfs {
             if esf.domain {
                 return Err(refuse(

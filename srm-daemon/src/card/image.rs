@@ -62,8 +62,8 @@ impl Image {
     /// # Errors
     /// Also if reading fails.
     pub fn read_from(mut source: impl Read) -> Result<Self, Error> {
-        let (mut bytes, failed) =
-            (Vec::new(), |source| Error::Io { action: "cannot read the image".into(), source });
+        let mut bytes = Vec::new();
+        let failed = |source| Error::Io { action: "cannot read the image".into(), source };
         source.by_ref().take(64).read_to_end(&mut bytes).map_err(failed)?;
         if bytes.trim_ascii_start().starts_with(b"{") {
             source.read_to_end(&mut bytes).map_err(failed)?;

@@ -31,7 +31,8 @@ impl Pool {
     /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited
     /// for.
     pub(crate) fn make_room(&self) -> Place<'_> {
-        let (mut open, mut passed) = (self.open.lock(), 0);
+        let mut open = self.open.lock();
+        let mut passed = 0;
         while open.len() >= self.limit {
             let Some(other) = open.pop_front().and_then(|weak| weak.upgrade()) else { continue };
             let is_pressed = passed >= 2 * self.limit;

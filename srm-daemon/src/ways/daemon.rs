@@ -149,8 +149,9 @@ impl Daemon {
     ) -> Result<Address, Error> {
         let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
         let listener = Listener::bind(address, guests).map_err(failed)?;
-        let (bound, local, rack) =
-            (listener.address().map_err(failed)?, listener.is_local(), self.rack.clone());
+        let bound = listener.address().map_err(failed)?;
+        let local = listener.is_local();
+        let rack = self.rack.clone();
         let is_open = |slot: &Slot| slot.chip().is_some_and(|chip| chip.settings.identity.is_none());
         if let Some((name, _)) = self.rack.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
             return Err(Error::Refused(format!(

@@ -42,7 +42,8 @@ impl Drop for Dialler {
 }
 
 fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<Stream>>) {
-    let (mut pause, mut said) = (Duration::ZERO, String::new());
+    let mut pause = Duration::ZERO;
+    let mut said = String::new();
     while !rack.is_stopping() {
         rack.bell.wait_until(pause, || rack.is_stopping());
         rack.bell.wait_until(Duration::from_secs(60), || rack.presence(slot) != 0 || rack.is_stopping());
@@ -93,7 +94,9 @@ pub(crate) fn serve(
     }
     let mut atr = session.probe_atr().map_err(io::Error::other)?;
     session.limit_responses(RESPONSE_ROOM);
-    let (mut reader, mut frame, mut greeted) = (BufReader::new(stream.clone()), Vec::new(), false);
+    let mut reader = BufReader::new(stream.clone());
+    let mut frame = Vec::new();
+    let mut greeted = false;
     loop {
         read_frame(&mut reader, &mut frame)?;
         if !std::mem::replace(&mut greeted, true) {

@@ -28,7 +28,8 @@ fn handshake(
     trust: &mut Trust,
     spoil: fn(&mut [u8]),
 ) -> Result<(Session, Channel), StatusWord> {
-    let (mut session, random) = (selected(card), &mut Random::system());
+    let mut session = selected(card);
+    let random = &mut Random::system();
     let mut step = |instruction: Instruction, data| {
         Some(send(&mut session, &instruction.command(0, data)).unwrap())
             .map(
@@ -101,7 +102,8 @@ fn a_replayed_reordered_or_altered_message_ends_the_channel() {
 #[test]
 fn a_reset_ends_the_channel_and_sessions_share_no_keys() {
     let card = card();
-    let ((mut first, mut channel), (mut second, _)) = (authenticated(&card), authenticated(&card));
+    let (mut first, mut channel) = authenticated(&card);
+    let (mut second, _) = authenticated(&card);
     let command = channel.seal_command(Request::Info.to_command().unwrap());
     assert_eq!(send(&mut second, &command).unwrap().status, StatusWord::CHANNEL_BROKEN);
     first.reset().unwrap();
@@ -135,7 +137,8 @@ fn a_card_cannot_pose_as_a_device() {
 
 #[test]
 fn the_newer_revocation_list_wins_and_spreads() {
-    let (card, (authority, [_, honest, revoked])) = (card(), &*PKI);
+    let card = card();
+    let (authority, [_, honest, revoked]) = &*PKI;
     let stranger =
         authority.issue(Role::Device, "other", honest.key().clone(), &mut Random::system()).unwrap();
     let older = authority.revoke(stranger.certificate(), None).unwrap();

@@ -47,8 +47,10 @@ fn each_fault_does_what_it_says_to_its_occurrence_only() {
         (Effect::Corrupt, Ok(flipped), 6),
         (Effect::Delay(1), Ok(second.clone()), 6),
     ] {
-        let ((card, mut session), mut fault) = (open(), Fault::new(effect));
-        (fault.instruction, fault.occurrence) = (Some(Instruction::Consume as u8), Some(2));
+        let (card, mut session) = open();
+        let mut fault = Fault::new(effect);
+        fault.instruction = Some(Instruction::Consume as u8);
+        fault.occurrence = Some(2);
         card.control(Control::Fault(fault)).unwrap();
         let answers = [2, 3, 4].map(|operation| session.transmit(&request(operation)));
         assert_eq!((&answers[1], left(&card.entries().unwrap()[0].esf)), (&answer, remaining), "{effect:?}");
@@ -58,8 +60,10 @@ fn each_fault_does_what_it_says_to_its_occurrence_only() {
 #[test]
 fn a_seeded_probability_hits_the_same_commands_each_time() {
     let hits = |seed| {
-        let ((card, mut session), mut fault) = (open(), Fault::new(Effect::DropReply));
-        (fault.probability, fault.seed) = (Some(0.25), seed);
+        let (card, mut session) = open();
+        let mut fault = Fault::new(Effect::DropReply);
+        fault.probability = Some(0.25);
+        fault.seed = seed;
         card.control(Control::Fault(fault)).unwrap();
         (0..400).filter(|_| session.transmit(&CHALLENGE).is_err()).collect::<Vec<_>>()
     };
@@ -98,7 +102,8 @@ fn an_image_keeps_state_history_and_operations() {
 
 #[test]
 fn cards_and_sessions_on_one_thread_share_nothing() {
-    let ((first, _), second) = (open(), Card::in_memory(CardConfig::open()).unwrap());
+    let (first, _) = open();
+    let second = Card::in_memory(CardConfig::open()).unwrap();
     assert_eq!(ask(&mut first.session(), &Request::Info), Err(StatusWord::OUT_OF_ORDER));
     assert_eq!(ask(&mut selected(&second), &Request::Read(Handle(1))), Err(StatusWord::NOT_FOUND));
 }

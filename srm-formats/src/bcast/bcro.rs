@@ -177,7 +177,8 @@ impl UnverifiedBcro {
 fn messages(bytes: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     let mut offset = 0;
     std::iter::from_fn(move || {
-        let (start, rest) = (offset, bytes.get(offset..).filter(|rest| !rest.is_empty())?);
+        let start = offset;
+        let rest = bytes.get(offset..).filter(|rest| !rest.is_empty())?;
         offset += claimed_length(rest);
         Some((start, &bytes[start..offset.min(bytes.len())]))
     })
@@ -200,12 +201,10 @@ pub(crate) fn is_whole_stream(bytes: &[u8]) -> bool {
 }
 
 fn read_base(r: &mut Reader, padded: bool, reserved: &mut Vec<usize>) -> Result<(Bcro, u8)> {
-    let (large_group, has_timestamp, stateful, has_refresh) = (
-        r.flag("group_size_flag")?,
-        r.flag("timestamp_flag")?,
-        r.flag("stateful_flag")?,
-        r.flag("refresh_time_flag")?,
-    );
+    let large_group = r.flag("group_size_flag")?;
+    let has_timestamp = r.flag("timestamp_flag")?;
+    let stateful = r.flag("stateful_flag")?;
+    let has_refresh = r.flag("refresh_time_flag")?;
     let mode = r.number("address_mode", 3)?;
     if mode == 7 {
         return Err(r.fault("7 is reserved"));
@@ -218,11 +217,9 @@ fn read_base(r: &mut Reader, padded: bool, reserved: &mut Vec<usize>) -> Result<
     let issuer = has_issuer.then(|| r.array("rights_issuer_id").map(KeyId)).transpose()?;
     let timestamp = has_timestamp.then(|| r.time("bcro_timestamp")).transpose()?;
     let refresh_time = has_refresh.then(|| r.time("refresh_time")).transpose()?;
-    let (has_permissions, rekeying_period, purchase_item) = (
-        r.flag("permissions_flag")?,
-        r.number("rekeying_period_number", 7)?,
-        r.number("purchase_item_id", 32)?,
-    );
+    let has_permissions = r.flag("permissions_flag")?;
+    let rekeying_period = r.number("rekeying_period_number", 7)?;
+    let purchase_item = r.number("purchase_item_id", 32)?;
     let asset_count = r.number("number_of_assets", 8)?;
     let (assets, are_known): (Vec<_>, Vec<_>) = r.list(asset_count, read_asset)?.into_iter().unzip();
     reserved.extend((0..assets.len()).filter(|index| !are_known[*index]));
@@ -250,7 +247,8 @@ fn read_address(r: &mut Reader, mode: u8, large_group: bool) -> Result<Address> 
     Ok(match mode {
         0 => Address::Group(r.number("fixed_group_address", 32)?),
         1 => {
-            let (group, mut mask) = (r.number("fixed_group_address", 32)?, Mask::default());
+            let group = r.number("fixed_group_address", 32)?;
+            let mut mask = Mask::default();
             mask.read_bits(r, "fixed_bit_access_mask", 256 << u8::from(large_group))?;
             Address::Subset(group, mask)
         }
@@ -273,7 +271,9 @@ fn read_address(r: &mut Reader, mode: u8, large_group: bool) -> Result<Address> 
 
 /// With whether its type is known. The syntax gives the other types no key material.
 fn read_asset(r: &mut Reader) -> Result<(Asset, bool)> {
-    let (bci, has_key, is_programme) = (Bci(r.array("BCI")?), r.flag("key_flag")?, r.flag("key_type")?);
+    let bci = Bci(r.array("BCI")?);
+    let has_key = r.flag("key_flag")?;
+    let is_programme = r.flag("key_type")?;
     r.skip("reserved_for_future_use", 2)?;
     let inherits = r.flag("inherit_flag")?;
     let (kind, name, length) = match (r.number::<u8>("asset_type", 2)?, is_programme) {
@@ -303,8 +303,9 @@ fn read_asset(r: &mut Reader) -> Result<(Asset, bool)> {
 fn read_permission(r: &mut Reader, asset_count: u8) -> Result<Permission> {
     let constraints =
         |r: &mut Reader, present: bool| if present { Descriptor::read_list(r) } else { Ok(Vec::new()) };
-    let (count, is_constrained, has_actions) =
-        (r.number("number_of_assets", 6)?, r.flag("constraint_flag")?, r.flag("actions_flag")?);
+    let count = r.number("number_of_assets", 6)?;
+    let is_constrained = r.flag("constraint_flag")?;
+    let has_actions = r.flag("actions_flag")?;
     let assets = r.list(count, |r| match r.number("asset_index", 8)? {
         index if index < asset_count => Ok(index),
         index => Err(r.fault(format_args!("is {index}, but there are {asset_count} assets"))),

@@ -43,7 +43,8 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn begin(&mut self, name: &'static str) {
-        (self.mark, self.last) = (self.position, name);
+        self.mark = self.position;
+        self.last = name;
     }
 
     fn advance(&mut self, bits: u64) -> Result<()> {
@@ -111,8 +112,8 @@ impl<'a> Reader<'a> {
         if length * 8 > self.left() {
             return Err(self.fault(format_args!("is {length}, but only {} bytes are left", self.left() / 8)));
         }
-        let (blame, outer) =
-            ((self.mark, self.last), std::mem::replace(&mut self.end, self.position + length * 8));
+        let blame = (self.mark, self.last);
+        let outer = std::mem::replace(&mut self.end, self.position + length * 8);
         let value = read(self)?;
         if self.left() > 0 {
             (self.mark, self.last) = blame;
@@ -135,7 +136,8 @@ impl<'a> Reader<'a> {
         self.begin(name);
         let mut seconds = self.raw(16)?.cast_signed() - MJD_EPOCH;
         for limit in [24, 60, 60] {
-            let (tens, ones) = (self.raw(4)?.cast_signed(), self.raw(4)?.cast_signed());
+            let tens = self.raw(4)?.cast_signed();
+            let ones = self.raw(4)?.cast_signed();
             if ones > 9 || tens * 10 + ones >= limit {
                 return Err(self.fault("is not a time of day in BCD"));
             }
@@ -181,7 +183,8 @@ impl Writer {
     }
 
     pub(super) fn time(&mut self, name: &str, time: Time) -> Result<()> {
-        let (day, second) = (time.unix().div_euclid(86_400) + MJD_EPOCH, time.unix().rem_euclid(86_400));
+        let day = time.unix().div_euclid(86_400) + MJD_EPOCH;
+        let second = time.unix().rem_euclid(86_400);
         self.number(name, 16, day).map_err(|_| {
             Error::malformed(format_args!(
                 "{name} is {time}, but a BCRO's dates run from 1858-11-17 to 2038-04-22"

@@ -19,7 +19,8 @@ pub(super) fn bak(riak: &Key) -> [u8; 20] {
 
 /// AES-XCBC-MAC (RFC 3566) of one or more whole blocks.
 fn xcbc(key: &Key, message: &[u8]) -> Key {
-    let (blocks, chain_key) = (message.as_chunks::<16>().0, encrypt_block(key, [1; 16]));
+    let blocks = message.as_chunks::<16>().0;
+    let chain_key = encrypt_block(key, [1; 16]);
     blocks.iter().enumerate().fold([0; 16], |state, (index, block)| {
         let tweak = if index + 1 == blocks.len() { encrypt_block(key, [2; 16]) } else { [0; 16] };
         encrypt_block(&chain_key, xor(&xor(&state, block), &tweak))
@@ -28,7 +29,8 @@ fn xcbc(key: &Key, message: &[u8]) -> Key {
 
 /// In the zero-message tree, the key of `child` from the key of its parent.
 pub(super) fn child_key(parent_key: &Key, child: u32) -> Key {
-    let (parent, side) = ((child - 1) / 2, if child % 2 == 1 { 1 } else { 2 });
+    let parent = (child - 1) / 2;
+    let side = if child % 2 == 1 { 1 } else { 2 };
     encrypt_block(parent_key, (u128::from_be_bytes([side; 16]) + 2 * u128::from(parent)).to_be_bytes())
 }
 

@@ -49,8 +49,8 @@ pub enum Descriptor {
 
 impl Descriptor {
     pub(super) fn read_list(r: &mut Reader) -> Result<Vec<Self>> {
-        let (count, length) =
-            (r.number("number_of_constraints", 4)?, r.number("constraint_descriptor_length", 12)?);
+        let count = r.number("number_of_constraints", 4)?;
+        let length = r.number("constraint_descriptor_length", 12)?;
         r.within(length, |r| {
             r.list(count, |r| {
                 let tag: u8 = r.number("constraint_tag", 8)?;
@@ -70,7 +70,8 @@ impl Descriptor {
             0 => Self::Count(rest(r, "count")?),
             1 => Self::TimedCount { timer: r.number("timer", 16)?, count: rest(r, "count")? },
             2 => {
-                let (start, end) = (r.flag("start_flag")?, r.flag("end_flag")?);
+                let start = r.flag("start_flag")?;
+                let end = r.flag("end_flag")?;
                 r.skip("reserved", 6)?;
                 Self::Datetime {
                     start: start.then(|| r.time("start_date")).transpose()?,

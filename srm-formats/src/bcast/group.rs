@@ -318,7 +318,8 @@ impl Group {
 
     /// Each with the key that its devices share.
     fn addresses(&self, audience: &Audience, salt: Bci) -> Result<Vec<(Address, Key)>> {
-        let (tree, flexible) = (self.tree(), u64::from(self.address));
+        let tree = self.tree();
+        let flexible = u64::from(self.address);
         let fixed = self.address << u8::from(self.size == 512);
         let mask = match audience {
             Audience::Device(position) => {

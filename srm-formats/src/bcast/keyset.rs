@@ -99,7 +99,9 @@ impl Keyset {
     }
 
     fn read(bytes: &[u8], notes: Option<&mut Vec<Field>>) -> Result<Self> {
-        let (r, mut keyset, mut previous) = (&mut Reader::new(bytes, 0, notes), Self::default(), None);
+        let r = &mut Reader::new(bytes, 0, notes);
+        let mut keyset = Self::default();
+        let mut previous = None;
         // Zeros may pad the block. Only a first item can have the tag zero.
         let last_one = bytes
             .iter()
@@ -235,10 +237,8 @@ fn write_item(
 }
 
 fn read_flexible(r: &mut Reader) -> Result<Flexible> {
-    let (group, position) = (
-        GROUP_ADDRESS.read(r, "flexible_group_address")?,
-        POSITION.read::<u32>(r, "flexible_position_in_group")?,
-    );
+    let group = GROUP_ADDRESS.read(r, "flexible_group_address")?;
+    let position = POSITION.read::<u32>(r, "flexible_position_in_group")?;
     let height = r.number("flexible_group_size_indicator", 5)?;
     if position >> height > 0 {
         return Err(r.fault(format_args!("makes a group too small for the position {position}")));

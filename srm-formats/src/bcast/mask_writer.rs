@@ -54,7 +54,8 @@ impl Coding {
             // Outliers side by side have empty blocks between them.
             Self::Outliers(_) => (i64::from(length - 1) * length_cost(0), length),
         };
-        (sums.bits, sums.entries) = (sums.bits + bits, sums.entries + u64::from(entries));
+        sums.bits += bits;
+        sums.entries += u64::from(entries);
     }
 
     fn edge(self, run: Run) -> i64 {
@@ -84,7 +85,8 @@ impl Coding {
             }
             Self::Blocks => (2, runs[0].0, 1, lengths.map(|length| length - 1).collect()),
             Self::Outliers(usual) => {
-                let (mut gaps, mut gap) = (Vec::new(), 0);
+                let mut gaps = Vec::new();
+                let mut gap = 0;
                 for &(bit, length) in runs {
                     if bit == usual {
                         gap += u64::from(length)
@@ -112,7 +114,9 @@ impl Mask {
                 .map(move |start| (bit, LONGEST_RUN.min(range.end - start)))
         };
         let runs: Vec<Run> = self.runs().flat_map(pieces).collect();
-        let (choices, mut subblocks, mut end) = (choose(&runs), Vec::new(), runs.len());
+        let choices = choose(&runs);
+        let mut subblocks = Vec::new();
+        let mut end = runs.len();
         while end > 0 {
             let (coding, start) = choices[end - 1];
             subblocks.push((coding, start..end));
@@ -126,7 +130,8 @@ impl Mask {
 /// For each run, the coding and the first run of the best subblock that ends with it.
 fn choose(runs: &[Run]) -> Vec<(Coding, usize)> {
     // For each coding: the earliest start, the cheapest start, and the sums so far.
-    let (mut states, mut cost) = ([(Start::default(), Start::default(), Sums::default()); 4], 0);
+    let mut states = [(Start::default(), Start::default(), Sums::default()); 4];
+    let mut cost = 0;
     let choice = |(index, run): (usize, &Run)| {
         let mut best = (i64::MAX, Coding::Blocks, index);
         for (coding, (earliest, cheapest, sums)) in CODINGS.into_iter().zip(&mut states) {
@@ -134,7 +139,8 @@ fn choose(runs: &[Run]) -> Vec<(Coding, usize)> {
             let handicap = |start: &Start| start.cost - start.before.bits + coding.edge(runs[start.run]);
             // Two pieces of one overlong run cannot share a subblock.
             if index > 0 && runs[index - 1].0 == run.0 {
-                (*earliest, *cheapest) = (here, here);
+                *earliest = here;
+                *cheapest = here;
             } else if handicap(&here) < handicap(cheapest) {
                 *cheapest = here;
             }

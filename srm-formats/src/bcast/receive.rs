@@ -223,7 +223,8 @@ impl Keyset {
     /// # Errors
     /// If it cannot be worked out from this keyset, as for a device that is excluded.
     pub fn recover_key(&self, bcro: &Bcro) -> Result<[u8; 16]> {
-        let (tree, position) = (self.tree(bcro), self.flexible.map_or(0, |own| own.position));
+        let tree = self.tree(bcro);
+        let position = self.flexible.map_or(0, |own| own.position);
         let fsgks = || self.fsgks.iter().map(|key| aes_128(Some(key), "FSGK")).collect::<Result<Vec<_>>>();
         let subset = |held: Vec<(u32, Key)>, mask: &Mask| {
             if mask.size() > tree.size() || tree.size() > Mask::MAX_DEVICES {

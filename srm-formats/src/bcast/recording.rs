@@ -104,8 +104,10 @@ impl Recording {
         seal: RecordingSeal,
         random: &mut Random,
     ) -> Result<Packer> {
-        let (header, own, broadcast, salt) =
-            (self.header()?, aes_128(&self.key)?, aes_128(broadcast_key)?, random.array());
+        let header = self.header()?;
+        let own = aes_128(&self.key)?;
+        let broadcast = aes_128(broadcast_key)?;
+        let salt = random.array();
         let base = [&header[..], &salt, &encrypt_block(&broadcast, xor(&own, &salt))].concat();
         let (kind, block) = match seal {
             RecordingSeal::Mac(layout) => ("", Signer::Mac(&broadcast).seal(base, layout, 0, random)?),
@@ -200,7 +202,8 @@ impl RecordingBlock {
     fn read(&self, notes: Option<&mut Vec<Field>>) -> Result<(Recording, Key, Seal)> {
         let r = &mut Reader::new(&self.bytes, 0, notes);
         let (bci, start, end) = read_header(r)?;
-        let (salt, key) = (r.array("salt")?, r.array::<16>("salted_key")?.into());
+        let salt = r.array("salt")?;
+        let key = r.array::<16>("salted_key")?.into();
         Ok((Recording { bci, start, end, key }, salt, Seal::read(r, &self.bytes, 0)?))
     }
 

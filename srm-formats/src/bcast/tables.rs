@@ -53,10 +53,13 @@ impl Table {
 
     pub(super) fn read<T: TryFrom<u64>>(&self, r: &mut Reader, name: &'static str) -> Result<T> {
         r.begin(name);
-        let (mut seen, mut seen_length, mut base) = (0, 0, 0);
+        let mut seen = 0;
+        let mut seen_length = 0;
+        let mut base = 0;
         for &(indicator, length, bits) in self.0 {
             if length > seen_length {
-                (seen, seen_length) = (seen << (length - seen_length) | r.raw(length - seen_length)?, length);
+                seen = seen << (length - seen_length) | r.raw(length - seen_length)?;
+                seen_length = length;
             }
             if seen == indicator {
                 base += r.raw(bits)?;

@@ -106,7 +106,8 @@ pub(super) fn from_model(permission: &srm_core::Permission, assets: Vec<u8>) -> 
 }
 
 fn descriptors<'a>(constraints: impl Iterator<Item = &'a Constraint>) -> Result<Vec<Descriptor>> {
-    let (mut list, mut lists_seen) = (Vec::new(), Vec::new());
+    let mut list = Vec::new();
+    let mut lists_seen = Vec::new();
     for constraint in constraints {
         let before = list.len();
         match constraint {

@@ -24,7 +24,8 @@ impl Tree {
     /// The positions under `node`.
     pub(super) fn span(self, node: u32) -> Range<u32> {
         let depth = (node + 1).ilog2();
-        let (width, index) = (self.size() >> depth, node + 1 - (1 << depth));
+        let width = self.size() >> depth;
+        let index = node + 1 - (1 << depth);
         index * width..(index + 1) * width
     }
 

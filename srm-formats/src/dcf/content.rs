@@ -37,7 +37,8 @@ impl Container {
     /// # Errors
     /// If there is no key, or CBC padding shows the key to be wrong. CTR cannot show that.
     pub fn open<R: Read + Seek>(&self, mut source: R, key: Option<&ContentKey>) -> Result<Content<R>> {
-        let (mut iv, mut start) = ([0; 16], self.data.start);
+        let mut iv = [0; 16];
+        let mut start = self.data.start;
         let key = match (self.method, key) {
             (Method::Clear, _) => [0; 16],
             (_, None) => {
@@ -114,7 +115,8 @@ impl<R: Read + Seek> Content<R> {
             Method::Cbc => cbc_decrypt(&self.key, &previous, &mut buffer),
             Method::Ctr => ctr(&self.key, &self.iv, offset, &mut buffer),
         }
-        (self.buffer, self.buffered) = (buffer, offset);
+        self.buffer = buffer;
+        self.buffered = offset;
         Ok(())
     }
 }

@@ -113,8 +113,9 @@ impl Container {
     pub fn key_from_group(&self, group_key: &ContentKey) -> Result<ContentKey> {
         let (method, stored) =
             self.group_key.as_ref().ok_or_else(|| Error::malformed("the content is in no group"))?;
-        let (key, iv, mut body) =
-            (aes_key(group_key)?, head(stored), zeroize::Zeroizing::new(stored[16..].to_vec()));
+        let key = aes_key(group_key)?;
+        let iv = head(stored);
+        let mut body = zeroize::Zeroizing::new(stored[16..].to_vec());
         if *method == Method::Ctr {
             content::ctr(&key, &iv, 0, &mut body)
         } else {

@@ -36,7 +36,8 @@ impl Dcf {
             spent: 0,
             fields: Vec::new(),
         };
-        let (mut containers, mut embedded_rights) = (Vec::new(), Vec::new());
+        let mut containers = Vec::new();
+        let mut embedded_rights = Vec::new();
         let version = if start[4..].starts_with(b"ftyp") { 2 } else { 1 };
         if version == 1 {
             check_alignment(&start)?;
@@ -153,14 +154,16 @@ impl<R: Read + Seek> Reader<R> {
     fn each_box(&mut self, mut visit: impl FnMut(&mut Self, &str) -> Result<()>) -> Result<()> {
         let outer = self.end;
         while self.position < outer {
-            let (start, size) = (self.position, self.number("box size", 4)?);
+            let start = self.position;
+            let size = self.number("box size", 4)?;
             let name = self.text("box type", 4)?;
             let size = match size {
                 0 => outer - start,
                 1 => self.number("box size (64 bits)", 8)?,
                 size => size,
             };
-            (self.mark, self.boxes) = (start, self.boxes + 1);
+            self.mark = start;
+            self.boxes += 1;
             if size > outer - start {
                 return Err(self.fault(format_args!(
                     "the {name} box claims {size} bytes, but only {} are left: the file is truncated or \
@@ -207,7 +210,9 @@ impl<R: Read + Seek> Reader<R> {
     }
 
     fn container(&mut self) -> Result<Container> {
-        let (start, mut header, mut data) = (self.position, None, None);
+        let start = self.position;
+        let mut header = None;
+        let mut data = None;
         self.each_box(|r, name| {
             if name == "odhe" {
                 let length = r.number("content type length", 1)?;
@@ -241,7 +246,8 @@ impl<R: Read + Seek> Reader<R> {
     }
 
     fn common_headers(&mut self, content_type: &str) -> Result<Container> {
-        let (method, padding) = (self.method("encryption method")?, self.number("padding scheme", 1)?);
+        let method = self.method("encryption method")?;
+        let padding = self.number("padding scheme", 1)?;
         if padding > 1 {
             return Err(self.fault(format_args!("the padding scheme {padding} is unknown")));
         }
@@ -254,21 +260,21 @@ impl<R: Read + Seek> Reader<R> {
         let content_id = self.text("content id", lengths[0])?.trim_end_matches('\0').into();
         let issuer_url = self.text("issuer URL", lengths[1])?.trim_end_matches('\0').into();
         let headers = headers(self.text("textual headers", lengths[2])?.split('\0'));
-        let (mut group_id, mut group_key) = (None, None);
+        let mut group_id = None;
+        let mut group_key = None;
         self.each_box(|r, name| {
             if name == "grpi" {
-                let (id_length, method, key_length) = (
-                    r.number("group id length", 2)?,
-                    r.method("group key method")?,
-                    r.number("group key length", 2)?,
-                );
+                let id_length = r.number("group id length", 2)?;
+                let method = r.method("group key method")?;
+                let key_length = r.number("group key length", 2)?;
                 let id = group_name(&r.bytes("group id", id_length)?);
                 r.note("group id", &id);
                 let key = r.bytes("group key", key_length)?;
                 if method == Method::Clear || !matches!(key.len(), 32 | 48) {
                     return Err(r.fault("the group key is not an IV and one or two encrypted blocks"));
                 }
-                (group_id, group_key) = (Some(id), Some((method, key)));
+                group_id = Some(id);
+                group_key = Some((method, key));
             }
             Ok(())
         })?;
@@ -288,10 +294,12 @@ impl<R: Read + Seek> Reader<R> {
     }
 
     fn uintvar(&mut self, name: &str) -> Result<u64> {
-        let (start, mut value) = (self.position, 0);
+        let start = self.position;
+        let mut value = 0;
         for _ in 0..5 {
             let byte = self.bytes(name, 1)?[0];
-            (self.mark, value) = (start, value << 7 | u64::from(byte & 0x7F));
+            self.mark = start;
+            value = value << 7 | u64::from(byte & 0x7F);
             if byte < 0x80 {
                 self.note(name, value);
                 return Ok(value);
@@ -303,8 +311,8 @@ impl<R: Read + Seek> Reader<R> {
     fn version_1(&mut self) -> Result<Container> {
         self.number("version", 1)?;
         let lengths = [self.number("content type length", 1)?, self.number("content id length", 1)?];
-        let (content_type, content_id) =
-            (self.text("content type", lengths[0])?, self.text("content id", lengths[1])?.into());
+        let content_type = self.text("content type", lengths[0])?;
+        let content_id = self.text("content id", lengths[1])?.into();
         let lengths = [self.uintvar("headers length")?, self.uintvar("data length")?];
         if lengths[0] > 0xFFFF {
             return Err(self.fault("the headers are longer than the limit of 65,535 bytes"));

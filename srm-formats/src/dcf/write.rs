@@ -55,7 +55,8 @@ impl Packer {
         mut output: impl Write,
         random: &mut Random,
     ) -> Result<()> {
-        let (key, mut iv) = (aes_key(&self.key)?, random.array::<16>());
+        let key = aes_key(&self.key)?;
+        let mut iv = random.array::<16>();
         let stored = match self.method {
             Method::Clear => length,
             Method::Cbc => (length / 16 + 2) * 16,
@@ -75,7 +76,8 @@ impl Packer {
         if self.method != Method::Clear {
             output.write_all(&iv)?;
         }
-        let (mut chunk, mut offset) = (Vec::with_capacity(CHUNK + 16), 0);
+        let mut chunk = Vec::with_capacity(CHUNK + 16);
+        let mut offset = 0;
         loop {
             let wanted = (length - offset).min(CHUNK as u64);
             chunk.clear();
@@ -120,7 +122,8 @@ impl Packer {
         let text: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\0")).collect();
         let mut group = Vec::new();
         if let Some((id, group_key)) = &self.group {
-            let (iv, mut sealed) = (random.array(), [aes_key(&self.key)?, [16; 16]].concat());
+            let iv = random.array();
+            let mut sealed = [aes_key(&self.key)?, [16; 16]].concat();
             cbc_encrypt(&aes_key(group_key)?, &iv, &mut sealed);
             group = boxed(
                 b"grpi",
@@ -134,7 +137,8 @@ impl Packer {
                 ],
             )?;
         }
-        let (id, url) = (self.content_id.as_str(), &self.issuer_url);
+        let id = self.content_id.as_str();
+        let url = &self.issuer_url;
         let lengths = [
             length_of::<2>("the content id", id)?,
             length_of("the issuer URL", url)?,
@@ -167,7 +171,8 @@ impl Packer {
 }
 
 fn length_of<const N: usize>(field: &str, text: &str) -> Result<[u8; N]> {
-    let (length, limit) = (text.len() as u64, (1 << (8 * N)) - 1);
+    let length = text.len() as u64;
+    let limit = (1 << (8 * N)) - 1;
     if length > limit {
         return Err(Error::malformed(format_args!("{field} has {length} bytes, where DCF allows {limit}")));
     }

@@ -24,7 +24,8 @@ pub(super) fn refuse_restrictions(node: Node) -> Result<()> {
 
 /// A permission with the indices of its assets; `None` if it is withheld.
 pub(super) fn read(node: Node, draft: &mut Draft) -> Result<Option<(Vec<usize>, Permission)>> {
-    let (mut covered, mut clauses) = (Vec::new(), Vec::<Clause>::new());
+    let mut covered = Vec::new();
+    let mut clauses = Vec::<Clause>::new();
     for child in node.children() {
         if child.is(EX, "asset") {
             refuse_restrictions(child)?;
@@ -107,7 +108,8 @@ fn terms(holder: Node, governed: &str, draft: &mut Draft) -> Result<Option<Vec<C
                         [_, second, ..] => Err(second.fault("appears twice in <datetime>")),
                         ref found => found.first().map(|bound| bound.parsed()).transpose(),
                     };
-                let (start, end) = (bound("start")?, bound("end")?);
+                let start = bound("start")?;
+                let end = bound("end")?;
                 if start.is_none() && end.is_none() && !node.text()?.is_empty() {
                     return Err(node.fault("holds text, where <start> or <end> belongs"));
                 }

@@ -47,7 +47,8 @@ impl Issuer {
         random: &mut Random,
     ) -> Result<String> {
         let secrets = zeroize::Zeroizing::new(random.array::<32>());
-        let (id, rights_id) = (offer.esf.id.as_str(), format!("rights-{}", hex::encode(random.array::<6>())));
+        let id = offer.esf.id.as_str();
+        let rights_id = format!("rights-{}", hex::encode(random.array::<6>()));
         let rights = offer.element("rights", Some(&rights_id), Some(&head(&secrets[16..])))?;
         let chain: String = self
             .0

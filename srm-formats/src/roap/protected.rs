@@ -161,7 +161,8 @@ impl<'a> Object<'a> {
         };
         let rek = secrets.as_ref().map(|secrets| head(&secrets[16..])).or(keys.rek);
         let mut rights = rel::read(self.rights, &self.setting(rek, keys.omit_content_keys))?;
-        (rights.verified, rights.issuer) = (signed && secrets.is_some(), self.issuer);
+        rights.verified = signed && secrets.is_some();
+        rights.issuer = self.issuer;
         if secrets.is_some() && !signed {
             rights.warnings.push(
                 "the MAC is right, but no issuer signed these rights, so they count as unverified".into(),
@@ -247,8 +248,8 @@ pub(super) fn open_enc_key(
     length: usize,
 ) -> Result<Zeroizing<Vec<u8>>> {
     let elsewhere = |cause: String| -> Error { enc_key.fault(cause).because(ErrorKind::NotAddressed) };
-    let (method, value) =
-        (enc_key.one(XENC, "EncryptionMethod")?, enc_key.one(XENC, "CipherData")?.one(XENC, "CipherValue")?);
+    let method = enc_key.one(XENC, "EncryptionMethod")?;
+    let value = enc_key.one(XENC, "CipherData")?.one(XENC, "CipherValue")?;
     let secrets = match recipient(enc_key)? {
         (_, Some(id)) => {
             require_algorithm(method, KEY_WRAP)?;

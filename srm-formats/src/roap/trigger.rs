@@ -155,7 +155,8 @@ impl Trigger {
     /// If it has none, is for a domain not in `domains`, or does not verify.
     pub fn verify(&self, domains: &[Domain]) -> Result<()> {
         let verify = |root: Node| {
-            let (signature, enc_key) = (root.one(ROAP, "signature")?, root.one(ROAP, "encKey")?);
+            let signature = root.one(ROAP, "signature")?;
+            let enc_key = root.one(ROAP, "encKey")?;
             // Else a member of one domain could tell devices to leave another.
             if super::protected::recipient(enc_key)?.1 != self.domain {
                 return Err(enc_key
@@ -177,16 +178,15 @@ impl Trigger {
             let id = body.attribute("id").filter(|_| self.domain.as_deref() == Some(domain.id()));
             let id =
                 id.ok_or_else(|| body.fault("needs an id, and the id of the domain whose key signs it"))?;
-            let (key, element) = (random.array::<16>(), body.canonical(&[], None)?);
+            let key = random.array::<16>();
+            let element = body.canonical(&[], None)?;
             let attributes: String = root
                 .raw_attributes()
                 .filter(|(name, _)| !name.starts_with("xmlns") && !name.contains(':'))
                 .map(|(name, value)| format!(" {name}=\"{}\"", xml::escape(value)))
                 .collect();
-            let (mac, enc_key) = (
-                signature::make_mac(&element, id, "K_MAC", &key)?,
-                enc_key("K_MAC", &key, &Recipient::Domain(domain.clone()), random)?,
-            );
+            let mac = signature::make_mac(&element, id, "K_MAC", &key)?;
+            let enc_key = enc_key("K_MAC", &key, &Recipient::Domain(domain.clone()), random)?;
             Ok(format!(
                 "<roap:roapTrigger xmlns:roap=\"{ROAP}\"{attributes}>\
                  {element}<signature>{mac}</signature>{enc_key}</roap:roapTrigger>"
@@ -209,8 +209,8 @@ impl Trigger {
             .and_then(|(_, alias)| alias.clone());
         let mut esfs = rights.esfs.clone();
         for esf in &mut esfs {
-            (esf.ri_alias, esf.ro_alias) =
-                (self.ri_alias.clone().unwrap_or_default(), alias.clone().unwrap_or_default());
+            esf.ri_alias = self.ri_alias.clone().unwrap_or_default();
+            esf.ro_alias = alias.clone().unwrap_or_default();
             esf.check_room_for_state()?;
         }
         rights.esfs = esfs;

@@ -25,8 +25,8 @@ struct Encoder<'a> {
 
 impl Encoder<'_> {
     fn element(&mut self, node: Node) -> Result<()> {
-        let (has_attributes, has_content) =
-            (node.raw_attributes().next().is_some(), node.content().next().is_some());
+        let has_attributes = node.raw_attributes().next().is_some();
+        let has_content = node.content().next().is_some();
         let flags = (u8::from(has_attributes) * HAS_ATTRIBUTES) | (u8::from(has_content) * HAS_CONTENT);
         self.name(&self.codes.tags, &node.prefixed_name(), flags);
         for (name, value) in node.raw_attributes() {

@@ -13,7 +13,8 @@ const SEALED: &str = "69c4e0d86a7b0430d8cdb78070b4c55a";
 
 fn keys() -> Keys {
     let mut keys = Keys::new(now());
-    (keys.bak, keys.bcro_key) = (Some(BAK), bytes("000102030405060708090a0b0c0d0e0f").try_into().ok());
+    keys.bak = Some(BAK);
+    keys.bcro_key = bytes("000102030405060708090a0b0c0d0e0f").try_into().ok();
     keys
 }
 
@@ -112,7 +113,8 @@ fn every_action_and_constraint_reaches_the_model() {
         ),
         Layout::Of2006,
     );
-    let (read, rights) = (check_both_ways(&object, Layout::Of2006), one(&object, &keys()).unwrap());
+    let read = check_both_ways(&object, Layout::Of2006);
+    let rights = one(&object, &keys()).unwrap();
     assert_eq!(read.claims().timestamp.unwrap().to_string(), "1993-10-13T12:45:00Z");
     let own = [
         "play: 300 of 300 plays left",

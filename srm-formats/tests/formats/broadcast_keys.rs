@@ -112,7 +112,8 @@ fn in_a_whole_group_every_addressed_device_gets_the_key_and_no_excluded_one_can(
 #[test]
 fn group_device_and_domain_keys_reach_only_their_own() {
     for kind in [GroupKind::Fixed, GroupKind::Flexible(Scheme::OneWayTree)] {
-        let (group, foreign) = (group(kind, 512), Group::new(kind, 512, 4, &mut Random::system()).unwrap());
+        let group = group(kind, 512);
+        let foreign = Group::new(kind, 512, 4, &mut Random::system()).unwrap();
         let devices = [group.keyset(300, &[]), group.keyset(44, &[77]), foreign.keyset(300, &[])]
             .map(|keyset| registered(keyset.unwrap(), false));
         for (audience, expected) in [
@@ -137,10 +138,8 @@ fn group_device_and_domain_keys_reach_only_their_own() {
 #[test]
 fn a_device_registered_for_signatures_refuses_a_mac() {
     let group = group(GroupKind::Fixed, 256);
-    let (objects, keys) = (
-        group.issue(&purchase(), &Audience::Everyone).unwrap(),
-        registered(group.keyset(1, &[]).unwrap(), true),
-    );
+    let objects = group.issue(&purchase(), &Audience::Everyone).unwrap();
+    let keys = registered(group.keyset(1, &[]).unwrap(), true);
     refused(one(broadcast(&objects, Signer::Mac(&group.bak())), &keys), "registered for signed objects");
     refused(one(broadcast(&objects, Signer::Rsa(PKI.2.key())), &keys), "signature is wrong");
     assert!(one(broadcast(&objects, Signer::Rsa(PKI.1.key())), &keys).unwrap().is_verified());
@@ -148,7 +147,8 @@ fn a_device_registered_for_signatures_refuses_a_mac() {
 
 #[test]
 fn a_purchase_has_one_id_however_it_is_addressed_or_stamped() {
-    let (group, mut stamped) = (group(GroupKind::Fixed, 256), purchase());
+    let group = group(GroupKind::Fixed, 256);
+    let mut stamped = purchase();
     stamped.timestamp = Some(now());
     let id = |purchase: &Purchase, audience| {
         one(

@@ -6,7 +6,8 @@ use srm_formats::dcf::{Dcf, Method, Packer};
 use super::*;
 
 fn pack(method: Method, plain: &[u8], change: impl FnOnce(&mut Packer)) -> Vec<u8> {
-    let (mut packer, mut file) = (Packer::new("cid:a", [7; 16].into()), Vec::new());
+    let mut packer = Packer::new("cid:a", [7; 16].into());
+    let mut file = Vec::new();
     packer.method = method;
     change(&mut packer);
     packer.write(plain, plain.len() as u64, &mut file, &mut Random::insecure_seeded(1)).unwrap();
@@ -92,9 +93,11 @@ proptest! {
         length in prop_oneof![0..50_usize, 131_056..131_090_usize, 262_140..262_150_usize],
         start in any::<prop::sample::Index>(),
     ) {
-        let (mut plain, mut rest) = (vec![0; length], Vec::new());
+        let mut plain = vec![0; length];
+        let mut rest = Vec::new();
         Random::insecure_seeded(2).fill(&mut plain);
-        let (file, start) = (pack(method, &plain, |_| ()), start.index(length + 1));
+        let file = pack(method, &plain, |_| ());
+        let start = start.index(length + 1);
         prop_assert!(unpack(&file, 0, [7; 16]).unwrap() == plain);
         let dcf = Dcf::read(&mut Cursor::new(&file)).unwrap();
         let mut content = dcf.containers[0].open(Cursor::new(&file), Some(&[7; 16].into())).unwrap();

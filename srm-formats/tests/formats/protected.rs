@@ -20,7 +20,8 @@ fn for_device(id: &str) -> String {
 
 fn keys() -> Keys {
     let mut keys = Keys::new(now());
-    (keys.device, keys.trust) = (Some(PKI.2.key().clone()), Some(PKI.0.trust()));
+    keys.device = Some(PKI.2.key().clone());
+    keys.trust = Some(PKI.0.trust());
     keys
 }
 
@@ -50,7 +51,8 @@ fn a_protected_object_verifies_however_its_file_is_saved() {
 #[test]
 fn only_the_element_that_was_verified_is_converted() {
     let clean = for_device("ro-1");
-    let (ro, rights) = (element(&clean, "<roap:ro ", "</roap:ro>"), element(&clean, "<rights ", "</rights>"));
+    let ro = element(&clean, "<roap:ro ", "</roap:ro>");
+    let rights = element(&clean, "<rights ", "</rights>");
     let richer = ro.replace(">3<", ">99<");
     for (document, cause) in [
         (clean.replace(">3<", ">99<"), "was altered"),
@@ -75,7 +77,8 @@ fn only_the_element_that_was_verified_is_converted() {
 
 #[test]
 fn no_single_changed_character_yields_other_verified_rights() {
-    let (clean, keys) = (protect("ro-1", &Recipient::Domain(Domain::new("home-001", [1; 16]))), &mut keys());
+    let clean = protect("ro-1", &Recipient::Domain(Domain::new("home-001", [1; 16])));
+    let keys = &mut keys();
     keys.domains.push(Domain::new("home-001", [1; 16]));
     let genuine = one(&clean, keys).unwrap();
     for index in (0..clean.len()).step_by(3) {
@@ -91,7 +94,8 @@ fn no_single_changed_character_yields_other_verified_rights() {
 
 #[test]
 fn the_issuer_must_be_trusted_and_not_revoked() {
-    let (mut stranger, mut revoking) = (keys(), keys());
+    let mut stranger = keys();
+    let mut revoking = keys();
     stranger.trust = Some(Authority::generate(1024, &mut Random::insecure_seeded(9)).unwrap().trust());
     revoking.trust.as_mut().unwrap().accept(PKI.0.revoke(PKI.1.certificate(), None).unwrap(), &[]).unwrap();
     refused(one(for_device("ro-1"), &stranger), "does not lead to the trust anchor");

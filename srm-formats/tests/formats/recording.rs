@@ -35,10 +35,8 @@ fn a_block_packed_by_hand_with_the_example_timestamp_is_opened() {
     // With a salt of zeros the salted key is the example of FIPS 197.
     let base = [header.clone(), vec![0; 16], bytes("69c4e0d86a7b0430d8cdb78070b4c55a")].concat();
     let encode = |bytes: &[u8]| base64::engine::general_purpose::STANDARD.encode(bytes);
-    let (rib, expected) = (
-        encode(&[&base[..], &hmac_sha1(broadcast_key().as_bytes(), &[&base])[..12]].concat()),
-        recording("2005-08-02T11:15:34Z", "2005-08-02T14:27:40Z"),
-    );
+    let rib = encode(&[&base[..], &hmac_sha1(broadcast_key().as_bytes(), &[&base])[..12]].concat());
+    let expected = recording("2005-08-02T11:15:34Z", "2005-08-02T14:27:40Z");
     for url in [
         format!("http://ri.example/?rib={rib}"),
         format!(
@@ -53,8 +51,8 @@ fn a_block_packed_by_hand_with_the_example_timestamp_is_opened() {
 
 #[test]
 fn every_kind_of_block_carries_a_recording_across_2036_and_shows_a_change() {
-    let (recording, issuer) =
-        (recording("2036-02-07T06:28:15Z", "2036-02-07T06:28:16Z"), PKI.1.key().public_key());
+    let recording = recording("2036-02-07T06:28:15Z", "2036-02-07T06:28:16Z");
+    let issuer = PKI.1.key().public_key();
     let layouts = [Layout::Of2005, Layout::Of2006];
     for seal in layouts
         .map(RecordingSeal::Mac)

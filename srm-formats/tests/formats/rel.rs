@@ -210,7 +210,8 @@ fn a_wrapped_key_needs_its_rek() {
     let document = rel(PLAY).replace(KEY, &format!("<ds:KeyInfo><xenc:EncryptedKey><xenc:CipherData><xenc:CipherValue>{wrapped}</xenc:CipherValue></xenc:CipherData></xenc:EncryptedKey></ds:KeyInfo>"));
     let key = |rek: Option<&str>, omit| {
         let mut keys = Keys::new(now());
-        (keys.rek, keys.omit_content_keys) = (rek.map(|rek| bytes(rek).try_into().unwrap()), omit);
+        keys.rek = rek.map(|rek| bytes(rek).try_into().unwrap());
+        keys.omit_content_keys = omit;
         one(&document, &keys)
             .map(|rights| rights.esfs()[0].assets[0].key.as_ref().map(|key| hex::encode(key.as_bytes())))
             .map_err(|error| error.kind())
@@ -238,7 +239,8 @@ fn a_timed_count_is_taken_from_either_dictionary() {
 
 #[test]
 fn the_issuer_can_say_everything_that_is_read() {
-    let (mut esf, day) = (Esf::new("<&\">"), Period::from_seconds(86_400));
+    let mut esf = Esf::new("<&\">");
+    let day = Period::from_seconds(86_400);
     esf.assets.push(Asset::new("cid:<b>&", Some([7; 16].into())));
     let systems = || Constraint::System {
         systems: ["tv", "car"].map(|uid| System { uid: uid.into(), version: "1".into() }).into(),
@@ -260,10 +262,14 @@ fn the_issuer_can_say_everything_that_is_read() {
             .map(|action| Clause { action, constraints: constraints.clone() })
             .collect(),
     });
-    let (mut offer, mut keys) = (Offer::new(esf.clone()), Keys::new(now()));
-    (offer.parent, offer.seed, keys.rek) = (Some("parent".into()), Some([9; 16].into()), Some([1; 16]));
+    let mut offer = Offer::new(esf.clone());
+    let mut keys = Keys::new(now());
+    offer.parent = Some("parent".into());
+    offer.seed = Some([9; 16].into());
+    keys.rek = Some([1; 16]);
     for rek in [None, keys.rek.as_ref()] {
-        let (rights, content) = (one(offer.to_rel(rek).unwrap(), &keys).unwrap(), &esf.assets[0].content_id);
+        let rights = one(offer.to_rel(rek).unwrap(), &keys).unwrap();
+        let content = &esf.assets[0].content_id;
         assert_eq!(
             (rights.esfs(), rights.authentication_seed(content)),
             (std::slice::from_ref(&esf), offer.seed.as_ref())

@@ -21,7 +21,8 @@ fn packed(head: &str, kind: &str, more: &str) -> Vec<u8> {
 
 #[test]
 fn every_kind_has_its_code_in_each_table() {
-    let (domain, coded) = ("<domainID>d</domainID>", "50 03 64 00 01");
+    let domain = "<domainID>d</domainID>";
+    let coded = "50 03 64 00 01";
     for (table, kind, attributes, code) in [
         (Table::Draft, "registrationRequest", "", "46"),
         (Table::Draft, "roAcquisition", "", "47"),
@@ -34,7 +35,8 @@ fn every_kind_has_its_code_in_each_table() {
         (Table::Final, "extendedTrigger", " type=\"meteringReport\"", "e7 14 95 01"),
         (Table::Final, "extendedTrigger", " type=\"leaveDomain\"", "e7 14 96 01"),
     ] {
-        let (xml, wbxml) = (trigger("", kind, attributes, domain), packed("03136a00", code, coded));
+        let xml = trigger("", kind, attributes, domain);
+        let wbxml = packed("03136a00", code, coded);
         assert_eq!(Trigger::read(xml.as_bytes(), None).unwrap().to_wbxml(table).unwrap(), wbxml, "{kind}");
         assert_eq!(Trigger::read(&wbxml, None).unwrap().to_xml(), xml);
     }

@@ -186,7 +186,8 @@ pub struct TraceError {
 /// # Errors
 /// Names the line at fault.
 pub fn read(mut input: impl BufRead) -> Result<Vec<Record>, TraceError> {
-    let (mut records, mut text) = (Vec::new(), Vec::new());
+    let mut records = Vec::new();
+    let mut text = Vec::new();
     for line in 1.. {
         let fault = |cause: String| TraceError { line, cause };
         text.clear();

@@ -230,8 +230,8 @@ impl Drop for Tap {
 
 fn exchange(command: &[u8], response: Result<&[u8], String>, started: Instant) -> Exchange {
     let micros = |duration: Duration| u64::try_from(duration.as_micros()).unwrap_or(u64::MAX);
-    let (elapsed, now) =
-        (started.elapsed(), SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
+    let elapsed = started.elapsed();
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     Exchange {
         start: micros(now.saturating_sub(elapsed)),
         micros: micros(elapsed),

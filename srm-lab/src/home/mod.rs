@@ -252,7 +252,8 @@ impl Home {
     }
 
     fn vacant(&self, shelf: Shelf, name: &str) -> Result<PathBuf> {
-        let (path, folder) = (self.path(shelf, name)?, self.root.join(shelf.1));
+        let path = self.path(shelf, name)?;
+        let folder = self.root.join(shelf.1);
         if path.exists() {
             return Err(Error::Refused(format!(
                 "there is already a {} \"{name}\"; delete it, or choose another name",

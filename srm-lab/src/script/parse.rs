@@ -55,8 +55,8 @@ impl Script {
         // Only comments can be in a legacy encoding, and they do not matter.
         let text =
             decode_text(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes)).replace("\r\n", "\n");
-        let (mut script, mut lines) =
-            (Self::default(), (1..).zip(text.trim_end_matches(['\x1A', '\0']).split(['\n', '\r'])));
+        let mut script = Self::default();
+        let mut lines = (1..).zip(text.trim_end_matches(['\x1A', '\0']).split(['\n', '\r']));
         while let Some((line, first)) = lines.next() {
             let mut joined = first.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}').to_owned();
             let continues = !joined.starts_with('#') || directive(&joined).is_some();

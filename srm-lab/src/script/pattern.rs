@@ -28,7 +28,8 @@ impl Pattern {
     /// Wildcards and captures are taken only where `matching`.
     pub(super) fn parse(text: &str, matching: bool) -> Result<Self, String> {
         let is_gap = |c: char| c.is_whitespace() || matches!(c, ':' | ',');
-        let (mut pieces, mut rest) = (Vec::new(), text.trim_start_matches(is_gap));
+        let mut pieces = Vec::new();
+        let mut rest = text.trim_start_matches(is_gap);
         while !rest.is_empty() {
             let (piece, tail) = if let Some(inner) = rest.strip_prefix('{') {
                 let close =
@@ -85,7 +86,9 @@ impl Pattern {
 
     /// On a match the captures go into `variables`. Each `*` takes as little as it can.
     pub(super) fn matches(&self, actual: &[u8], variables: &mut Variables) -> Result<bool, String> {
-        let (mut starts, mut position, mut last_star) = (Vec::new(), 0, None);
+        let mut starts = Vec::new();
+        let mut position = 0;
+        let mut last_star = None;
         let literals = self.0.iter().map(|piece| {
             if let Piece::Repeat(count, _) = piece
                 && *count > actual.len()
@@ -97,7 +100,8 @@ impl Pattern {
         });
         let literals = literals.collect::<Result<Vec<_>, _>>()?;
         while starts.len() < self.0.len() || position < actual.len() {
-            let (index, rest) = (starts.len(), &actual[position..]);
+            let index = starts.len();
+            let rest = &actual[position..];
             let taken = match self.0.get(index) {
                 Some(Piece::Any(None, _)) => {
                     last_star = Some((index, position));

@@ -141,7 +141,8 @@ impl Sweep {
                 }
             }
         }
-        let (next, done) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
+        let next = AtomicUsize::new(0);
+        let done = Mutex::new(Vec::new());
         let job = |(scenario, cuts): &(&Scenario, Vec<Point>)| {
             let (run, [_, recovery]) = trial(scenario, cuts, true)?;
             let mut runs = vec![run];

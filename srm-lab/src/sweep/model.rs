@@ -84,7 +84,8 @@ impl Scenario {
     /// The built-in scenarios.
     pub fn all() -> Vec<Self> {
         use Place::{Card, Device};
-        let (count, time) = (|| Constraint::count(5), || Constraint::accumulated(Period::from_seconds(100)));
+        let count = || Constraint::count(5);
+        let time = || Constraint::accumulated(Period::from_seconds(100));
         let on = |place, left: &[u64]| Some(Holding(place, left.into()));
         let used = |name, place, constraints: Vec<Constraint>, action, states: &[&[u64]]| {
             let rights = rights(constraints);

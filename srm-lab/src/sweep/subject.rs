@@ -44,9 +44,11 @@ impl OwnAgent {
 
 impl Subject for OwnAgent {
     fn perform(&mut self, steps: &[Step], rig: &Rig) -> Result<(), Error> {
-        let (clock, supply, mut options) =
-            (Clock::fixed(Clock::system().now()), rig.clone(), Options::default());
-        (options.clock, options.lock_wait) = (clock.clone(), Duration::ZERO);
+        let clock = Clock::fixed(Clock::system().now());
+        let supply = rig.clone();
+        let mut options = Options::default();
+        options.clock = clock.clone();
+        options.lock_wait = Duration::ZERO;
         let mut agent = Agent::new(self.0.with_write_hook(move |moment| supply.survives(moment)), options)?;
         agent.connect(rig.transport())?;
         steps.iter().try_for_each(|step| match step {

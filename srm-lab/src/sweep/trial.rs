@@ -75,7 +75,9 @@ pub(super) fn run(
 impl Trial<'_> {
     fn check(&mut self, cuts: &[Point]) -> Checked<()> {
         let Scenario { setup, action, states, rights, .. } = self.scenario;
-        let (action, first, last) = (std::slice::from_ref(action), &states[0], &states[states.len() - 1]);
+        let action = std::slice::from_ref(action);
+        let first = &states[0];
+        let last = &states[states.len() - 1];
         if !setup.is_empty() {
             self.subject
                 .perform(setup, &Rig::new(&self.card, None, None))
@@ -99,7 +101,8 @@ impl Trial<'_> {
         recovered.map_err(|error| Stop::Broken(format!("recovery failed: {error}")))?;
 
         let state = self.observe()?;
-        (self.run.after_recovery, self.run.completed) = (words(&state), state == *last);
+        self.run.after_recovery = words(&state);
+        self.run.completed = state == *last;
         require(self.card.entries()?.iter().all(|entry| entry.hold == Hold::Free), || {
             "after recovery the card still has rights locked or moving".into()
         })?;

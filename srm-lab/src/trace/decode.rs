@@ -69,7 +69,8 @@ impl Decoder {
 
     /// Decodes the next record.
     pub fn record(&mut self, record: &Record) -> Decoded {
-        let (first, last) = (record.exchanges.first(), record.exchanges.last());
+        let first = record.exchanges.first();
+        let last = record.exchanges.last();
         let mut decoded = match record.message().filter(|_| !record.reset) {
             Some((command, response)) if record.is_foreign() || is_iso_only(&command) => {
                 super::foreign::decode(&command, response.as_ref(), self.show_keys)
@@ -121,7 +122,8 @@ impl Decoder {
 
     /// A whole command in the clear, and its answer if one came.
     pub fn message(&mut self, card: &str, command: &Command, response: Option<&Response>) -> Decoded {
-        let ([cla, ins, p1, _], mut decoded) = (command.header, status(response));
+        let [cla, ins, p1, _] = command.header;
+        let mut decoded = status(response);
         let data = response.map_or(&[][..], |response| &response.data);
         let instruction =
             Instruction::from_byte(ins).filter(|_| cla & !(CLA_SECURE | CLA_CHAINED) == CLA_SRM);
@@ -135,7 +137,8 @@ impl Decoder {
         let raw = |bytes: &[u8]| {
             Vec::from_iter((!bytes.is_empty()).then(|| ("data".to_owned(), hex::encode(bytes))))
         };
-        (decoded.request, decoded.reply) = (raw(&command.data), raw(data));
+        decoded.request = raw(&command.data);
+        decoded.reply = raw(data);
         if let Ok(Profile { id, secure, extended_apdus, .. }) = Profile::from_fci(data) {
             decoded.reply = [
                 ("card id", id.to_string()),

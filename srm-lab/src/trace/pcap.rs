@@ -127,8 +127,8 @@ fn in_t0_shape(command: &[u8], response: &[u8]) -> Vec<Vec<u8>> {
         .map(|piece| [&[cla | CLA_CHAINED, ins, p1, p2, 255], *piece, &[0x90, 0x00]].concat())
         .collect();
     for start in (0..data.len().max(1)).step_by(256) {
-        let (piece, left) =
-            (&data[start..data.len().min(start + 256)], data.len().saturating_sub(start + 256));
+        let piece = &data[start..data.len().min(start + 256)];
+        let left = data.len().saturating_sub(start + 256);
         let head = match start {
             0 => [&[cla, ins, p1, p2, low(if last.is_empty() { piece.len() } else { last.len() })], last]
                 .concat(),

@@ -42,7 +42,8 @@ pub fn replay(
     mut connect: impl FnMut() -> Result<Box<dyn Transport>>,
     mut credentials: impl FnMut() -> Result<(Identity, Trust)>,
 ) -> Result<Vec<Difference>> {
-    let (mut sessions, mut differences) = (HashMap::new(), Vec::new());
+    let mut sessions = HashMap::new();
+    let mut differences = Vec::new();
     let last_records: HashMap<_, _> =
         records.iter().enumerate().map(|(index, record)| (record.session, index)).collect();
     for (index, record) in records.iter().enumerate() {

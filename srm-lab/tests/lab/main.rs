@@ -68,7 +68,8 @@ impl Bench {
 
     fn offline(&self) -> Agent {
         let mut options = Options::default();
-        (options.clock, options.lock_wait) = (self.clock.clone(), Duration::ZERO);
+        options.clock = self.clock.clone();
+        options.lock_wait = Duration::ZERO;
         Agent::new(self.device.clone(), options).unwrap()
     }
 

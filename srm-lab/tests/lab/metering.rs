@@ -109,8 +109,9 @@ fn the_best_rights_are_taken_from_either_place() {
 
 #[test]
 fn stateful_rights_are_installed_once_wherever_they_go() {
-    let (bench, counted, unlimited) =
-        (Bench::new(), rights("r", vec![Constraint::count(1)]), rights("free", Vec::new()));
+    let bench = Bench::new();
+    let counted = rights("r", vec![Constraint::count(1)]);
+    let unlimited = rights("free", Vec::new());
     let mut agent = bench.agent();
     agent.install(&counted, Place::Card).and_then(|_| agent.remove(counted.id())).unwrap();
     for place in [Place::Card, Place::Device] {
@@ -124,11 +125,13 @@ fn stateful_rights_are_installed_once_wherever_they_go() {
 #[test]
 fn a_key_that_does_not_fit_the_content_costs_nothing() {
     for place in [Place::Card, Place::Device] {
-        let (bench, mut file) = (Bench::new(), Cursor::new(Vec::new()));
+        let bench = Bench::new();
+        let mut file = Cursor::new(Vec::new());
         Packer::new(song(), [8; 16].into())
             .write(&b"content"[..], 7, &mut file, &mut Random::insecure_seeded(1))
             .unwrap();
-        let (mut agent, dcf) = (bench.agent(), Dcf::read(&mut file).unwrap());
+        let mut agent = bench.agent();
+        let dcf = Dcf::read(&mut file).unwrap();
         agent.install(&rights("r", vec![Constraint::count(1)]), place).unwrap();
         assert!(matches!(agent.play(&dcf.containers[0], file, Action::Play), Err(Error::Format(_))));
         assert_eq!(bench.list(), [format!("{place}: 1 of 1 plays left")]);
@@ -137,7 +140,8 @@ fn a_key_that_does_not_fit_the_content_costs_nothing() {
 
 #[test]
 fn a_recording_is_charged_to_access_and_save_or_to_neither() {
-    let (bench, mut esf) = (Bench::new(), esf("r", Vec::new()));
+    let bench = Bench::new();
+    let mut esf = esf("r", Vec::new());
     esf.permissions.extend([
         Permission::of(Action::Access, vec![Constraint::count(3)]),
         Permission::of(Action::Save, vec![Constraint::count(1)]),

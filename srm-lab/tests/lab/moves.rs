@@ -40,7 +40,8 @@ fn a_full_card_leaves_the_rights_usable_where_they_were() {
 #[test]
 fn a_card_that_meets_another_device_first_may_lose_the_rights_to_it() {
     let first = Bench::new();
-    let (mut agent, second) = (worn(&first, Place::Device), first.neighbour());
+    let mut agent = worn(&first, Place::Device);
+    let second = first.neighbour();
     first.pull_at(Cut::AfterWrite(1));
     assert!(agent.move_rights(&"r".into(), Place::Card).is_err());
     assert!(matches!(first.offline().consume(&song(), Action::Play, 0), Err(Error::Moving(_))));
@@ -84,9 +85,11 @@ fn a_different_card_in_the_slot_settles_nothing() {
 
 #[test]
 fn domain_rights_work_on_the_device_and_stay_there() {
-    let (bench, mut esf) = (Bench::new(), esf("r", Vec::new()));
+    let bench = Bench::new();
+    let mut esf = esf("r", Vec::new());
     esf.domain = true;
-    let (mut agent, rights) = (bench.agent(), Rights::from_esfs(vec![esf]).unwrap());
+    let mut agent = bench.agent();
+    let rights = Rights::from_esfs(vec![esf]).unwrap();
     assert!(agent.install(&rights, Place::Card).unwrap_err().is_refusal());
     agent.install(&rights, Place::Device).unwrap();
     assert!(agent.move_rights(rights.id(), Place::Card).unwrap_err().is_refusal());
@@ -95,8 +98,8 @@ fn domain_rights_work_on_the_device_and_stay_there() {
 
 #[test]
 fn a_key_that_an_open_card_sent_garbled_is_not_kept() {
-    let (bench, mut fault) =
-        (Bench::with(CardConfig::open()), srm_daemon::Fault::new(srm_daemon::Effect::Corrupt));
+    let bench = Bench::with(CardConfig::open());
+    let mut fault = srm_daemon::Fault::new(srm_daemon::Effect::Corrupt);
     let mut agent = worn(&bench, Place::Card);
     fault.instruction = Some(message::Instruction::MoveOut as u8);
     bench.card.control(Control::Fault(fault)).unwrap();
@@ -108,7 +111,8 @@ fn a_key_that_an_open_card_sent_garbled_is_not_kept() {
 
 #[test]
 fn an_install_that_was_cut_is_not_taken_for_done() {
-    let (bench, rights) = (Bench::new(), rights("r", vec![Constraint::count(1)]));
+    let bench = Bench::new();
+    let rights = rights("r", vec![Constraint::count(1)]);
     let mut agent = bench.agent();
     bench.pull_at(Cut::BeforeWrite(1));
     assert!(agent.install(&rights, Place::Card).is_err());

@@ -34,8 +34,8 @@ impl script::Bench for Listener {
 }
 
 fn run(text: impl AsRef<[u8]>) -> Result<Vec<String>, String> {
-    let (mut listener, mut runner) =
-        (Listener::default(), Runner::new(InProcess::new(&Card::in_memory(CardConfig::open()).unwrap())));
+    let mut listener = Listener::default();
+    let mut runner = Runner::new(InProcess::new(&Card::in_memory(CardConfig::open()).unwrap()));
     Script::parse(text.as_ref())
         .and_then(|script| runner.run(&script, &mut listener))
         .map(|()| listener.0)

@@ -48,10 +48,8 @@ impl Simple {
     }
 
     fn step(&mut self, step: &Step, link: &mut Link, rig: &Rig) -> Result<(), Error> {
-        let (fresh, usage) = (
-            || OperationId(Random::system().array()),
-            Usage::new(CONTENT, Action::Play, Clock::system().now()),
-        );
+        let fresh = || OperationId(Random::system().array());
+        let usage = Usage::new(CONTENT, Action::Play, Clock::system().now());
         let bundle = |esf: &Esf| Bundle { verified: false, esfs: vec![esf.clone()] };
         let consume = || {
             Request::Change(
@@ -128,8 +126,8 @@ fn sweep(flaw: Flaw, only: Option<&srm_lab::sweep::Run>) -> Report {
             run.scenario == scenario.name()
         })
     });
-    (sweep.secure, sweep.only) =
-        (false, only.map(|run| run.cut_names().split(',').map(|point| point.parse().unwrap()).collect()));
+    sweep.secure = false;
+    sweep.only = only.map(|run| run.cut_names().split(',').map(|point| point.parse().unwrap()).collect());
     sweep.run(|_| Ok(Simple { flaw, stored: None }), |_, _| ()).unwrap()
 }
 

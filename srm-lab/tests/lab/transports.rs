@@ -37,7 +37,8 @@ fn a_card_that_never_stops_announcing_data_is_cut_off() {
 #[test]
 fn the_largest_esf_passes_through_both_profiles() {
     let mut large = esf("r", vec![Constraint::Individual { identities: vec!["x".repeat(65_526)] }]);
-    (large.ro_alias, large.assets[0].asset_id) = ("a".repeat(65_519), "b".repeat(65_504));
+    large.ro_alias = "a".repeat(65_519);
+    large.assets[0].asset_id = "b".repeat(65_504);
     assert_eq!(large.to_bytes().unwrap().len(), Esf::MAX_LENGTH);
     for profile in [Protocol::T0, Protocol::T1] {
         let mut agent = Bench::with(FIXTURE.secure_card().profile(profile)).agent();
@@ -68,17 +69,20 @@ fn under_a_rain_of_faults_each_grant_is_charged_and_no_use_twice() {
         Effect::Truncate(30),
         Effect::Status(0x6F00),
     ]) {
-        let (bench, mut fault) = (Bench::new(), Fault::new(effect));
+        let bench = Bench::new();
+        let mut fault = Fault::new(effect);
         let mut agent = bench.agent();
         agent.install(&rights("r", vec![Constraint::count(100)]), Place::Card).unwrap();
-        (fault.probability, fault.seed) = (Some(0.15), seed);
+        fault.probability = Some(0.15);
+        fault.seed = seed;
         bench.card.control(Control::Fault(fault)).unwrap();
         let left = || match bench.card.entries().unwrap()[0].esf.permissions[0].clauses[0].constraints[0] {
             Constraint::Count { remaining, .. } => remaining,
             _ => unreachable!(),
         };
         let granted = (0..60).filter(|_| {
-            let (before, result) = (left(), agent.consume(&song(), Action::Play, 0));
+            let before = left();
+            let result = agent.consume(&song(), Action::Play, 0);
             assert!(before - left() == 1 || result.is_err() && before == left(), "{effect:?}: {result:?}");
             result.is_ok()
         });
@@ -88,8 +92,10 @@ fn under_a_rain_of_faults_each_grant_is_charged_and_no_use_twice() {
 
 #[test]
 fn a_command_is_never_resent_to_a_card_that_was_swapped_in() {
-    let (first, second) = (Bench::with(CardConfig::open()), Bench::with(CardConfig::open()));
-    let (mut sessions, mut agent) = (vec![second.card.session(), first.card.session()], first.offline());
+    let first = Bench::with(CardConfig::open());
+    let second = Bench::with(CardConfig::open());
+    let mut sessions = vec![second.card.session(), first.card.session()];
+    let mut agent = first.offline();
     let swapping = move |apdu: &[u8]| {
         let response = sessions.last_mut().unwrap().transmit(apdu).unwrap();
         if apdu[1] == 0x30 && sessions.pop().is_some() { Err(TransportError::NoCard) } else { Ok(response) }
@@ -105,8 +111,9 @@ fn a_command_is_never_resent_to_a_card_that_was_swapped_in() {
 #[test]
 fn a_use_whose_rights_vanish_with_its_answer_is_not_charged_to_others() {
     let bench = Bench::with(CardConfig::open());
-    let (mut session, mut neighbour, mut agent) =
-        (bench.card.session(), Some(bench.neighbour().agent()), bench.offline());
+    let mut session = bench.card.session();
+    let mut neighbour = Some(bench.neighbour().agent());
+    let mut agent = bench.offline();
     let losing = move |apdu: &[u8]| {
         let response = session.transmit(apdu).unwrap();
         neighbour.take_if(|_| apdu[1] == 0x46).map_or(Ok(response), |mut other| {
@@ -123,7 +130,8 @@ fn a_use_whose_rights_vanish_with_its_answer_is_not_charged_to_others() {
 
 #[test]
 fn an_agent_can_insist_on_a_secure_card() {
-    let (bench, mut options) = (Bench::with(CardConfig::open()), Options::default());
+    let bench = Bench::with(CardConfig::open());
+    let mut options = Options::default();
     options.require_secure = true;
     assert!(
         Agent::new(bench.device, options)
