@@ -7,6 +7,8 @@ use serde::Serialize;
 use srm_core::{ContentId, Printable, RoId};
 use srm_formats::ErrorKind;
 
+use crate::hints;
+
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -38,6 +40,11 @@ pub(crate) enum Sought {
 impl Failure {
     pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
         Self { exit, message: message.to_string(), sought: None }
+    }
+
+    fn with_hint(mut self, hint: Option<&str>) -> Self {
+        self.message.extend(hint.map(|hint| format!("; {hint}")));
+        self
     }
 
     pub(crate) fn in_file(self, path: &Path) -> Self {
@@ -83,38 +90,44 @@ macro_rules! exits {
 }
 
 exits! {
-    // A read of content fails with the agent's error when the rights run out.
-    std::io::Error => |error| error.get_ref().and_then(|inner| inner.downcast_ref()).map_or(Exit::Failed, of_agent);
-    srm_client::transport::TransportError => |error| Exit::Failed;
-    srm_core::DecodeError => |error| Exit::BadInput;
-    srm_core::TooLarge => |error| Exit::BadInput;
-    srm_core::pki::PkiError => |error| Exit::BadInput;
-    srm_io::trace::TraceError => |error| Exit::BadInput;
-    srm_formats::Error => |error| of_format(&error);
+// A read of content fails with the agent's error when the rights run out.
+std::io::Error => |error| error.get_ref().and_then(|inner| inner.downcast_ref()).map_or(Exit::Failed, of_agent);
+srm_client::transport::TransportError => |error| Exit::Failed;
+srm_core::DecodeError => |error| Exit::BadInput;
+srm_core::TooLarge => |error| Exit::BadInput;
+srm_core::pki::PkiError => |error| Exit::BadInput;
+srm_io::trace::TraceError => |error| Exit::BadInput;
 
-    srm_daemon::Error => |error| of_card(&error);
-    srm_lab::Error => |error| match &error {
-        srm_lab::Error::Agent(error) => of_agent(error),
-        srm_lab::Error::Card(error) => of_card(error),
-        srm_lab::Error::NoSuchCase(_) | srm_lab::Error::UnfitState(_) => Exit::Usage,
-        _ => Exit::Failed,
-    };
+
+srm_daemon::Error => |error| of_card(&error);
+}
+
+impl From<srm_formats::Error> for Failure {
+    fn from(error: srm_formats::Error) -> Self {
+        Self::new(of_format(&error), &error).with_hint(hints::of_format(&error))
+    }
+}
+
+impl From<srm_lab::Error> for Failure {
+    fn from(error: srm_lab::Error) -> Self {
+        let exit = match &error {
+            srm_lab::Error::Agent(error) => of_agent(error),
+            srm_lab::Error::Card(error) => of_card(error),
+            srm_lab::Error::NoSuchCase(_) | srm_lab::Error::UnfitState(_) => Exit::Usage,
+            _ => Exit::Failed,
+        };
+        Self::new(exit, &error).with_hint(hints::of_lab(&error))
+    }
 }
 
 impl From<srm_client::Error> for Failure {
     fn from(error: srm_client::Error) -> Self {
-        let hint = match error {
-            srm_client::Error::Moving(_) | srm_client::Error::Unfinished(_) => {
-                "; if the card is gone for good, see `vsrm device abandon`"
-            }
-            _ => "",
-        };
         let sought = match &error {
             srm_client::Error::NoRights(id) => Some(Sought::Content(id.clone())),
             srm_client::Error::NotFound(id) => Some(Sought::Rights(id.clone())),
             _ => None,
         };
-        Self { sought, ..Self::new(of_agent(&error), format_args!("{error}{hint}")) }
+        Self { sought, ..Self::new(of_agent(&error), &error) }.with_hint(hints::of_agent(&error))
     }
 }
 

@@ -9,6 +9,7 @@ mod credentials;
 mod failure;
 mod failures;
 mod files;
+mod hints;
 mod issuing;
 mod near_miss;
 mod overwriting;

@@ -1,3 +1,5 @@
+//! Why an agent did not do what it was asked.
+
 use srm_core::handshake::HandshakeError;
 use srm_core::message::Instruction;
 use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};
@@ -31,14 +33,15 @@ pub enum Error {
     #[error("the rights {0} are being moved; they are usable again once that device and card have met")]
     Moving(RoId),
     /// Another use kept its lock for longer than the agent waits.
-    #[error(
-        "the rights {0} stayed locked by another use; if its device is gone, `vsrm card unlock` frees them"
-    )]
+    #[error("the rights {0} stayed locked by another use")]
     Locked(RoId),
     /// The device takes only verified rights.
     #[error("the rights {0} are unverified, and this device is set to refuse such")]
     Unverified(RoId),
-    /// The rights do not allow what was asked; the text says why.
+    /// The rights cannot be used or placed as was asked.
+    #[error(transparent)]
+    Obstacle(#[from] crate::Obstacle),
+    /// A refusal in words, as from a caller's own check.
     #[error("{0}")]
     Refused(String),
     /// An install of these rights waits for its card.
@@ -140,6 +143,7 @@ impl Error {
             | Self::WouldRefill(_)
             | Self::AlreadyHeld(_)
             | Self::Moving(_)
+            | Self::Obstacle(_)
             | Self::Refused(_) => true,
             Self::Card { status, .. } => {
                 status.is_denial()

@@ -1,7 +1,7 @@
 //! What can go wrong outside an APDU.
 
-use srm_core::AtrError;
 use srm_core::pki::PkiError;
+use srm_core::{AtrError, Printable, RoId, StatusWord};
 use srm_io::StoreError;
 
 /// Why a card could not be made, opened, served or controlled.
@@ -28,7 +28,61 @@ pub enum Error {
         /// The cause.
         source: std::io::Error,
     },
-    /// The request cannot be met; the text says why.
+    /// There is no snapshot of this name.
+    #[error("the card has no snapshot \"{}\"; its status lists them", Printable(.0))]
+    NoSnapshot(String),
+    /// Rights that were to be placed are no sound bundle.
+    #[error("{0}")]
+    UnfitRights(String),
+    /// The card has too little free space.
+    #[error("the card does not have that many bytes free: {0}")]
+    NoRoom(String),
+    /// The card refused a control as it would a command.
+    #[error("{id}: {} ({reason})", status.meaning())]
+    Status {
+        /// The rights.
+        id: RoId,
+        /// What the command would have got.
+        status: StatusWord,
+        /// Its cause.
+        reason: String,
+    },
+    /// The card lost power during a control.
+    #[error(transparent)]
+    Lost(crate::Lost),
+    /// A control went to a card that no daemon serves.
+    #[error("only a daemon {0}")]
+    NeedsDaemon(&'static str),
+    /// A control needs a store, and the card is not vsrm's own.
+    #[error("{work} needs the card's store, and this card is at {place}")]
+    NeedsStore {
+        /// The control, in words.
+        work: String,
+        /// Where the card is.
+        place: String,
+    },
+    /// A fault rule for resets has parts that only a command has.
+    #[error(
+        "a reset has no header and no status word; its ATR can be dropped, delayed, corrupted or truncated"
+    )]
+    FaultOnReset,
+    /// The card of this name is open, and an address is not on loopback.
+    #[error(
+        "the card \"{0}\" is open, and an open card is never offered off loopback; use a secure card or 127.0.0.1"
+    )]
+    OpenOffLoopback(String),
+    /// vpcd's address has no host and port.
+    #[error("{0:?} is not a HOST:PORT for vpcd")]
+    VpcdAddress(String),
+    /// A reader slot's number is too high.
+    #[error("there is no slot {number}; slots are 0 to {}", slots - 1)]
+    NoSlot {
+        /// The number that was given.
+        number: usize,
+        /// How many there are.
+        slots: usize,
+    },
+    /// A refusal that came as text, from a daemon or from the function that loads its cards.
     #[error("{0}")]
     Refused(String),
 }

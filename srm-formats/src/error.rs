@@ -1,3 +1,5 @@
+//! Why a document was refused.
+
 use std::fmt::{self, Display};
 
 use srm_core::{DecodeError, Printable, TooLarge};
@@ -20,6 +22,24 @@ pub enum ErrorKind {
     Io,
 }
 
+/// What the caller could have given for a document to be read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Need {
+    /// The key that REL's content keys are wrapped under.
+    Rek,
+    /// A broadcast keyset, or the two keys that it would give.
+    Keyset,
+    /// The key that a BCRO's keys are encrypted under.
+    BcroKey,
+    /// The key of a BCRO's MAC.
+    Bak,
+    /// The certificate of a BCRO's issuer.
+    IssuerCertificate,
+    /// Which code table a trigger in WBXML has.
+    Table,
+}
+
 /// Why a document was refused, and where. Its text is safe to print.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{place}{}", Printable(.cause))]
@@ -27,6 +47,7 @@ pub struct Error {
     kind: ErrorKind,
     place: Place,
     cause: String,
+    need: Option<Need>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,7 +85,17 @@ impl Error {
                 " ... ",
             );
         }
-        Self { kind: ErrorKind::Malformed, place, cause }
+        Self { kind: ErrorKind::Malformed, place, cause, need: None }
+    }
+
+    /// What would let the document be read, if the fault is not its own.
+    pub fn need(&self) -> Option<Need> {
+        self.need
+    }
+
+    pub(crate) fn for_want_of(self, need: Need) -> Self {
+        let kind = if need == Need::Table { self.kind } else { ErrorKind::NeedsKey };
+        Self { kind, need: Some(need), ..self }
     }
 
     pub(crate) fn malformed(cause: impl Display) -> Self {

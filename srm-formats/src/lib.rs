@@ -36,7 +36,7 @@ mod xml_spaces;
 
 pub use convert::{convert, convert_each};
 pub use derived::DerivedId;
-pub use error::{Error, ErrorKind};
+pub use error::{Error, ErrorKind, Need};
 pub use format::Format;
 pub use keys::{Domain, Keys};
 pub use rights::{Parent, Rights};

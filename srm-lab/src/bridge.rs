@@ -28,7 +28,7 @@ impl Bridge {
     /// If `config` has no APDU socket, or as [`Daemon::start`].
     pub fn with_slot(name: &str, slot: Slot, mut config: DaemonConfig) -> Result<Self> {
         if config.listen.is_empty() {
-            return Err(Error::Refused("a bridge needs an address to listen on".into()));
+            return Err(Error::NoAddress);
         }
         config.slots = vec![name.into()];
         config.has_one_card = true;

@@ -1,3 +1,5 @@
+//! Why the lab did not do what it was asked.
+
 use std::path::{Path, PathBuf};
 
 use srm_core::Printable;
@@ -35,9 +37,86 @@ pub enum Error {
     /// Rights cannot be put into the state that was asked for.
     #[error("{0}")]
     UnfitState(String),
-    /// The request cannot be met; the text says why.
+    /// The home has nothing of this name.
+    #[error("there is no {kind} \"{name}\" in {home}; `vsrm {} {name}` makes one", maker(kind))]
+    Missing {
+        /// "card", "device" or "group".
+        kind: &'static str,
+        /// The name.
+        name: String,
+        /// The home's folder.
+        home: String,
+    },
+    /// The name is taken.
+    #[error("there is already a {kind} \"{name}\"; delete it, or choose another name")]
+    Exists {
+        /// "card", "device" or "group".
+        kind: &'static str,
+        /// The name.
+        name: String,
+    },
+    /// The name would not be safe in a path.
+    #[error(
+        "\"{}\" cannot name a {kind}: use up to 48 letters, digits, dots, dashes and underscores, a letter or digit first",
+        Printable(name)
+    )]
+    UnfitName {
+        /// "card", "device" or "group".
+        kind: &'static str,
+        /// The name.
+        name: String,
+    },
+    /// The work needs a store, and the card is elsewhere.
+    #[error("this needs the store of the card \"{card}\", which is at {place}")]
+    Attached {
+        /// The card's name.
+        card: String,
+        /// Where it is.
+        place: String,
+    },
+    /// Another daemon serves this home.
+    #[error("a daemon is already serving {0}")]
+    AlreadyServed(String),
+    /// A control needs a running card, and no daemon serves this home.
+    #[error("this acts on a running card, and no daemon serves {0}")]
+    NotServed(String),
+    /// The daemon answered a control with a report of another kind.
+    #[error("the daemon's report does not fit the control")]
+    UnexpectedReport,
+    /// A bridge was given nowhere to offer its card.
+    #[error("a bridge needs an address to listen on")]
+    NoAddress,
+    /// This kind of address cannot lead to an attached card.
+    #[error("no card can be attached at {0}")]
+    Unattachable(String),
+    /// A home cannot attach a card of its own daemon.
+    #[error("that is this home's own socket, whose cards it has already")]
+    OwnSocket,
+    /// The card is in this reader, which needs the `pcsc` feature.
+    #[error("the card is in the reader {0:?}, and this build lacks the pcsc feature")]
+    WithoutPcsc(String),
+    /// The shell could not start the agent's command, and said this.
+    #[error("the agent cannot be started: {0}")]
+    AgentMissing(String),
+    /// A command or a scenario fails, or never reaches the cut, so that no verdict can be given.
+    #[error("{0}")]
+    Unsweepable(String),
+    /// The operating system failed.
+    #[error("cannot {action}: {source}")]
+    Io {
+        /// What was being done.
+        action: &'static str,
+        /// The cause.
+        source: std::io::Error,
+    },
+    /// A refusal in words, as from a function that the caller has passed in.
     #[error("{0}")]
     Refused(String),
+}
+
+/// A daemon passes the message on as text, so the way to mend it is part of it.
+fn maker(kind: &str) -> String {
+    if kind == "group" { "bcast group".into() } else { format!("{kind} create") }
 }
 
 impl From<srm_client::transport::TransportError> for Error {

@@ -49,7 +49,7 @@ pub(crate) fn shell(line: &str) -> Command {
 
 /// Fills in how `step` ended, what it wrote and how long it took.
 pub(crate) fn run(mut command: Command, limits: &Limits, step: &mut Step) -> Result<()> {
-    let failed = |error: io::Error| Error::Refused(format!("cannot run sh: {error}"));
+    let failed = |error: io::Error| Error::Io { action: "run sh", source: error };
     // Files, as a pipe would stay open in a child that the command leaves behind.
     let output = tempfile::tempfile().map_err(failed)?;
     let errors = tempfile::tempfile().map_err(failed)?;

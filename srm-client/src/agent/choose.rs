@@ -11,6 +11,7 @@ use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 use super::broadcast::{Lineage, canonical};
 use super::inherit::{Kin, inherited, is_file};
 use super::{Agent, Place};
+use crate::Obstacle;
 use crate::device::{Held, Journal, Settings, Tables};
 use crate::error::{Error, Result};
 
@@ -183,7 +184,7 @@ impl Field {
 }
 
 fn other_period(content: &ContentId, named: u8) -> Error {
-    Error::Refused(format!("there are no rights for {content} with the key of period {named}"))
+    Obstacle::NoKeyOfPeriod { content: content.clone(), period: named }.into()
 }
 
 impl Choice {

@@ -8,11 +8,12 @@ use srm_formats::dcf::{Container, Content, Method};
 
 use super::choose::{Choice, Field, Source};
 use super::{Agent, Use};
+use crate::Obstacle;
 use crate::device::Tables;
 use crate::error::{Error, Result};
 
 fn keyless(content: &ContentId) -> Error {
-    Error::Refused(format!("the rights for {content} carry no key"))
+    Obstacle::NoKey(content.clone()).into()
 }
 
 impl Agent {
@@ -99,9 +100,7 @@ impl Agent {
         let is_too_short =
             |choice: &mut Choice| choice.grant.allowance().is_some_and(|allowed| allowed < seconds);
         if field.choices.extract_if(.., is_too_short).count() > 0 {
-            field.note(Error::Refused(format!(
-                "the rights to {action} run out before {seconds} s are recorded"
-            )));
+            field.note(Obstacle::RunsOut { action, seconds }.into());
         }
         self.complete(field.take_best(content)?)
     }

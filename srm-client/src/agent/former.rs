@@ -6,6 +6,7 @@ use srm_core::{Esf, RoId, StatusWord};
 use srm_formats::DerivedId;
 
 use super::{Agent, Place};
+use crate::Obstacle;
 use crate::device::{Held, Tables};
 use crate::error::{Error, Result};
 
@@ -105,7 +106,7 @@ impl Agent {
         match &ids[..] {
             [only] => Ok(only.clone()),
             [first, second, ..] if first != id => {
-                Err(Error::Refused(format!("{id} fits both {first} and {second}; give the whole id")))
+                Err(Obstacle::AmbiguousId(id.clone(), [first.clone(), second.clone()]).into())
             }
             _ => Ok(id.clone()),
         }

@@ -9,6 +9,7 @@ use srm_formats::bcast::Bci;
 
 use super::broadcast::{Lineage, key_within, take_next};
 
+use crate::Obstacle;
 use crate::device::{Found, Held, Tables};
 use crate::error::{Error, Result};
 
@@ -183,11 +184,7 @@ pub(super) struct Parts {
 pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Parts> {
     let mut for_card = fold(tables, held, relatives)?;
     if for_card.esfs.iter().any(|esf| esf.domain) {
-        return Err(Error::Refused(format!(
-            "{} are domain rights, which work on the device and which a card refuses; install them with \
-             --to device",
-            held.id()
-        )));
+        return Err(Obstacle::DomainRights(held.id().clone()).into());
     }
     let mut pinned = Held { esfs: Vec::new(), pinned: true, ..for_card.clone() };
     let mut lossy = false;
@@ -265,12 +262,11 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
             for (index, _) in inherited(held, content, parent, other) {
                 let source: &Esf = &other.esfs[index];
                 if source.is_stateful() {
-                    return Err(Error::Refused(format!(
-                        "{} inherits from the stateful rights {}, whose state a card would copy; keep both \
-                         on the device (--to device)",
-                        held.id(),
-                        other.id()
-                    )));
+                    return Err(Obstacle::StatefulParent {
+                        child: held.id().clone(),
+                        parent: other.id().clone(),
+                    }
+                    .into());
                 }
                 let mut esf = template.clone();
                 esf.assets = vec![asset.clone()];
@@ -278,21 +274,13 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
                 esf.domain = esf.domain || source.domain;
                 folded.esfs.push(esf);
                 if folded.esfs.len() > MAX_ESFS {
-                    return Err(Error::Refused(format!(
-                        "with what it inherits, {} has more than the {MAX_ESFS} ESFs that a card takes; keep \
-                         it on the device",
-                        held.id()
-                    )));
+                    return Err(Obstacle::TooManyEsfs(held.id().clone()).into());
                 }
                 folded.verified &= other.verified;
             }
         }
         if folded.esfs.len() == before && !has_purchase {
-            return Err(Error::Refused(format!(
-                "{} inherits from a parent that the device does not hold; install the parent with it, or \
-                 first with --to device",
-                held.id()
-            )));
+            return Err(Obstacle::ParentMissing(held.id().clone()).into());
         }
     }
     own.esfs.retain(|esf| folded.esfs.is_empty() || !esf.permissions.is_empty());

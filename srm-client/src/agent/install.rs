@@ -4,6 +4,7 @@ use srm_formats::Rights;
 use super::inherit::{Parts, split_for_card};
 use super::relatives::may_inherit_from;
 use super::{Agent, Place};
+use crate::Obstacle;
 use crate::device::{Held, Note, Step, Tables};
 use crate::error::{Error, Result};
 
@@ -82,10 +83,7 @@ pub(super) fn prepare(
     let Parts { for_card, pinned, lossy } = split_for_card(tables, held, relatives)?;
     let remembered = admit(tables, notes, held)?;
     if tables.movable(held.id())?.is_some() {
-        return Err(Error::Refused(format!(
-            "the device already holds the rights {}; move them to the card",
-            held.id()
-        )));
+        return Err(Obstacle::OnDevice(held.id().clone()).into());
     }
     tables.keep_issuer(held)?;
     let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };

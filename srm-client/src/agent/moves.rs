@@ -7,6 +7,7 @@ use srm_core::{KeyId, OperationId, RoId};
 use super::inherit::split_for_card;
 use super::recovery::Task;
 use super::{Agent, Place};
+use crate::Obstacle;
 use crate::device::{Held, Note, Step};
 use crate::error::{Error, Result};
 
@@ -37,10 +38,7 @@ impl Agent {
             tables.require_free(&held)?;
             let parts = split_for_card(tables, &held, &[])?;
             if parts.lossy {
-                return Err(Error::Refused(format!(
-                    "{id} grants access or save, which a card cannot hold, with state shared by its other \
-                     actions; it must stay on the device"
-                )));
+                return Err(Obstacle::SharedWithDeviceOnly(id.clone()).into());
             }
             tables.keep_issuer(&held)?;
             Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))

@@ -3,7 +3,7 @@
 use srm_core::message::Filter;
 use srm_core::pki::Crl;
 use srm_core::reply::{Entry, Hold, Info};
-use srm_core::{KeyId, Printable, RoId};
+use srm_core::{KeyId, RoId};
 use srm_io::database::{Json, Queries, json, require_intact};
 
 use super::chip::Chip;
@@ -93,5 +93,5 @@ impl Chip {
 }
 
 fn no_snapshot(name: &str) -> Error {
-    Error::Refused(format!("the card has no snapshot \"{}\"; `vsrm lab status` lists them", Printable(name)))
+    Error::NoSnapshot(name.into())
 }

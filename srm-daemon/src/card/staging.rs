@@ -40,9 +40,9 @@ impl Chip {
     pub(crate) fn place(&self, esfs: Vec<Esf>) -> Result<(), Error> {
         let id = esfs.first().map(|first| first.id.clone());
         let id = id.filter(|id| esfs.len() <= 255 && esfs.iter().all(|esf| esf.id == *id));
-        let id = id.ok_or_else(|| Error::Refused("rights are 1 to 255 ESFs of one id".into()))?;
+        let id = id.ok_or_else(|| Error::UnfitRights("rights are 1 to 255 ESFs of one id".into()))?;
         for esf in &esfs {
-            esf.check().map_err(|cause| Error::Refused(format!("{id}: {cause}")))?;
+            esf.check().map_err(|cause| Error::UnfitRights(format!("{id}: {cause}")))?;
         }
         self.stage(&id, |tables| {
             clear(tables, &id)?;
@@ -113,15 +113,11 @@ impl Chip {
     /// Runs `work` on the rights `id` in one write, or not at all.
     fn stage(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), Failure>) -> Result<(), Error> {
         self.command(&Mains, true, work).map_err(|failure| match failure {
-            Failure::Refused(Refusal { status: StatusWord::FULL, reason }) => {
-                Error::Refused(format!("the card does not have that many bytes free: {reason}"))
-            }
-            Failure::Refused(Refusal { status, reason }) => {
-                Error::Refused(format!("{id}: {} ({reason})", status.meaning()))
-            }
+            Failure::Refused(Refusal { status: StatusWord::FULL, reason }) => Error::NoRoom(reason),
+            Failure::Refused(Refusal { status, reason }) => Error::Status { id: id.clone(), status, reason },
             Failure::Sqlite(error) => self.store.error(&error).into(),
             Failure::Store(error) => error.into(),
-            Failure::Lost(lost) => Error::Refused(lost.to_string()),
+            Failure::Lost(lost) => Error::Lost(lost),
         })
     }
 }

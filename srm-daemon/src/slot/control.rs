@@ -155,10 +155,10 @@ impl Slot {
             Control::Place(esfs) => self.require_chip("placing rights")?.place(esfs)?,
             Control::LockForOther(id) => self.require_chip("a lock")?.lock_for_other(&id)?,
             Control::LeaveFree(bytes) => self.require_chip("filling")?.leave_free(bytes)?,
-            Control::Overhear { .. } => return Err(Error::Refused("only a daemon can be overheard".into())),
+            Control::Overhear { .. } => return Err(Error::NeedsDaemon("can be overheard")),
             Control::Eject => power.cut(true),
             Control::Insert => power.insert(),
-            Control::InsertInto(_) => return Err(Error::Refused("only a daemon has slots".into())),
+            Control::InsertInto(_) => return Err(Error::NeedsDaemon("has slots")),
             Control::Tear { cut, stay_out } => {
                 if matches!(cut, Cut::BeforeWrite(_) | Cut::AfterWrite(_)) {
                     self.require_chip("a tear at a write")?;

@@ -241,9 +241,7 @@ impl Faults {
             || fault.instruction.is_some()
             || fault.header.is_some();
         if fault.on_reset && needs_a_command {
-            return Err(Error::Refused(
-                "a reset has no header and no status word; its ATR can be dropped, delayed, corrupted or truncated".into(),
-            ));
+            return Err(Error::FaultOnReset);
         }
         self.armed.lock().rules.push(Rule { random: Random::insecure_seeded(fault.seed), fault, matched: 0 });
         self.any.store(true, SeqCst);

@@ -71,9 +71,7 @@ impl Slot {
     /// `what` needs the card's store.
     pub(crate) fn require_chip(&self, what: &str) -> Result<&Chip, Error> {
         let place = self.place().unwrap_or_default();
-        self.chip().ok_or_else(|| {
-            Error::Refused(format!("{what} needs the card's store, and this card is at {place}"))
-        })
+        self.chip().ok_or_else(|| Error::NeedsStore { work: what.into(), place: place.into() })
     }
 
     pub(crate) fn contact(&self) -> Box<dyn Contact> {

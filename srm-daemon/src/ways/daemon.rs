@@ -154,10 +154,7 @@ impl Daemon {
         let rack = self.rack.clone();
         let is_open = |slot: &Slot| slot.chip().is_some_and(|chip| chip.settings.identity.is_none());
         if let Some((name, _)) = self.rack.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
-            return Err(Error::Refused(format!(
-                "the card \"{name}\" is open, and an open card is never offered off loopback; use a secure \
-                 card or 127.0.0.1"
-            )));
+            return Err(Error::OpenOffLoopback(name.clone()));
         }
         if !local {
             tracing::warn!(
@@ -180,8 +177,7 @@ impl Daemon {
                 port.parse::<u16>().ok()?.checked_add(slot.try_into().ok()?)?
             )))
         });
-        let mut address =
-            address.ok_or_else(|| Error::Refused(format!("{first:?} is not a HOST:PORT for vpcd")))?;
+        let mut address = address.ok_or_else(|| Error::VpcdAddress(first.clone()))?;
         if let Vpcd::Listen(_) = vpcd {
             address = self.listen(&address, &[], 2, move |connection, rack, local| {
                 if let Err(error) = vpcd::serve(connection.stream(), rack, slot, local, &mut String::new()) {

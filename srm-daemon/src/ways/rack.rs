@@ -129,7 +129,7 @@ impl Rack {
 
     pub(crate) fn put(&self, number: usize, name: &str) -> Result<(), Error> {
         if number >= READERS {
-            return Err(Error::Refused(format!("there is no slot {number}; slots are 0 to {}", READERS - 1)));
+            return Err(Error::NoSlot { number, slots: READERS });
         }
         let slot = self.card(name)?;
         self.take_out(name);

@@ -9,7 +9,7 @@ use super::meaning::Source;
 use super::tree::{Tree, sibling};
 use super::{Address, Bci, Bcro, Keyset, Mask, Scheme, UnverifiedBcro, derivation};
 use crate::cipher::Key;
-use crate::error::{Error, ErrorKind, Place, Result};
+use crate::error::{Error, ErrorKind, Need, Place, Result};
 use crate::{Keys, Rights};
 
 /// A device's standing with one broadcast issuer.
@@ -73,17 +73,12 @@ impl UnverifiedBcro {
                 keys.registrations.iter().find(|own| issuer.is_some() && own.issuer.as_ref() == issuer);
             let source = Source { issuer, bak: keys.bak.or_else(|| of_issuer?.keyset.bak().ok()) };
             let needs_key = || {
-                Error::of(
-                    ErrorKind::NeedsKey,
-                    "the BCRO's keys are encrypted; give the key (--key), or leave keys out (--no-key)",
-                )
+                Error::malformed("the BCRO's keys are encrypted, and no key was given")
+                    .for_want_of(Need::BcroKey)
             };
             return self.to_rights(keys, &source, || keys.bcro_key.ok_or_else(needs_key));
         }
-        let mut failure = Error::of(
-            ErrorKind::NeedsKey,
-            "a BCRO needs a keyset: register the device (vsrm bcast register), or give --bak and --key",
-        );
+        let mut failure = Error::malformed("a BCRO needs a keyset").for_want_of(Need::Keyset);
         for registration in &keys.registrations {
             match self.open_with(registration, keys) {
                 Ok(rights) => return Ok(rights),
@@ -134,14 +129,14 @@ impl UnverifiedBcro {
             (true, _, Some(_)) => {
                 Err(unverified("the BCRO's signature is wrong: it was altered, or made by another issuer"))
             }
-            (false, ..) => Err(Error::of(
-                ErrorKind::NeedsKey,
-                "the BCRO's MAC cannot be checked without a RIAK in the keyset, or --bak",
-            )),
-            (true, ..) => Err(Error::of(
-                ErrorKind::NeedsKey,
-                "the BCRO's signature cannot be checked without the issuer's certificate (--issuer-cert)",
-            )),
+            (false, ..) => {
+                Err(Error::malformed("the BCRO's MAC cannot be checked without a RIAK in the keyset")
+                    .for_want_of(Need::Bak))
+            }
+            (true, ..) => Err(Error::malformed(
+                "the BCRO's signature cannot be checked without the issuer's certificate",
+            )
+            .for_want_of(Need::IssuerCertificate)),
         }
     }
 }

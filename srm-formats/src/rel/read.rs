@@ -188,9 +188,7 @@ fn key_bytes(info: Node, rek: Option<&Key>) -> Result<Zeroizing<Vec<u8>>> {
     }
     let value = encrypted.one(XENC, "CipherData")?.one(XENC, "CipherValue")?;
     let rek = rek.ok_or_else(|| {
-        value
-            .fault("holds a wrapped key; give the REK (--rek), or leave keys out (--no-key)")
-            .because(ErrorKind::NeedsKey)
+        value.fault("holds a wrapped key, and no REK was given").for_want_of(crate::Need::Rek)
     })?;
     unwrap(rek, &value.base64()?).ok_or_else(|| {
         value

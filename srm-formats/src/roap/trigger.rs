@@ -77,9 +77,9 @@ impl Trigger {
         match (decode(Table::Final), decode(Table::Draft)) {
             (Ok(last), Ok(draft)) if last != draft && last.has_true_xsi() == draft.has_true_xsi() => {
                 Err(Error::malformed(
-                    "the draft and the final code table both yield a valid trigger, and they differ; choose \
-                     with --table draft or --table final",
-                ))
+                    "the draft and the final code table both yield a valid trigger, and they differ",
+                )
+                .for_want_of(crate::Need::Table))
             }
             (Ok(last), Ok(draft)) => Ok(if last.has_true_xsi() { last } else { draft }),
             (last, draft) => draft.or(last),

@@ -55,7 +55,7 @@ impl Elsewhere {
                 card,
             }),
             Address::Tcp(address) => Ok(Self::Tcp { address: address.clone(), card }),
-            _ => Err(Error::Refused(format!("no card can be attached at {address}"))),
+            _ => Err(Error::Unattachable(address.to_string())),
         }
     }
 
@@ -97,7 +97,7 @@ fn reader(name: &str, patience: &Patience) -> Result<Box<dyn Transport>> {
 
 #[cfg(not(feature = "pcsc"))]
 fn reader(name: &str, _: &Patience) -> Result<Box<dyn Transport>> {
-    Err(Error::Refused(format!("the card is in the reader {name:?}, and this build lacks the pcsc feature")))
+    Err(Error::WithoutPcsc(name.into()))
 }
 
 /// A slot for a card that has one session, so that its clients take turns.
@@ -154,7 +154,7 @@ impl Follower {
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> Result<()> {
     let spawned = std::thread::Builder::new().spawn(work);
-    spawned.map(drop).map_err(|error| Error::Refused(format!("cannot start a thread: {error}")))
+    spawned.map(drop).map_err(|error| Error::Io { action: "start a thread", source: error })
 }
 
 fn silence(error: TransportError) -> Silence {

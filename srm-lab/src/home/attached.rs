@@ -25,9 +25,7 @@ impl Home {
         if let Elsewhere::Socket { path, .. } = place {
             let is_own = FileId::of(path).ok().is_some_and(|id| FileId::of(&self.socket()).ok() == Some(id));
             if is_own || *path == self.socket() {
-                return Err(Error::Refused(
-                    "that is this home's own socket, whose cards it has already".into(),
-                ));
+                return Err(Error::OwnSocket);
             }
         }
         self.vacant_for_card(name)?;

@@ -64,9 +64,7 @@ impl Home {
     /// If there is no such card, or its store cannot be opened.
     pub fn card(&self, name: &str) -> Result<Card> {
         if let Some(place) = self.attachment(name)? {
-            return Err(Error::Refused(format!(
-                "this needs the store of the card \"{name}\", which is at {place}"
-            )));
+            return Err(Error::Attached { card: name.into(), place: place.to_string() });
         }
         let path =
             self.existing(CARDS, name, |path| Ok(Card::create(path, self.secure_card(name)?).map(drop)?))?;
@@ -221,21 +219,13 @@ impl Home {
     fn path(&self, Shelf(word, folder, extension): Shelf, name: &str) -> Result<PathBuf> {
         let is_safe = |c: char| c.is_alphanumeric() || matches!(c, '.' | '_' | '-');
         if name.len() > 48 || !name.starts_with(char::is_alphanumeric) || !name.chars().all(is_safe) {
-            return Err(Error::Refused(format!(
-                "\"{}\" cannot name a {word}: use up to 48 letters, digits, dots, dashes and underscores, a \
-                 letter or digit first",
-                Printable(name)
-            )));
+            return Err(Error::UnfitName { kind: word, name: name.into() });
         }
         Ok(self.root.join(folder).join(format!("{name}.{extension}")))
     }
 
     fn missing(&self, Shelf(word, ..): Shelf, name: &str) -> Error {
-        let command = if word == "group" { "bcast group".into() } else { format!("{word} create") };
-        Error::Refused(format!(
-            "there is no {word} \"{name}\" in {}; `vsrm {command} {name}` makes one",
-            self.shown()
-        ))
+        Error::Missing { kind: word, name: name.into(), home: self.shown().to_string() }
     }
 
     fn existing(
@@ -255,10 +245,7 @@ impl Home {
         let path = self.path(shelf, name)?;
         let folder = self.root.join(shelf.1);
         if path.exists() {
-            return Err(Error::Refused(format!(
-                "there is already a {} \"{name}\"; delete it, or choose another name",
-                shelf.0
-            )));
+            return Err(Error::Exists { kind: shelf.0, name: name.into() });
         }
         create_private_dir(&folder).map_err(in_file(&folder)).map(|()| path)
     }
@@ -326,7 +313,5 @@ fn lock_folder_of(path: &Path) -> Result<fs::File> {
     let locked = create_private_dir(folder)
         .and_then(|()| open_private(&folder.join(".lock")))
         .and_then(|file| file.lock().map(|()| file));
-    locked.map_err(|error| {
-        in_file(folder)(format!("{error}; the home must be a writable folder (--home chooses another)"))
-    })
+    locked.map_err(|error| in_file(folder)(format!("{error}; the home must be a writable folder")))
 }

@@ -76,10 +76,7 @@ impl Home {
             create_private_dir(&self.root).and_then(|()| open_private(&path)).map_err(in_file(&path))?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
-                return Err(Error::Refused(format!(
-                    "a daemon is already serving {}; stop it, or give another --home",
-                    self.shown()
-                )));
+                return Err(Error::AlreadyServed(self.shown().to_string()));
             }
             locked => locked.map_err(in_file(&path))?,
         }
@@ -109,7 +106,7 @@ impl Home {
     pub fn overhear(&self, from: Option<u64>, wait: Duration, lease: Duration) -> Result<Heard> {
         match self.control(Self::DEFAULT, Control::Overhear { from, wait, lease })? {
             Report::Heard(heard) => Ok(heard),
-            _ => Err(Error::Refused("the daemon gave no exchanges".into())),
+            _ => Err(Error::UnexpectedReport),
         }
     }
 
@@ -122,10 +119,7 @@ impl Home {
             return Ok(send_control(&self.control_socket(), card, &control)?);
         }
         if control.is_volatile() {
-            return Err(Error::Refused(format!(
-                "this acts on a running card, and no daemon serves {}; start `vsrm serve`",
-                self.shown()
-            )));
+            return Err(Error::NotServed(self.shown().to_string()));
         }
         Ok(self.slot(card)?.control(control)?)
     }

@@ -142,14 +142,14 @@ impl Session<'_> {
         if let Some(setup) = &self.exec.setup
             && let Some(failure) = failure("setup", &self.shell(setup, Task::Unknown, point, &[])?)
         {
-            return Err(Error::Refused(failure));
+            return Err(Error::Unsweepable(failure));
         }
 
         let tear = |Point { side, cut }| Control::Tear { cut, stay_out: side != Side::Bounce };
         self.control(point.map_or(Control::Clear, tear))?;
         let mut swept = self.watched(&self.exec.command, Task::Unknown, point)?;
         let Answer::Status(status) = self.control(Control::Status)? else {
-            return Err(Error::Refused("the daemon gave no status".into()));
+            return Err(Error::UnexpectedReport);
         };
         match point {
             Some(point) => swept.disturbance = Disturbance::Fault(format!("cut at {point}")),
@@ -246,9 +246,9 @@ impl Session<'_> {
 /// With no cut, the command must succeed and reach the card. Else there is nothing to sweep.
 fn require_sound(swept: &Step, apdus: u64) -> Result<()> {
     match failure("swept", swept) {
-        Some(failure) => Err(Error::Refused(format!("with no cut, {failure}"))),
+        Some(failure) => Err(Error::Unsweepable(format!("with no cut, {failure}"))),
         None if apdus == 0 => {
-            Err(Error::Refused("with no cut, the command sends no APDU to the card".into()))
+            Err(Error::Unsweepable("with no cut, the command sends no APDU to the card".into()))
         }
         None => Ok(()),
     }

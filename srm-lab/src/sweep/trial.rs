@@ -159,7 +159,7 @@ impl Trial<'_> {
                 .push((heading, recorder.take().iter().map(|record| self.decoder.record(record)).collect()));
         }
         if let Some(point) = point.filter(|_| !status.torn && !rig.is_dead()) {
-            return Err(crate::Error::Refused(format!(
+            return Err(crate::Error::Unsweepable(format!(
                 "{name} of {} never reaches {point}",
                 self.scenario.name()
             ))

@@ -246,7 +246,7 @@ impl Run<'_> {
         if let Some(step) =
             stage.evidence().steps.first().filter(|step| matches!(step.ending, Some(Ending::Exit(126 | 127))))
         {
-            return Err(Error::Refused(format!("the agent cannot be started: {}", step.errors.trim())));
+            return Err(Error::AgentMissing(step.errors.trim().into()));
         }
         if case.findings.iter().any(|finding| finding.rule == rules::HANG) {
             self.hangs.fetch_add(1, Ordering::SeqCst);

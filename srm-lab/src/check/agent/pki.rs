@@ -30,7 +30,7 @@ impl Pki {
         let authority = Authority::generate(2048, random)?;
         let device = authority.issue(Role::Device, "vsrm check device", device?, random)?;
         let folder = TempDir::with_prefix("vsrm-check-")
-            .map_err(|error| Error::Refused(format!("cannot make a scratch folder: {error}")))?;
+            .map_err(|error| Error::Io { action: "make a scratch folder", source: error })?;
         let pki = Self {
             card: authority.issue(Role::Card, "vsrm check card", card?, random)?,
             other: authority.issue(Role::Device, "vsrm check other device", key(1024)()?, random)?,
