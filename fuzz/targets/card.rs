@@ -25,7 +25,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         .and_then(|(length, tail)| tail.split_at_checked(u16::from_be_bytes(*length).into()))
     {
         let response = if apdu.is_empty() { session.reset() } else { session.transmit(apdu) }.unwrap();
-        assert!(response.len() >= 2 && response != [0x65, 0x81]);
+        assert!(response.len() >= 2);
+        assert!(response != [0x65, 0x81]);
         for entry in card.entries().unwrap() {
             if let Some(before) = states.insert(entry.handle, entry.esf.clone()) {
                 rules::narrow(&before, entry.esf).unwrap();

@@ -1,3 +1,5 @@
+//! `vsrm bridge`: a card that is elsewhere, offered here.
+
 use srm_client::Address;
 use srm_lab::Bridge;
 

@@ -1,3 +1,5 @@
+//! `vsrm card`: making and managing cards.
+
 use std::path::PathBuf;
 
 use serde_json::{Value, json};

@@ -1,3 +1,5 @@
+//! `vsrm use`, and the flags that it shares with `play`.
+
 use serde_json::json;
 use srm_client::{Options, Receipt};
 use srm_core::{Action, ContentId, Period, Time};

@@ -1,3 +1,5 @@
+//! `vsrm convert`: rights to ESF.
+
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 

@@ -1,3 +1,5 @@
+//! `vsrm dcf`: packing and unpacking content.
+
 use std::path::PathBuf;
 
 use serde_json::json;

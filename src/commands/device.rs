@@ -1,3 +1,5 @@
+//! `vsrm device`: making and managing devices.
+
 use std::path::PathBuf;
 
 use serde_json::{Value, json};

@@ -1,3 +1,5 @@
+//! `vsrm generate`: files for other programs.
+
 use std::path::PathBuf;
 
 use crate::context::Context;

@@ -1,3 +1,5 @@
+//! `vsrm inspect`: any file, in words.
+
 use std::io::Cursor;
 use std::path::{Path, PathBuf};
 

@@ -1,3 +1,5 @@
+//! `vsrm install`: rights onto the card or the device.
+
 use std::path::PathBuf;
 
 use serde_json::json;

@@ -1,3 +1,5 @@
+//! `vsrm issue`: REL and protected rights objects from the test issuer.
+
 use std::path::PathBuf;
 
 use serde_json::json;

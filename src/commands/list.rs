@@ -1,3 +1,5 @@
+//! `vsrm list`: what rights are where.
+
 use serde_json::json;
 use srm_client::{Agent, Holding, Place};
 use srm_core::Time;

@@ -1,3 +1,5 @@
+//! `vsrm move`: rights between device and card.
+
 use serde_json::json;
 use srm_client::{Place, RoId};
 

@@ -1,3 +1,5 @@
+//! `vsrm play`: content, decrypted as it is paid for.
+
 use std::path::PathBuf;
 use std::time::Duration;
 

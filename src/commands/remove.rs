@@ -1,3 +1,5 @@
+//! `vsrm remove`: deleting rights.
+
 use serde_json::json;
 use srm_client::RoId;
 

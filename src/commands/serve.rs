@@ -1,3 +1,5 @@
+//! `vsrm serve`: the daemon.
+
 use std::collections::HashMap;
 
 use srm_daemon::{Address, Card, CardConfig, Control};

@@ -1,3 +1,5 @@
+//! `vsrm trace`: showing, exporting and replaying traces.
+
 use std::path::{Path, PathBuf};
 
 use serde_json::json;

@@ -1,3 +1,5 @@
+//! `vsrm trigger`: ROAP triggers.
+
 use std::path::{Path, PathBuf};
 
 use serde_json::json;

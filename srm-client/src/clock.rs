@@ -1,3 +1,5 @@
+//! Where an agent gets DRM time.
+
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 

@@ -1,3 +1,5 @@
+//! Rights, and where they are.
+
 use serde::Serialize;
 use srm_core::{Esf, Handle};
 

@@ -1,3 +1,5 @@
+//! Content keys.
+
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;

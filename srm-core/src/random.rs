@@ -1,3 +1,5 @@
+//! Randomness that a test can make repeatable.
+
 use rand_chacha::ChaCha20Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 

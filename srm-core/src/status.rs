@@ -1,3 +1,5 @@
+//! The card's status words.
+
 use std::fmt;
 
 use crate::Denial;

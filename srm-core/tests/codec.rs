@@ -62,10 +62,9 @@ fn a_value_too_large_names_its_field() {
 #[test]
 fn debug_never_shows_a_key() {
     let shown = format!("{:?} {:?}", two_plays(), Command { header: [0; 4], data: bytes(TWO_PLAYS) });
-    assert!(
-        shown.contains("128 bits") && !shown.contains("13, 14") && !shown.to_lowercase().contains("0d0e"),
-        "{shown}"
-    );
+    assert!(shown.contains("128 bits"), "{shown}");
+    assert!(!shown.contains("13, 14"), "{shown}");
+    assert!(!shown.to_lowercase().contains("0d0e"), "{shown}");
 }
 
 #[test]

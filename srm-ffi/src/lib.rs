@@ -1,4 +1,10 @@
 //! The agent of `srm-client` for C. It only translates; `include/vsrm.h` has the contract.
+//!
+//! This whole agent is built and checked by the tests:
+//!
+//! ```c
+#![doc = include_str!("../examples/agent.c")]
+//! ```
 
 mod agent;
 mod boundary;

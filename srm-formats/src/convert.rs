@@ -1,3 +1,5 @@
+//! From any rights document to rights.
+
 use std::io::Cursor;
 
 use srm_core::Esf;

@@ -1,3 +1,5 @@
+//! Recognising a file by its content.
+
 use std::borrow::Cow;
 
 use serde::Serialize;

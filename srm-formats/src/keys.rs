@@ -1,3 +1,5 @@
+//! What a conversion may use to open and verify rights.
+
 use serde::{Deserialize, Serialize};
 use srm_core::Time;
 use srm_core::pki::{Certificate, PrivateKey, Trust};

@@ -1,3 +1,5 @@
+//! Rights as a conversion gives them, and the draft that readers fill in.
+
 use serde::{Deserialize, Serialize};
 use srm_core::{Asset, ContentId, ContentKey, Esf, KeyId, Permission, RoId, Time};
 

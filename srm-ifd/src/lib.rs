@@ -1,5 +1,13 @@
 //! A pcscd reader driver (an IFD handler, version 3) that reaches a vsrm daemon or bridge on its APDU socket.
 //!
+//! pcscd loads it by an entry in `/etc/reader.conf.d`, which `vsrm reader conf` writes:
+//!
+//! ```text
+//! FRIENDLYNAME "vsrm"
+//! DEVICENAME unix:/run/vsrm/pcscd.sock:slots=1:timeout=30
+//! LIBPATH /usr/lib/pcsc/drivers/serial/libsrm_ifd.so
+//! ```
+//!
 //! This file is the C boundary: it turns pointers into slices and lets no panic through.
 
 #![allow(non_snake_case, reason = "pcscd looks these names up")]

@@ -108,7 +108,8 @@ mod tests {
     fn a_slot_opens_empty_without_a_daemon_and_closing_ends_its_thread() {
         open(7, "unix:/nonexistent/vsrm.sock").unwrap();
         let opened = slot(7).unwrap();
-        assert!(!opened.is_present() && matches!(opened.transmit(&[0; 4]), Err(Code::NotPresent)));
+        assert!(!opened.is_present());
+        assert!(matches!(opened.transmit(&[0; 4]), Err(Code::NotPresent)));
         close(7).unwrap();
         assert_eq!(Arc::strong_count(&opened), 1);
     }

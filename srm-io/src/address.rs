@@ -1,3 +1,5 @@
+//! Where a socket is.
+
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;

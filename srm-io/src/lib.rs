@@ -2,6 +2,18 @@
 //!
 //! The other crates re-export what their users need. Modules hidden from this documentation are plumbing
 //! between vsrm's own crates and are not part of the supported API.
+//!
+//! A [`trace::Recorder`] joins APDUs into records:
+//!
+//! ```
+//! use srm_io::trace::Recorder;
+//!
+//! let recorder = Recorder::in_memory();
+//! let mut tap = recorder.tap("card");
+//! tap.apdu(&[0x00, 0x84, 0x00, 0x00, 0x01], Ok(&[0x2A, 0x90, 0x00]), std::time::Instant::now(), None);
+//! let (_, response) = recorder.take()[0].message().unwrap();
+//! assert_eq!(response.unwrap().data, [0x2A]);
+//! ```
 
 #[doc(hidden)]
 pub mod access;

@@ -1,3 +1,5 @@
+//! Credentials for a card and a device in memory.
+
 use srm_client::{Device, Settings};
 use srm_core::Random;
 use srm_core::pki::{Authority, Identity, PrivateKey, Role, Trust};

@@ -1,3 +1,5 @@
+//! A card with no socket in between.
+
 use srm_client::transport::{Transport, TransportError};
 use srm_core::Protocol;
 use srm_daemon::{Card, Lost, Session, Silence};

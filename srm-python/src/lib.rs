@@ -1,4 +1,14 @@
 //! The native part of the Python package. It only translates, and lets go of the GIL whenever it may wait.
+//!
+//! With the package installed, pytest runs this:
+//!
+//! ```python
+//! import vsrm
+//!
+//! def test_rights_can_be_placed(vsrm_card):
+//!     vsrm_card.place(vsrm.issue("cid:song", count=5))
+//!     assert vsrm_card.holdings()[0].esf.uses_left == 5
+//! ```
 
 mod agent;
 mod checks;

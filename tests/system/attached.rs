@@ -130,9 +130,9 @@ fn a_foreign_cards_trace_holds_what_crossed_the_wire_less_its_pins() {
         .says("<< D1 90 00")
         .says("no such file");
     let shown = shown.says("VERIFY").says("4 bytes hidden").says("READ BINARY").says("offset=258");
-    assert!(
-        !shown.out.contains("MOVE IN") && !shown.out.contains("sealed") && !shown.out.contains("04 31 32")
-    );
+    assert!(!shown.out.contains("MOVE IN"));
+    assert!(!shown.out.contains("sealed"));
+    assert!(!shown.out.contains("04 31 32"));
     sandbox.ok("vsrm trace t --show-keys").says("data=31323334");
     sandbox
         .ok("vsrm trace t --pcap p; tshark -r p -T fields -e udp.payload")

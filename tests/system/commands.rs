@@ -22,10 +22,8 @@ fn the_song_converts_to_its_vector_and_touches_no_home() {
         .says("(key hidden)")
         .says("4 B  remainingCount");
     assert_eq!(hex::encode(sandbox.read("song.esf")), expected);
-    assert!(
-        !sandbox.ok("vsrm convert song.rel.xml --hex --no-key").out.contains(KEY)
-            && !sandbox.path("home").exists()
-    );
+    assert!(!sandbox.ok("vsrm convert song.rel.xml --hex --no-key").out.contains(KEY));
+    assert!(!sandbox.path("home").exists());
 }
 
 #[test]
@@ -111,12 +109,9 @@ fn users_text_stays_text() {
     sandbox.write("id", id);
     sandbox.ok("vsrm issue cid:a --id \"$(cat id)\" --play -o odd.xml");
     let shown = sandbox.ok("vsrm install odd.xml; vsrm list; vsrm inspect odd.xml; vsrm move \"$(cat id)\" --to device; vsrm convert odd.xml -o out/; ls out").out;
-    assert!(
-        !shown.contains('\u{9B}')
-            && shown.contains("DROP TABLE rights; --\\u{9b}2J\\n")
-            && shown.ends_with("odd.esf\n"),
-        "{shown}"
-    );
+    assert!(!shown.contains('\u{9B}'), "{shown}");
+    assert!(shown.contains("DROP TABLE rights; --\\u{9b}2J\\n"), "{shown}");
+    assert!(shown.ends_with("odd.esf\n"), "{shown}");
     assert_eq!(sandbox.ok("vsrm list --json").json()["rights"][0]["esf"]["id"], id);
     sandbox.exits(1, "vsrm card create ../escape --open").says("cannot name a card");
 }

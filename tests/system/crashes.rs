@@ -35,8 +35,9 @@ fn a_daemon_killed_under_load_loses_no_acknowledged_charge() {
         let acknowledged = (before + grants.iter().count()) as u64;
         let now = sandbox.remaining("")[0].1;
         // Each worker may have had one use charged whose answer never came.
+        assert!(before == round * 97, "{acknowledged} acknowledged, {} charged", left - now);
         assert!(
-            before == round * 97 && (acknowledged..=acknowledged + workers).contains(&(left - now)),
+            (acknowledged..=acknowledged + workers).contains(&(left - now)),
             "{acknowledged} acknowledged, {} charged",
             left - now
         );

@@ -54,11 +54,8 @@ fn a_restricted_pcscd_gets_the_card_by_its_own_socket_and_says_why_not_by_the_ho
         let _daemon = sandbox.start(&serve, "ready on");
         for restriction in [NO_CAPABILITIES, AS_PCSCD] {
             let service = restricted(&sandbox, restriction, "");
-            assert!(
-                service.said.contains("Permission denied") && service.said.contains("--pcscd-socket"),
-                "{}",
-                service.said
-            );
+            assert!(service.said.contains("Permission denied"), "{}", service.said);
+            assert!(service.said.contains("--pcscd-socket"), "{}", service.said);
             assert_eq!(problems(&sandbox, ""), ["permissions"]);
             drop(service);
 
@@ -116,7 +113,8 @@ fn the_first_program_sees_the_card_and_its_attributes_and_wait_waits_for_pcscd()
         let attributes =
             "for tag in 0x80201, 0x90300, 0x10103: print(bytes(SCardGetAttrib(card, tag)[1]).hex())";
         let said = pyscard(&sandbox, OWN, attributes);
-        assert!(said.starts_with("02000000\n02\n") && said.len() == 12 + 19, "{said}");
+        assert!(said.starts_with("02000000\n02\n"), "{said}");
+        assert!(said.len() == 12 + 19, "{said}");
         drop(service);
 
         // Socket activation: the program is waiting on the socket before pcscd starts.

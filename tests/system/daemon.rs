@@ -52,7 +52,8 @@ fn a_frame_of_impossible_length_is_refused_at_once() {
     let mut answer = Vec::new();
     let mut stream = UnixStream::connect(sandbox.path("home/vsrm.sock")).unwrap();
     stream.write_all(&[0xFF; 4]).and_then(|()| stream.read_to_end(&mut answer)).unwrap();
-    assert!(answer[4] == answer::REFUSED && String::from_utf8_lossy(&answer).contains("not 4294967295"));
+    assert!(answer[4] == answer::REFUSED);
+    assert!(String::from_utf8_lossy(&answer).contains("not 4294967295"));
 }
 
 #[test]
@@ -146,12 +147,10 @@ fn no_list_query_log_or_trace_shows_a_key() {
     let mut said: String = commands.iter().map(|words| sandbox.ok(&format!("vsrm -v --at 2030-01-01 --trace agent.trace {words} 2>&1; vsrm {words} --at 2030-01-01 --json 2>&1 || true")).out).collect();
     said += &(daemon.stop(Signal::TERM).1 + &sandbox.text("card.trace") + &sandbox.text("agent.trace"));
     let packed = said.to_lowercase().replace([' ', ','], "");
-    assert!(
-        packed.contains("consume")
-            && !packed.contains(KEY)
-            && !said.contains("AAECAwQF")
-            && !packed.contains("9101112131415")
-    );
+    assert!(packed.contains("consume"));
+    assert!(!packed.contains(KEY));
+    assert!(!said.contains("AAECAwQF"));
+    assert!(!packed.contains("9101112131415"));
 }
 
 #[test]

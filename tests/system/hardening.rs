@@ -27,9 +27,9 @@ fn a_full_disk_refuses_the_use_and_loses_nothing() {
                     }
                 })
                 .unwrap();
+            assert!(failed.code == Some(1), "{failed:?}");
             assert!(
-                failed.code == Some(1)
-                    && ["full", "space", "store failed"].iter().any(|word| failed.err.contains(word)),
+                ["full", "space", "store failed"].iter().any(|word| failed.err.contains(word)),
                 "{failed:?}"
             );
             sandbox.ok("rm home/filler");

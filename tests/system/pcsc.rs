@@ -99,7 +99,8 @@ fn scriptor_runs_the_fixed_scripts_unchanged_and_gets_the_expected_status_words(
             let pairs = |output: &str| {
                 output.match_indices(" : ").map(|(at, _)| output[at - 5..at].to_owned()).collect::<Vec<_>>()
             };
-            assert!(pairs(&theirs) == pairs(&ours) && pairs(&ours).len() > 5, "{file}:\n{theirs}");
+            assert!(pairs(&theirs) == pairs(&ours), "{file}:\n{theirs}");
+            assert!(pairs(&ours).len() > 5, "{file}:\n{theirs}");
         }
     });
 }

@@ -142,7 +142,8 @@ impl Sandbox {
     /// Each ESF's place, and what remains of its first constraint.
     pub(crate) fn remaining(&self, flags: &str) -> Vec<(String, u64)> {
         let remaining = |rights: &serde_json::Value| {
-            assert!(rights["locked"] == false && rights["moving"] == false, "{rights}");
+            assert!(rights["locked"] == false, "{rights}");
+            assert!(rights["moving"] == false, "{rights}");
             (
                 rights["place"].as_str().unwrap().into(),
                 rights["esf"]["permissions"][0]["clauses"][0]["constraints"][0]["remaining"]
@@ -232,5 +233,6 @@ pub(crate) fn in_namespaces(body: impl FnOnce()) {
         .output()
         .unwrap();
     let said = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && said.contains("1 passed"), "{said}");
+    assert!(output.status.success(), "{said}");
+    assert!(said.contains("1 passed"), "{said}");
 }

@@ -17,7 +17,8 @@ fn a_trace_shows_fields_and_changes_and_its_keys_only_at_home_when_asked() {
             .says("ro-0001 play: 3 of 3 plays left")
             .says("-> 2 of 3 plays left")
             .says("ro-0001 is deleted");
-        assert!(!shown.out.contains(KEY) && !sandbox.text("t").contains(KEY));
+        assert!(!shown.out.contains(KEY));
+        assert!(!sandbox.text("t").contains(KEY));
         sandbox.ok("vsrm trace show t --show-keys").says(&format!("cek={KEY}"));
         sandbox.exits(2, "vsrm trace t --show-keys --home elsewhere").says("sealed for the home");
     }

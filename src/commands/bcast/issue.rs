@@ -1,3 +1,5 @@
+//! `vsrm bcast issue`: BCROs from the test issuer.
+
 use std::ops::Range;
 use std::path::PathBuf;
 

@@ -1,3 +1,5 @@
+//! `vsrm bcast`: groups, keysets and registrations.
+
 mod issue;
 mod record;
 

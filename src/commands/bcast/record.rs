@@ -1,3 +1,5 @@
+//! `vsrm bcast record`: a broadcast, saved as a DCF.
+
 use std::path::PathBuf;
 
 use serde_json::json;

@@ -1,3 +1,5 @@
+//! `vsrm demo`: the whole story in a scratch home.
+
 use std::io::{Cursor, Read};
 
 use serde_json::json;

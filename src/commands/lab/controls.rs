@@ -110,6 +110,31 @@ pub(crate) struct FaultRule {
     seed: u64,
 }
 
+impl TearPoint {
+    /// clap has seen to it that exactly one is given.
+    fn cut(&self) -> Cut {
+        match *self {
+            Self { before_write: Some(number), .. } => Cut::BeforeWrite(number),
+            Self { after_write: Some(number), .. } => Cut::AfterWrite(number),
+            Self { before_apdu: Some(number), .. } => Cut::BeforeApdu(number),
+            Self { after_apdu, .. } => Cut::AfterApdu(after_apdu.unwrap_or(1)),
+        }
+    }
+}
+
+impl FaultRule {
+    fn effect(&self) -> Effect {
+        match *self {
+            Self { delay: Some(millis), .. } => Effect::Delay(millis),
+            Self { status: Some(status), .. } => Effect::Status(u16::from_be_bytes(status)),
+            Self { truncate: Some(length), .. } => Effect::Truncate(length),
+            Self { corrupt: true, .. } => Effect::Corrupt,
+            Self { full: true, .. } => Effect::Full,
+            _ => Effect::DropReply,
+        }
+    }
+}
+
 impl Controls {
     /// With what to say once it is done.
     pub(crate) fn into_control(self) -> (Control, String) {
@@ -139,26 +164,11 @@ impl Controls {
                 (Control::Restore(name.clone()), format!("Restored the snapshot {}", Printable(&name)))
             }
             Self::Tear { at, stay_out } => {
-                let given = at
-                    .before_write
-                    .map(Cut::BeforeWrite)
-                    .or(at.after_write.map(Cut::AfterWrite))
-                    .or(at.before_apdu.map(Cut::BeforeApdu));
-                let cut = given.unwrap_or(Cut::AfterApdu(at.after_apdu.unwrap_or(1)));
+                let cut = at.cut();
                 (Control::Tear { cut, stay_out }, format!("Armed a power cut {cut}"))
             }
             Self::Fault(rule) => {
-                let valued = rule
-                    .delay
-                    .map(Effect::Delay)
-                    .or(rule.status.map(|status| Effect::Status(u16::from_be_bytes(status))))
-                    .or(rule.truncate.map(Effect::Truncate));
-                let mut fault = Fault::new(
-                    valued
-                        .or(rule.corrupt.then_some(Effect::Corrupt))
-                        .or(rule.full.then_some(Effect::Full))
-                        .unwrap_or(Effect::DropReply),
-                );
+                let mut fault = Fault::new(rule.effect());
                 fault.instruction = rule.command;
                 fault.occurrence = rule.occurrence;
                 fault.probability = rule.probability;

@@ -1,3 +1,5 @@
+//! `vsrm lab`: the operator's controls.
+
 mod controls;
 mod place;
 mod sweep;

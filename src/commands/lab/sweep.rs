@@ -1,3 +1,5 @@
+//! `vsrm lab sweep`: a power cut at every point.
+
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;

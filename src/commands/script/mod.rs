@@ -1,3 +1,5 @@
+//! `vsrm script`: running APDU scripts.
+
 mod bench;
 
 use std::io::IsTerminal;

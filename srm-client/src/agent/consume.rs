@@ -1,3 +1,5 @@
+//! A use whose cost is known beforehand.
+
 use serde::Serialize;
 use srm_core::message::{Change, Instruction};
 use srm_core::reply::Reply;

@@ -1,3 +1,5 @@
+//! Installing and removing rights.
+
 use srm_core::message::Change;
 use srm_formats::Rights;
 

@@ -1,3 +1,5 @@
+//! What a device is, apart from its rights.
+
 use serde::{Deserialize, Serialize};
 use srm_core::pki::{Authority, Certificate, Crl, Identity, PkiError, PrivateKey, Trust};
 use srm_core::{Random, Time};

@@ -1,3 +1,5 @@
+//! A card on a daemon's APDU socket.
+
 use std::time::Duration;
 
 use srm_core::{Printable, Protocol};

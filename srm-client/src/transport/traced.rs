@@ -1,3 +1,5 @@
+//! A transport that is being recorded.
+
 use std::time::Instant;
 
 use srm_core::Protocol;

@@ -1,3 +1,5 @@
+//! A small certificate authority, for tests.
+
 use std::time::Duration;
 
 use rsa::pkcs1v15::{Signature, SigningKey};

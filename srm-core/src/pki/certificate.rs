@@ -1,3 +1,5 @@
+//! X.509 certificates, and the checks on a single one.
+
 use std::sync::Arc;
 
 use sha1::{Digest, Sha1};

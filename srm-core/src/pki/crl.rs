@@ -1,3 +1,5 @@
+//! Revocation lists.
+
 use std::sync::Arc;
 
 use x509_cert::certificate::Raw;

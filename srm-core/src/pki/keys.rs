@@ -1,3 +1,5 @@
+//! RSA keys, with the paddings that OMA DRM uses.
+
 use std::sync::Arc;
 
 use rsa::pkcs1::DecodeRsaPrivateKey;

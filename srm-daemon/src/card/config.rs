@@ -1,3 +1,5 @@
+//! How a new card is to be made.
+
 use srm_core::pki::{Identity, Trust};
 use srm_core::{Atr, AtrError, CardId, Protocol, Random};
 

@@ -1,3 +1,5 @@
+//! Starting and stopping a daemon's listeners.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 

@@ -67,7 +67,8 @@ fn a_key_crosses_only_encrypted_and_only_for_a_paid_use() {
     ] {
         let sealed = channel.seal_command(request.to_command().unwrap());
         let response = send(&mut session, &sealed).unwrap();
-        assert!(!has_key(&sealed.data) && !has_key(&response.data));
+        assert!(!has_key(&sealed.data));
+        assert!(!has_key(&response.data));
         let (next, opened) = channel.open_response(response).unwrap();
         assert_eq!(has_key(&opened.data), gives_key, "{request:?}");
         channel = next;

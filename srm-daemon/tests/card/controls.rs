@@ -67,7 +67,9 @@ fn a_seeded_probability_hits_the_same_commands_each_time() {
         card.control(Control::Fault(fault)).unwrap();
         (0..400).filter(|_| session.transmit(&CHALLENGE).is_err()).collect::<Vec<_>>()
     };
-    assert!(hits(1) == hits(1) && hits(1) != hits(2) && (70..130).contains(&hits(1).len()));
+    assert!(hits(1) == hits(1));
+    assert!(hits(1) != hits(2));
+    assert!((70..130).contains(&hits(1).len()));
 }
 
 #[test]
@@ -77,11 +79,9 @@ fn a_seed_makes_challenges_repeat() {
         seed.iter().for_each(|seed| drop(card.control(Control::Seed(*seed))));
         card.session().transmit(&CHALLENGE).unwrap()
     };
-    assert!(
-        challenge(Some(7)) == challenge(Some(7))
-            && challenge(Some(7)) != challenge(Some(8))
-            && challenge(None) != challenge(None)
-    );
+    assert!(challenge(Some(7)) == challenge(Some(7)));
+    assert!(challenge(Some(7)) != challenge(Some(8)));
+    assert!(challenge(None) != challenge(None));
 }
 
 #[test]

@@ -1,3 +1,5 @@
+//! The constraints of a BCRO.
+
 use srm_core::Time;
 
 use super::bits::{Reader, Writer};

@@ -1,3 +1,5 @@
+//! Which members of a group are addressed.
+
 use std::ops::Range;
 
 use super::bits::{Reader, Writer};

@@ -1,3 +1,5 @@
+//! Decrypting a DCF's content as it is read.
+
 use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::panic::AssertUnwindSafe;
 

@@ -1,3 +1,5 @@
+//! Reading the headers of a DCF of either version.
+
 use std::fmt::Display;
 use std::io::{BufReader, Read, Seek, SeekFrom};
 

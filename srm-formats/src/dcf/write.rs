@@ -1,3 +1,5 @@
+//! Writing a DCF of version 2.
+
 use std::io::{Read, Write};
 
 use srm_core::{ContentId, ContentKey, Random};

@@ -1,3 +1,5 @@
+//! ROAP triggers.
+
 use serde::Serialize;
 use srm_core::{KeyId, Random};
 

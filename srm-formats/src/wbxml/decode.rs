@@ -1,3 +1,5 @@
+//! WBXML to XML.
+
 use std::borrow::Cow;
 use std::fmt::Display;
 

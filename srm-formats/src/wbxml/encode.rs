@@ -1,3 +1,5 @@
+//! XML to WBXML.
+
 use std::collections::HashMap;
 
 use super::tables::{Codes, TRIGGER_ID, code};

@@ -136,7 +136,8 @@ fn every_action_and_constraint_reaches_the_model() {
         (content.as_str(), parent),
         (&*format!("bci:{BCI}"), &Parent::Purchase { item: 6, period: 4 })
     );
-    assert!(rights.is_verified() && rights.authentication_seed(content).is_some());
+    assert!(rights.is_verified());
+    assert!(rights.authentication_seed(content).is_some());
 
     let mut later = read.claims().clone();
     later.timestamp = "2038-04-23".parse().ok();
@@ -152,7 +153,8 @@ fn an_unknown_constraint_withholds_what_it_governs() {
         ("05 00 01 01 1004 05 02 07 00", &[]),
     ] {
         let rights = one(with_permission(permission), &keys()).unwrap();
-        assert!(terms(&rights) == granted && !rights.warnings().is_empty(), "{permission}");
+        assert!(terms(&rights) == granted, "{permission}");
+        assert!(!rights.warnings().is_empty(), "{permission}");
     }
 }
 

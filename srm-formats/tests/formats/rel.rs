@@ -109,10 +109,8 @@ fn what_is_not_understood_grants_nothing() {
         ),
     ] {
         let rights = read(rel(&permission)).unwrap();
-        assert!(
-            terms(&rights) == granted && rights.warnings()[0].contains(warning),
-            "{permission}: {rights:?}"
-        );
+        assert!(terms(&rights) == granted, "{permission}: {rights:?}");
+        assert!(rights.warnings()[0].contains(warning), "{permission}: {rights:?}");
     }
 }
 

@@ -1,3 +1,5 @@
+//! Gathering APDUs into records, and writing those.
+
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::FileExt;

@@ -1,3 +1,5 @@
+//! Reading a script.
+
 use srm_core::{Printable, Protocol};
 use srm_formats::{MAX_DOCUMENT, decode_text};
 

@@ -1,3 +1,5 @@
+//! Running a script.
+
 use srm_client::transport::{Transport, TransportError};
 use srm_client::{Error, link};
 use srm_core::apdu::{CLA_SECURE, Command, Response};

@@ -1,3 +1,5 @@
+//! Where a sweep cuts.
+
 use std::fmt;
 use std::str::FromStr;
 

@@ -1,3 +1,5 @@
+//! The card of a sweep, and the cuts in the agent's own store.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

@@ -1,3 +1,5 @@
+//! The agent under test.
+
 use std::time::Duration;
 
 use srm_client::{Action, Agent, Clock, Device, Error, Esf, Options};

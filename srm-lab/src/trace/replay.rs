@@ -1,3 +1,5 @@
+//! Sending a trace's commands again.
+
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 

@@ -33,7 +33,8 @@ fn a_full_card_leaves_the_rights_usable_where_they_were() {
         Err(Error::Card { status: StatusWord::FULL, .. })
     ));
     let other = rights("other", vec![Constraint::count(1)]);
-    assert!(agent.install(&other, Place::Card).is_err() && agent.install(&other, Place::Device).is_ok());
+    assert!(agent.install(&other, Place::Card).is_err());
+    assert!(agent.install(&other, Place::Device).is_ok());
     assert_eq!(bench.list(), ["device: 2 of 3 plays left", "device: 1 of 1 plays left"]);
 }
 

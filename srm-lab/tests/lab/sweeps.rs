@@ -14,13 +14,9 @@ fn our_agent_keeps_the_promises_at_every_cut_and_every_second_cut() {
         []
     );
     for runs in report.scenarios() {
-        assert!(
-            runs.iter().any(|run| run.completed)
-                && runs.iter().any(|run| !run.completed)
-                && runs.iter().filter(|run| run.cuts.len() == 2).count() > 100,
-            "{}",
-            runs[0].scenario
-        );
+        assert!(runs.iter().any(|run| run.completed), "{}", runs[0].scenario);
+        assert!(runs.iter().any(|run| !run.completed), "{}", runs[0].scenario);
+        assert!(runs.iter().filter(|run| run.cuts.len() == 2).count() > 100, "{}", runs[0].scenario);
     }
 }
 

@@ -138,7 +138,8 @@ fn making_a_home_installing_using_and_moving_survive_power_loss_and_need_their_s
 fn a_migration_survives_power_loss() {
     let (start, events) = record("cp -r \"$ROOT\"/tests/stored/v1 $D/home", &["vsrm list"]);
     let whole = state_of(&start.after_loss(0, &mut Random::insecure_seeded(1)));
-    assert!(whole.contains("moving on the card: 4 of 4") && whole.contains("2 of 3 plays left"), "{whole}");
+    assert!(whole.contains("moving on the card: 4 of 4"), "{whole}");
+    assert!(whole.contains("2 of 3 plays left"), "{whole}");
     let recording = Recording { start, events, states: vec![whole; 2] };
     assert!(recording.lose_power(|_| false).unwrap() > 20);
     assert!(recording.lose_power(|path| path.to_string_lossy().ends_with("-wal")).is_err());
