@@ -19,7 +19,8 @@ const OFF: u64 = u64::MAX;
 /// One reader's contact with a card: a function from command APDUs to response APDUs.
 pub struct Session {
     powered: Powered,
-    contact: Box<dyn Contact>,
+    /// Never locked. It makes a session `Sync`, which a card elsewhere need not be.
+    contact: Mutex<Box<dyn Contact>>,
     room: usize,
     /// Whether the card is known to run vsrm's application.
     is_ours: bool,
@@ -44,7 +45,7 @@ impl Slot {
     pub fn session(&self) -> Session {
         Session {
             powered: Powered { slot: self.clone(), epoch: self.0.power.epoch(), cut: Mutex::default() },
-            contact: self.contact(),
+            contact: Mutex::new(self.contact()),
             room: usize::MAX,
             is_ours: self.chip().is_some(),
             tap: None,
@@ -139,12 +140,12 @@ impl Session {
     /// Switches the card off until the next reset.
     pub fn power_off(&mut self) {
         self.powered.epoch = OFF;
-        self.contact.power_off();
+        self.contact.get_mut().power_off();
     }
 
     /// Speaks `protocol` until the next reset. Returns false if the ATR does not offer it.
     pub fn choose_protocol(&mut self, protocol: Protocol) -> bool {
-        self.contact.choose_protocol(protocol, &self.powered.supply())
+        self.contact.get_mut().choose_protocol(protocol, &self.powered.supply())
     }
 
     /// Answers a command APDU with response data and a status word.
@@ -207,9 +208,11 @@ impl Session {
         }
         self.power_up(None)?;
         let mut supply = self.powered.supply();
-        let mut response = self.contact.transmit(&Command::select().to_apdus(false)[0], &mut supply)?;
+        let mut response =
+            self.contact.get_mut().transmit(&Command::select().to_apdus(false)[0], &mut supply)?;
         if let [0x61, length] = response[..] {
-            response = self.contact.transmit(&[CLA_ISO, INS_GET_RESPONSE, 0, 0, length], &mut supply)?;
+            response =
+                self.contact.get_mut().transmit(&[CLA_ISO, INS_GET_RESPONSE, 0, 0, length], &mut supply)?;
         }
         self.power_up(None)?;
         let fci = &response[..response.len().saturating_sub(2)];
@@ -219,7 +222,7 @@ impl Session {
     fn power_up(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
         self.powered.epoch = self.slot().0.power.epoch();
         self.powered.check()?;
-        self.contact.reset(protocol, &self.powered.supply())
+        self.contact.get_mut().reset(protocol, &self.powered.supply())
     }
 
     fn reset_with_faults(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
@@ -260,7 +263,7 @@ impl Session {
         let mut supply = Supply { room: self.room, forced, clear, ..self.powered.supply() };
         let response = match forced {
             Some(status) if !is_own || is_chained => status.to_bytes().into(),
-            _ => self.contact.transmit(apdu, &mut supply)?,
+            _ => self.contact.get_mut().transmit(apdu, &mut supply)?,
         };
         if let Some(refusal) = supply.refusal.filter(|refusal| Some(refusal.status) != forced) {
             self.note_refusal(apdu, refusal);

@@ -190,3 +190,10 @@ fn a_card_without_the_optional_commands_still_takes_every_step() {
     assert_eq!(agent.damaged().unwrap(), []);
     assert!(matches!(agent.consume(&"cid:other".into(), Action::Play, 0), Err(Error::NoRights(_))));
 }
+
+/// This fails by not compiling. The release's types could all be shared between threads.
+const _: fn() = || {
+    fn is_shareable<T: Send + Sync>() {}
+    is_shareable::<srm_daemon::Session>();
+    is_shareable::<srm_lab::InProcess>();
+};
