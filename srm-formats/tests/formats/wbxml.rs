@@ -63,7 +63,10 @@ fn literals_string_tables_entities_opaque_space_and_page_switches_are_read() {
 fn where_both_tables_fit_and_differ_the_user_must_choose() {
     let xml = trigger(" version=\"1.0\"", "roAcquisition", "", "");
     let encoded = |table| Trigger::read(xml.as_bytes(), None).unwrap().to_wbxml(table).unwrap();
-    refused(Trigger::read(&encoded(Table::Draft), None), "--table");
+    assert_eq!(
+        Trigger::read(&encoded(Table::Draft), None).unwrap_err().need(),
+        Some(srm_formats::Need::Table)
+    );
     assert_eq!(Trigger::read(&encoded(Table::Draft), Some(Table::Draft)).unwrap().to_xml(), xml);
     assert_eq!(Trigger::read(&encoded(Table::Final), None).unwrap().to_xml(), xml);
 }
