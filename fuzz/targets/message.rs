@@ -6,6 +6,8 @@ use srm_core::reply::Reply;
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&header, data)) = data.split_first_chunk() else { return };
     let Ok(instruction) = Instruction::from_header(header) else { return };
+    drop(srm_core::handshake::annotate_command(instruction, data));
+    drop(srm_core::handshake::annotate_answer(instruction, data));
     if let (_, Ok(request)) = Request::annotate(instruction, header[2], data)
         && let Ok(command) = request.to_command()
     {
