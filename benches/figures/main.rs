@@ -30,7 +30,7 @@ fn main() {
         ("install", lab::install),
         ("sweep", lab::sweep),
         ("bindings", || measure::on_one_core(bindings::consume)),
-        ("rel", files::rel),
+        ("rel", || measure::on_one_core(files::rel)),
         ("dcf", files::dcf),
         ("crowd", crowd::many_cards),
         ("growth", files::growth),
