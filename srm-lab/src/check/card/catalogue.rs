@@ -1,7 +1,7 @@
 //! The card's cases. Each is a rule of the same name.
 
 use super::probe::{Checked, Probe};
-use super::{apdus, holds, operations, secure, storing, uses};
+use super::{apdus, holds, listing, narrowing, operations, optional, secure, storing, trust, uses};
 use crate::referee::Rule;
 
 /// The cards that a case is for.
@@ -54,9 +54,9 @@ tests! {
         All "info" storing::info, "INFO gives the profile, the session's device, and totals that follow the rights.";
         Open "identify" storing::identify, "An open card takes the device to be zeros until IDENTIFY, and has no secure channel.";
         All "install" storing::install, "Installed ESFs read back whole, in order, with their verified flag.";
-        All "list-filters" storing::list_filters, "LIST gives exactly the ESFs that have the content id or the rights id.";
-        All "list-pages" storing::list_pages, "LIST starts above `after`, keeps to `limit`, and says when there is more.";
-        All "keys-hidden" storing::keys_hidden, "LIST and READ never show a key.";
+        All "list-filters" listing::list_filters, "LIST gives exactly the ESFs that have the content id or the rights id.";
+        All "list-pages" listing::list_pages, "LIST starts above `after`, keeps to `limit`, and says when there is more.";
+        All "keys-hidden" listing::keys_hidden, "LIST and READ never show a key.";
         All "handles-never-reused" storing::handles_never_reused, "A handle is never used again.";
         All "already-held" storing::already_held, "Rights of an id that the card holds are refused, unless they are stateless and unchanged.";
         All "domain-refused" storing::domain_refused, "Domain rights are refused, and nothing of their bundle is kept.";
@@ -72,8 +72,8 @@ tests! {
         All "lock-excludes" holds::lock_excludes, "LOCK gives the keys, and then LOCK, CONSUME, REMOVE and MOVE OUT get 98 80.";
         All "lock-outlives-reset" holds::lock_outlives_reset, "A lock outlives a reset, and its device can still use it.";
         All "lock-holder" holds::lock_holder, "Only the device that holds a lock, giving its id, can update or release it.";
-        All "update" holds::update, "UPDATE writes a narrower state, keeps the keys, and releases only with P1 01.";
-        All "update-only-narrows" holds::update_only_narrows, "UPDATE refuses any other change, each with its status word.";
+        All "update" narrowing::update, "UPDATE writes a narrower state, keeps the keys, and releases only with P1 01.";
+        All "update-only-narrows" narrowing::update_only_narrows, "UPDATE refuses any other change, each with its status word.";
     }
     "Operations" {
         All "repeat" operations::repeat, "The same command under the same id is answered again, and changes nothing.";
@@ -90,19 +90,19 @@ tests! {
         All "move-holder" holds::move_holder, "Only the device that began a move, giving its id, can end it.";
         All "move-commit" holds::move_commit, "MOVE COMMIT deletes the rights, and they cannot be installed again.";
         All "move-abort" holds::move_abort, "MOVE ABORT makes the rights usable as they were, and ends the move.";
-        All "move-back" holds::move_back, "Rights come back under new handles, with no more than they left with.";
+        All "move-back" narrowing::move_back, "Rights come back under new handles, with no more than they left with.";
     }
     "Optional parts" {
-        All "install-several" holds::install_several, "An INSTALL of several, if the card has it, takes all or none, each under its own operation id.";
-        All "confirm" holds::confirm, "CONFIRM, if the card has it, gives its holder the digest of the answer and the issuer.";
-        All "damage" storing::damage, "DAMAGE, if the card has it, does not name sound rights.";
+        All "install-several" optional::install_several, "An INSTALL of several, if the card has it, takes all or none, each under its own operation id.";
+        All "confirm" optional::confirm, "CONFIRM, if the card has it, gives its holder the digest of the answer and the issuer.";
+        All "damage" optional::damage, "DAMAGE, if the card has it, does not name sound rights.";
     }
     "The handshake" {
         Secure "needs-channel" secure::needs_channel, "In the clear, a secure card answers only the handshake and INFO.";
         Secure "handshake-order" secure::handshake_order, "AUTHENTICATE follows a HELLO, whose answer is new each time.";
         Secure "wrong-proof" secure::wrong_proof, "A wrong or replayed proof gets 63 00 and no channel.";
-        Secure "untrusted-device" secure::untrusted, "A certificate that is forged, foreign, out of date or for another role gets 98 A0.";
-        Secure "revoked-device" secure::revoked, "A revoked device gets 98 A1, and the card keeps the list.";
+        Secure "untrusted-device" trust::untrusted, "A certificate that is forged, foreign, out of date or for another role gets 98 A0.";
+        Secure "revoked-device" trust::revoked, "A revoked device gets 98 A1, and the card keeps the list.";
     }
     "The secure channel" {
         Secure "wrong-mac" secure::wrong_mac, "An altered message gets 69 88, does not run, and ends the channel.";

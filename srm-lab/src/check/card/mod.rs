@@ -3,10 +3,14 @@
 mod apdus;
 mod catalogue;
 mod holds;
+mod listing;
+mod narrowing;
 mod operations;
+mod optional;
 mod probe;
 mod secure;
 mod storing;
+mod trust;
 mod uses;
 
 use std::sync::Arc;
