@@ -26,8 +26,8 @@ impl ContentKey {
         Ok(Self::from_bits(bits, bytes))
     }
 
-    /// `None` unless `bytes` holds exactly `bits` bits and then zeros to the byte's end.
-    pub(crate) fn from_bits(bits: u8, bytes: &[u8]) -> Option<Self> {
+    /// A key of any length. `None` unless `bytes` holds exactly `bits` bits and then zeros to the byte's end.
+    pub fn from_bits(bits: u8, bytes: &[u8]) -> Option<Self> {
         let spare = (8 - u32::from(bits) % 8) % 8;
         let fits = bytes.len() == usize::from(bits).div_ceil(8) && bytes.last()?.trailing_zeros() >= spare;
         fits.then(|| Self { bits, bytes: Zeroizing::new(bytes.to_vec()) })

@@ -127,7 +127,8 @@ fn right_cards_of_other_styles_draw_no_finding() {
         .map(|behaviour| (behaviour, "open"));
     for (behaviour, kind) in open.into_iter().chain([("own-apdus", "t0"), ("own-channel", "secure")]) {
         let _processes = wrapped(&sandbox, behaviour, kind);
-        passes(&sandbox, "card --connect peer.sock", 80, 0);
+        let lacking = if behaviour == "no-optional-parts" { 2 } else { 0 };
+        passes(&sandbox, "card --connect peer.sock", 80, lacking);
     }
 }
 

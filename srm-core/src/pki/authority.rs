@@ -10,7 +10,7 @@ use x509_cert::builder::profile::BuilderProfile;
 use x509_cert::builder::{self, Builder, CertificateBuilder, CrlBuilder};
 use x509_cert::certificate::Rfc5280;
 use x509_cert::crl::{CertificateList, RevokedCert};
-use x509_cert::der::asn1::{BitString, Uint, UtcTime};
+use x509_cert::der::asn1::{BitString, ObjectIdentifier, OctetString, Uint, UtcTime};
 use x509_cert::der::{DateTime, Decode, Encode};
 use x509_cert::ext::pkix::{
     AuthorityKeyIdentifier, BasicConstraints, CrlNumber, ExtendedKeyUsage, KeyUsage, KeyUsages,
@@ -25,6 +25,9 @@ use x509_cert::time::{Time, Validity};
 use super::{Certificate, Crl, Identity, PkiError, PrivateKey, Role, Trust, malformed};
 use crate::Random;
 
+/// Under the arc that is kept for examples.
+const EXAMPLE_EXTENSION: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.32473.1");
+
 type Failure = Box<dyn std::error::Error>;
 
 /// What is special about a certificate. By default it is valid from 1970 to 9999, so that no DRM time trips it.
@@ -37,19 +40,17 @@ pub struct Terms {
     pub until: Option<crate::Time>,
     /// In place of a random serial number.
     pub serial: Option<u64>,
+    /// Whether it gets a critical extension that nobody knows, so that it must be refused.
+    pub has_unknown_critical_extension: bool,
 }
 
 impl Terms {
     /// Valid between these moments, both included.
     pub fn valid(from: crate::Time, until: crate::Time) -> Self {
-        Self { from: Some(from), until: Some(until), serial: None }
+        Self { from: Some(from), until: Some(until), ..Self::default() }
     }
 
     fn validity(&self) -> Result<Validity, Failure> {
-        let moment = |time: crate::Time| -> Result<Time, Failure> {
-            let since = Duration::from_secs(time.unix().try_into().unwrap_or(0));
-            Ok(DateTime::from_unix_duration(since)?.into())
-        };
         Ok(Validity::new(
             self.from.map_or_else(dawn, moment)?,
             self.until.map_or(Ok(Time::INFINITY), moment)?,
@@ -149,14 +150,15 @@ impl Authority {
         self.sign_list(certificate, previous).map_err(malformed("revocation list"))
     }
 
-    /// A list of just `certificate` that has no number, so that it displaces no other list and yields to any.
+    /// A list of just `certificate`, made at `date`. It has no number, so it yields to any list that has one.
     ///
     /// # Errors
     /// If it cannot be encoded.
-    pub fn revoke_unnumbered(&self, certificate: &Certificate) -> Result<Crl, PkiError> {
+    pub fn revoke_unnumbered(&self, certificate: &Certificate, date: crate::Time) -> Result<Crl, PkiError> {
         let strip = || -> Result<Crl, Failure> {
             let mut list = CertificateList::<Rfc5280>::from_der(self.sign_list(certificate, None)?.der())?;
             list.tbs_cert_list.crl_extensions = None;
+            list.tbs_cert_list.this_update = moment(date)?;
             let signature = signer(self.0.key()).try_sign(&list.tbs_cert_list.to_der()?)?;
             list.signature = BitString::from_bytes(&signature.to_vec())?;
             Ok(Crl::from_der(&list.to_der()?)?)
@@ -192,6 +194,11 @@ impl Authority {
     }
 }
 
+fn moment(time: crate::Time) -> Result<Time, Failure> {
+    let since = Duration::from_secs(time.unix().try_into().unwrap_or(0));
+    Ok(DateTime::from_unix_duration(since)?.into())
+}
+
 fn dawn() -> Result<Time, Failure> {
     Ok(UtcTime::from_unix_duration(Duration::ZERO)?.into())
 }
@@ -217,6 +224,7 @@ fn sign(
             .and_then(|issuer| issuer.tbs().get_extension().ok().flatten())
             .map(|(_, id)| id),
         role,
+        has_unknown_critical_extension: terms.has_unknown_critical_extension,
     };
     let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
     let serial = terms.serial.map_or_else(|| SerialNumber::generate(&mut random.0), SerialNumber::from);
@@ -231,6 +239,7 @@ struct Template {
     issuer_key_id: Option<SubjectKeyIdentifier>,
     /// `None` for an authority.
     role: Option<Role>,
+    has_unknown_critical_extension: bool,
 }
 
 impl BuilderProfile for Template {
@@ -266,6 +275,10 @@ impl BuilderProfile for Template {
         ];
         if let Some(role) = self.role {
             extensions.push(ExtendedKeyUsage(vec![role.key_purpose()]).to_extension(name, &[])?);
+        }
+        if self.has_unknown_critical_extension {
+            let null = OctetString::new([0x05, 0x00])?;
+            extensions.push(Extension { extn_id: EXAMPLE_EXTENSION, critical: true, extn_value: null });
         }
         Ok(extensions)
     }

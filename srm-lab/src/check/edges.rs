@@ -67,6 +67,14 @@ pub(super) fn all() -> Vec<Edge> {
         play("accumulated/exact", vec![accumulated("PT1M")], &[(0, 60), (0, 1)]),
         play("accumulated/units", vec![accumulated("P2DT3H4M5S")], &[(0, 3600), (0, 200_000)]),
         play("accumulated/before-end", vec![accumulated("PT1H"), dates(None, Some(40))], &[(0, 60)]),
+        play("accumulated/after-end", vec![dates(None, Some(40)), accumulated("PT1H")], &[(0, 60)]),
+        play(
+            "interval/years-and-months",
+            vec![interval("P1Y1M", Some(0))],
+            &[(395 * DAY - 5, 60), (395 * DAY, 1)],
+        ),
+        play("datetime/before-spent-count", vec![dates(None, Some(100)), count(1, 0)], &[(101, 10)]),
+        above("top-level/fails-first", vec![dates(None, Some(100))], vec![count(1, 0)], &[(101, 10)]),
         play("individual/no-identity", vec![individual()], &[(0, 10)]),
         play("system/no-system", vec![system("tv")], &[(0, 10)]),
         edge(

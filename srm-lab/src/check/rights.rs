@@ -12,7 +12,7 @@ pub(super) fn start_time() -> Time {
 
 /// So many seconds after the start.
 pub(super) fn time(seconds: i64) -> Time {
-    Time::from_unix(1_893_456_000 + seconds).expect("cases keep to this century")
+    Time::from_unix(1_893_456_000 + seconds).expect("cases keep to the years that ESF has")
 }
 
 /// Each content has a key of its own.

@@ -423,7 +423,43 @@ class DigestWithoutIssuer(Card):
         return Reply(digest + reply.data[20:])
 
 
+class RepeatsFromCache(Card):
+    """Keeps each answer whole, keys and all."""
+
+    answers: ClassVar[dict[Command, Reply]] = {}
+
+    def run(self, command: Command) -> Reply:
+        reply = super().run(command)
+        if command.ins == codes.CONSUME and reply.status == codes.OK:
+            return self.answers.setdefault(command, reply)
+        return self.answers.get(command, reply)
+
+
+class ShortOperationIds(Card):
+    def run(self, command: Command) -> Reply:
+        if command.ins in (codes.CONSUME, codes.OUTCOME):
+            command = spliced(command, 0, bytes(4))
+        return super().run(command)
+
+
+class RemoveIgnoresFence(Card):
+    def run(self, command: Command) -> Reply:
+        reply = super().run(command)
+        if command.ins == codes.REMOVE and reply.status == codes.OPERATION_CANCELLED:
+            return super().run(spliced(command, 0, new_operation()))
+        return reply
+
+
+class LockIgnoresParameters(Card):
+    def run(self, command: Command) -> Reply:
+        return super().run(command._replace(p1=0) if command.ins == codes.LOCK else command)
+
+
 BEHAVIOURS: dict[str, type[Relay]] = {
+    "repeats-from-cache": RepeatsFromCache,
+    "short-operation-ids": ShortOperationIds,
+    "remove-ignores-fence": RemoveIgnoresFence,
+    "lock-ignores-parameters": LockIgnoresParameters,
     "list-leaks-keys": ListLeaksKeys,
     "read-leaks-keys": ReadLeaksKeys,
     "more-never-set": MoreNeverSet,

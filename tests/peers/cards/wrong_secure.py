@@ -2,7 +2,7 @@
 
 from cards.relay import Relay
 from cards.secure import SecureCard
-from common import codes
+from common import codes, wrong_trust
 from common.channel import Direction, WrongMac
 from common.wire import Command, Reply
 from common.wrong_trust import DatesUnchecked, MacUnchecked, RevocationUnchecked, RoleUnchecked, SignatureUnchecked
@@ -59,6 +59,10 @@ BEHAVIOURS: dict[str, type[Relay]] = {
     "role-unchecked": having(trust_type=RoleUnchecked),
     "revocation-unchecked": having(trust_type=RevocationUnchecked),
     "signature-unchecked": having(trust_type=SignatureUnchecked),
+    "critical-unchecked": having(trust_type=wrong_trust.CriticalUnchecked),
+    "own-clock": having(trust_type=wrong_trust.OwnClock),
+    "list-signature-unchecked": having(trust_type=wrong_trust.ListSignatureUnchecked),
+    "last-list-wins": having(trust_type=wrong_trust.LastListWins),
     "proof-unchecked": ProofUnchecked,
     "channel-outlives-wrong-mac": ChannelOutlivesWrongMac,
     "channel-outlives-select": ChannelOutlivesSelect,

@@ -5,7 +5,7 @@ use srm_core::apdu::{AID, Apdu, CLA_CHAINED, Command, INS_GET_RESPONSE, Response
 use srm_core::message::{Change, Instruction, Request};
 use srm_core::{Constraint, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, Stop, bundle, new_operation, play, require, require_status};
+use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
 
 pub(super) const INFO: [u8; 5] = [0x80, 0x20, 0, 0, 0];
 pub(super) const CHALLENGE: [u8; 5] = [0, 0x84, 0, 0, 8];
@@ -30,11 +30,8 @@ pub(super) fn select(p: &mut Probe) -> Checked {
 
 pub(super) fn select_first(p: &mut Probe) -> Checked {
     p.power_cycle()?;
-    p.refuses_apdu(
-        "INFO after a reset and before SELECT",
-        &INFO,
-        &[Sw::OUT_OF_ORDER, Sw::UNKNOWN_CLASS, Sw::UNKNOWN_INSTRUCTION],
-    )
+    let status = link::transmit(&mut p.transport, &INFO)?.status;
+    require(status != Sw::OK, "INFO was answered after a reset and before SELECT")
 }
 
 pub(super) fn get_challenge(p: &mut Probe) -> Checked {
@@ -72,40 +69,6 @@ pub(super) fn bad_apdus(p: &mut Probe) -> Checked {
     }
 }
 
-pub(super) fn malformed_data(p: &mut Probe) -> Checked {
-    let (handle, rights) = p.counted()?;
-    let fresh = p.rights(Vec::new());
-    let changes = [
-        play(handle, &rights),
-        Change::Lock(handle),
-        Change::Remove(rights.id.clone()),
-        Change::Install(bundle(std::slice::from_ref(&fresh))),
-    ];
-    let requests = changes.map(|change| Request::Change(new_operation(), change));
-    for request in requests.into_iter().chain([Request::Read(handle)]) {
-        let whole = request.to_command()?;
-        let shorter = whole.data[..whole.data.len() - 1].to_vec();
-        let longer = [&whole.data[..], &[0]].concat();
-        for (flaw, data) in [("a byte short", shorter), ("a byte over", longer)] {
-            let status = p.send(&Command { header: whole.header, data })?.status;
-            let what = format!("{} that is {flaw}", request.instruction().name());
-            require_status(&what, status, &[Sw::WRONG_DATA, Sw::WRONG_LENGTH])?;
-        }
-    }
-    let status = p
-        .send(&Instruction::Install.command(0, [&new_operation().0[..], b"this is no ESF"].concat()))?
-        .status;
-    require_status("INSTALL of text", status, &[Sw::WRONG_DATA])?;
-    let other = p.rights(Vec::new());
-    p.refuses(
-        "of ESFs with different ids",
-        Change::Install(bundle(&[fresh.clone(), other])),
-        &[Sw::WRONG_DATA],
-    )?;
-    p.lacks("after malformed commands", &fresh.id)?;
-    p.has_state("after malformed commands", handle, &rights)
-}
-
 fn requires_piece(p: &mut Probe, what: &str, apdu: &[u8], length: u8, status: [u8; 2]) -> Checked<Vec<u8>> {
     let response = p.raw(apdu)?;
     let wanted = Sw(u16::from_be_bytes(status));
@@ -140,7 +103,18 @@ pub(super) fn response_length(p: &mut Probe) -> Checked {
         [first, rest].concat() == p.profile.to_fci(),
         "the answer to SELECT differs when it is fetched in pieces",
     )?;
-    require(p.raw(&fetch(8))?.data.is_empty(), "GET RESPONSE gave data when none waited")
+    require(p.raw(&fetch(8))?.data.is_empty(), "GET RESPONSE gave data when none waited")?;
+    p.raw(&select)?;
+    p.power_cycle()?;
+    require(p.raw(&fetch(32))?.data.is_empty(), "GET RESPONSE gave data from before a reset")?;
+
+    p.act_as(Who::First)?;
+    let mut rights = p.rights(Vec::new());
+    rights.ro_alias = "a".repeat(700);
+    let handle = p.install(&rights)?;
+    let mut read = on_wire(p, &Request::Read(handle))?.to_apdus(false).remove(0);
+    read.pop();
+    requires_piece(p, "READ of over 700 bytes with no Le", &read, 0, [0x61, 0]).map(drop)
 }
 
 /// The request as the wire has it: sealed, if there is a channel.
@@ -163,20 +137,18 @@ pub(super) fn chaining(p: &mut Probe) -> Checked {
     let (handle, rights) = p.counted()?;
     let consume = || Request::Change(new_operation(), play(handle, &rights));
 
-    let command = on_wire(p, &consume())?;
-    p.refuses_apdu("the first APDU of a chain", &piece(&command, &command.data[..9], false), &[Sw::OK])?;
-    let other = Command { header: [command.header[0], Instruction::Lock as u8, 0, 0], data: Vec::new() };
-    p.refuses_apdu(
-        "another instruction within a chain",
-        &piece(&other, &command.data[9..], true),
-        &[Sw::CHAIN_BROKEN],
-    )?;
-
-    p.reset()?;
+    for (part, index, value) in [("instruction", 1, Instruction::Lock as u8), ("P1", 2, 1)] {
+        let mut command = on_wire(p, &consume())?;
+        p.refuses_apdu("the first APDU of a chain", &piece(&command, &command.data[..9], false), &[Sw::OK])?;
+        command.header[index] = value;
+        let rest = piece(&command, &command.data[9..], true);
+        p.refuses_apdu(&format!("another {part} within a chain"), &rest, &[Sw::CHAIN_BROKEN])?;
+        p.reset()?;
+    }
     let command = on_wire(p, &consume())?;
     p.raw(&piece(&command, &command.data[..9], false))?;
     p.reset()?;
-    p.has_state("after two chains that broke off", handle, &rights)?;
+    p.has_state("after chains that broke off", handle, &rights)?;
 
     let command = on_wire(p, &consume())?;
     for data in [&command.data[..1], &command.data[1..2], &command.data[2..30]] {

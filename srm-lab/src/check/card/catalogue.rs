@@ -1,7 +1,9 @@
 //! The card's cases. Each is a rule of the same name.
 
 use super::probe::{Checked, Probe};
-use super::{apdus, holds, listing, narrowing, operations, optional, secure, storing, trust, uses};
+use super::{
+    apdus, holds, listing, malformed, narrowing, operations, optional, secure, storing, trust, uses,
+};
 use crate::referee::Rule;
 
 /// The cards that a case is for.
@@ -45,7 +47,8 @@ tests! {
         All "select-first" apdus::select_first, "After a reset, commands are refused until SELECT.";
         All "get-challenge" apdus::get_challenge, "GET CHALLENGE gives Le fresh bytes at any time.";
         All "bad-apdus" apdus::bad_apdus, "A wrong class, instruction, parameter or length gets its own status word.";
-        All "malformed-data" apdus::malformed_data, "Command data that is too short, too long or no ESF gets 6A 80.";
+        All "wrong-parameters" malformed::wrong_parameters, "Each command answers 6A 86 to a P1 or a P2 that it does not have.";
+        All "malformed-data" malformed::malformed_data, "Command data that is too short, too long or no ESF gets 6A 80.";
         All "response-length" apdus::response_length, "The card gives at most Le bytes, and 61 xx and 6C xx count the rest exactly.";
         All "chaining" apdus::chaining, "A chain is joined whatever its pieces, and ends at another header or a reset.";
         All "extended" apdus::extended, "A card takes extended APDUs if its profile says so, and a T=0 card takes none.";
@@ -56,6 +59,7 @@ tests! {
         All "install" storing::install, "Installed ESFs read back whole, in order, with their verified flag.";
         All "list-filters" listing::list_filters, "LIST gives exactly the ESFs that have the content id or the rights id.";
         All "list-pages" listing::list_pages, "LIST starts above `after`, keeps to `limit`, and says when there is more.";
+        All "list-large" listing::list_large, "LIST gives all ESFs, also those that are larger than a page.";
         All "keys-hidden" listing::keys_hidden, "LIST and READ never show a key.";
         All "handles-never-reused" storing::handles_never_reused, "A handle is never used again.";
         All "already-held" storing::already_held, "Rights of an id that the card holds are refused, unless they are stateless and unchanged.";
@@ -66,6 +70,7 @@ tests! {
         All "large-esf" storing::large_esf, "An ESF that is longer than any APDU goes in and comes out whole.";
         All "full-card" storing::full_card, "Rights that do not fit get 6A 84, and nothing of them is kept.";
         All "consume-names" uses::names, "CONSUME holds the content id, the identities and the systems against the rights.";
+        All "consume-times" uses::times, "CONSUME takes its time as eight signed bytes.";
         All "consume-keys" uses::keys, "CONSUME gives the key of the content's own asset, of any length.";
         All "consume-export" uses::export, "An export needs a system that the rights name. A move ends the rights, and a copy does not.";
         All "state-outlives-reset" uses::durable, "What the card has answered with 90 00 is still so after a reset.";
@@ -78,6 +83,8 @@ tests! {
     "Operations" {
         All "repeat" operations::repeat, "The same command under the same id is answered again, and changes nothing.";
         All "repeat-after-reset" operations::repeat_after_reset, "The record of operations outlives a reset.";
+        All "repeat-late" operations::repeat_late, "A repeat gives the ESF as it is now, and no key once the rights or the hold have gone.";
+        All "whole-operation-ids" operations::whole_ids, "Ids that differ in any bit are different operations.";
         All "operation-id-reused" operations::reused, "Another command under a used id gets 98 85, and changes nothing.";
         All "refusal-leaves-no-record" operations::refusal, "The id of a refused command is still unused.";
         All "outcome" operations::outcome, "OUTCOME tells what was done, and with P1 00 cancels nothing.";
@@ -102,11 +109,14 @@ tests! {
         Secure "handshake-order" secure::handshake_order, "AUTHENTICATE follows a HELLO, whose answer is new each time.";
         Secure "wrong-proof" secure::wrong_proof, "A wrong or replayed proof gets 63 00 and no channel.";
         Secure "untrusted-device" trust::untrusted, "A certificate that is forged, foreign, out of date or for another role gets 98 A0.";
-        Secure "revoked-device" trust::revoked, "A revoked device gets 98 A1, and the card keeps the list.";
+        Secure "trusted-device" trust::trusted, "A chain is judged at the time in HELLO, whatever the card's own clock says.";
+        Secure "revoked-device" trust::revoked, "A revoked device gets 98 A1, and the card keeps the list until a newer one comes.";
+        Secure "forged-list" trust::forged_list, "A revocation list that the authority did not sign revokes nothing.";
     }
     "The secure channel" {
         Secure "wrong-mac" secure::wrong_mac, "An altered message gets 69 88, does not run, and ends the channel.";
         Secure "replayed-message" secure::replayed, "A replayed or reordered message gets 69 88.";
+        Secure "long-session" secure::long_session, "Sequence numbers count on past 255.";
         Secure "channel-ends" secure::channel_ends, "The channel ends at all that the page lists, and outlasts a refusal and GET CHALLENGE.";
     }
 }

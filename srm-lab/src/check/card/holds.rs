@@ -32,6 +32,7 @@ pub(super) fn lock_excludes(p: &mut Probe) -> Checked {
         "LOCK gave another ESF than was installed, or not its key",
     )?;
     p.has_hold("after LOCK", handles[1], locked(p, lock)?)?;
+    p.has_hold("after LOCK of another ESF of its rights", handles[0], Hold::Free)?;
     refuses_all(p, "of locked rights, from their holder,", handles[1], &esfs[1], Sw::LOCKED)?;
     p.has_hold("after a refused MOVE OUT", handles[0], Hold::Free)?;
     p.change(Change::Release { handle: handles[1], lock })?;
@@ -87,6 +88,10 @@ pub(super) fn move_out(p: &mut Probe) -> Checked {
         p.has_hold("after MOVE OUT", handle, moving(p, operation)?)?;
         refuses_all(p, "of rights that are moving", handle, esf, Sw::MOVING)?;
     }
+    for change in [Change::Install, Change::MoveIn] {
+        let fitting = [Sw::ALREADY_HELD, Sw::MOVING, Sw::WOULD_REFILL];
+        p.refuses("of rights that are moving", change(bundle(&esfs)), &fitting)?;
+    }
     Ok(())
 }
 
@@ -106,6 +111,14 @@ pub(super) fn move_holder(p: &mut Probe) -> Checked {
         p.refuses(what, Change::MoveCommit { id: rights.id.clone(), moving }, &[Sw::NOT_HOLDER])
     };
     refuses_both(p, "of free rights", new_operation())?;
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    let id = rights.id.clone();
+    for change in
+        [Change::MoveAbort { id: id.clone(), moving: lock }, Change::MoveCommit { id, moving: lock }]
+    {
+        p.refuses("with the id of a lock", change, &[Sw::NOT_HOLDER, Sw::LOCKED])?;
+    }
+    p.change(Change::Release { handle, lock })?;
     let (operation, _) = p.hold(Change::MoveOut(rights.id.clone()))?;
     refuses_both(p, "with another move", new_operation())?;
     p.refuses(

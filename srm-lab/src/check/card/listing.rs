@@ -1,14 +1,16 @@
 //! Cases about finding rights.
 
-use super::probe::{Checked, Probe, require};
-use super::storing::several;
-use crate::check::rights::asset;
 use srm_core::Handle;
 use srm_core::message::{Change, Filter};
+use srm_core::reply::Entry;
+
+use super::probe::{Checked, Probe, listed, require};
+use super::storing::several;
+use crate::check::rights::{asset, count};
 
 pub(super) fn lists(p: &mut Probe, what: &str, filter: &Filter, wanted: &[Handle]) -> Checked {
     let found: Vec<_> = p.list(filter)?.iter().map(|entry| entry.handle).collect();
-    require(found == wanted, format!("LIST {what} gave {found:?}, and not {wanted:?}"))
+    require(found == wanted, format!("LIST {what} gave {}, and not {}", listed(&found), listed(wanted)))
 }
 
 pub(super) fn list_filters(p: &mut Probe) -> Checked {
@@ -25,6 +27,9 @@ pub(super) fn list_filters(p: &mut Probe) -> Checked {
     lists(p, "by the start of a content id", &Filter::Content(start(content.as_str()).into()), &[])?;
     lists(p, "by a content id in capitals", &Filter::Content(content.as_str().to_uppercase().into()), &[])?;
     lists(p, "by the start of a rights id", &Filter::Rights(start(other.id.as_str()).into()), &[])?;
+    p.hold(Change::MoveOut(other.id.clone()))?;
+    p.hold(Change::Lock(handles[1]))?;
+    lists(p, "of rights that are locked or moving", &Filter::Content(content), &handles[1..])?;
     let all = p.list(&Filter::All)?;
     require(
         handles.iter().all(|handle| all.iter().any(|entry| entry.handle == *handle)),
@@ -32,39 +37,55 @@ pub(super) fn list_filters(p: &mut Probe) -> Checked {
     )
 }
 
-pub(super) fn list_pages(p: &mut Probe) -> Checked {
-    let esfs = several(p, 5);
-    let handles = p.install_all(&esfs)?;
-    let filter = Filter::Rights(esfs[0].id.clone());
-    let mut rest = &handles[..];
+fn pages_by_two(p: &mut Probe, filter: &Filter, handles: &[Handle]) -> Checked {
+    let mut rest = handles;
     let mut after = Handle(0);
     while !rest.is_empty() {
-        let (more, entries) = p.page(after, 2, &filter)?;
+        let (more, entries) = p.page(after, 2, filter)?;
         let found: Vec<_> = entries.iter().map(|entry| entry.handle).collect();
         let is_next = matches!(found.len(), 1 | 2) && rest.starts_with(&found);
-        require(is_next, format!("LIST of two after {after} gave {found:?}, where {rest:?} follow"))?;
+        let words =
+            format!("LIST of two after {after} gave {}, where {} follow", listed(&found), listed(rest));
+        require(is_next, words)?;
         after = found[found.len() - 1];
         rest = &rest[found.len()..];
         require(more || rest.is_empty(), "LIST says that there is no more, and there is")?;
     }
-    require(p.page(after, 0, &filter)? == (false, Vec::new()), "LIST after the last handle is not empty")
+    require(p.page(after, 0, filter)? == (false, Vec::new()), "LIST after the last handle is not empty")
+}
+
+pub(super) fn list_pages(p: &mut Probe) -> Checked {
+    let rights = p.rights(vec![count(5, 5)]);
+    let handles = p.install_all(&vec![rights.clone(); 5])?;
+    pages_by_two(p, &Filter::Rights(rights.id), &handles)?;
+    pages_by_two(p, &Filter::Content(rights.assets[0].content_id.clone()), &handles)
+}
+
+pub(super) fn list_large(p: &mut Probe) -> Checked {
+    let mut rights = p.rights(Vec::new());
+    rights.ro_alias = "a".repeat(17_000);
+    let handles = p.install_all(&vec![rights.clone(); 3])?;
+    lists(p, "of ESFs that each fill a page", &Filter::Rights(rights.id), &handles)
 }
 
 pub(super) fn keys_hidden(p: &mut Probe) -> Checked {
-    let (handle, rights) = p.counted()?;
-    let content = &rights.assets[0].content_id;
-    for when in ["free", "locked"] {
-        require(p.read(handle)?.esf.key(content).is_none(), format!("READ shows the key of {when} rights"))?;
+    let mut rights = p.rights(vec![count(5, 5)]);
+    let content = rights.assets[0].content_id.clone();
+    rights.assets.push(asset(&format!("{content}-second")));
+    let handle = p.install(&rights)?;
+    let hides = |p: &mut Probe, when: &str| -> Checked {
+        let has_no_key = |entry: &Entry| entry.esf.assets.iter().all(|asset| asset.key.is_none());
+        require(has_no_key(&p.read(handle)?), format!("READ shows a key of {when} rights"))?;
         for filter in [Filter::Rights(rights.id.clone()), Filter::Content(content.clone()), Filter::All] {
             let (_, entries) = p.page(Handle(handle.0.saturating_sub(1)), 1, &filter)?;
-            require(
-                entries.iter().all(|entry| entry.esf.key(content).is_none()),
-                format!("LIST shows the key of {when} rights"),
-            )?;
+            require(entries.iter().all(has_no_key), format!("LIST shows a key of {when} rights"))?;
         }
-        if when == "free" {
-            p.hold(Change::Lock(handle))?;
-        }
-    }
-    Ok(())
+        Ok(())
+    };
+    hides(p, "free")?;
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    hides(p, "locked")?;
+    p.change(Change::Release { handle, lock })?;
+    p.hold(Change::MoveOut(rights.id.clone()))?;
+    hides(p, "moving")
 }

@@ -2,8 +2,10 @@
 
 mod apdus;
 mod catalogue;
+mod changes;
 mod holds;
 mod listing;
+mod malformed;
 mod narrowing;
 mod operations;
 mod optional;

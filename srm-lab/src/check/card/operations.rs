@@ -2,15 +2,25 @@
 
 use srm_core::message::{Change, Filter, Instruction, Request};
 use srm_core::reply::{Hold, Outcome, Reply};
-use srm_core::{Constraint, OperationId, StatusWord as Sw};
+use srm_core::{Action, Constraint, OperationId, StatusWord as Sw, Usage};
 
+use super::changes::each_change;
 use super::probe::{Checked, Probe, Who, bundle, new_operation, play, require};
 use super::uses::with_plays;
-use crate::check::rights::accumulated;
+use crate::check::rights::{accumulated, asset, start_time};
 
 fn has_outcome(p: &mut Probe, what: &str, operation: OperationId, cancel: bool, wanted: Outcome) -> Checked {
     let found = p.ask(&Request::Outcome { operation, cancel })?;
-    require(found == Reply::Outcome(wanted), format!("OUTCOME of {what} gave {found:?}, and not {wanted:?}"))
+    let Reply::Outcome(found) = found else { unreachable!("a reply is decoded by its command") };
+    let words = |outcome| match outcome {
+        Outcome::Done(instruction) => format!("done, as {}", instruction.name()),
+        Outcome::Cancelled => "cancelled".into(),
+        _ => "unknown".into(),
+    };
+    require(
+        found == wanted,
+        format!("OUTCOME of {what} gave \"{}\", and not \"{}\"", words(found), words(wanted)),
+    )
 }
 
 /// Sends the change twice under one id, and returns that id with the answer.
@@ -27,10 +37,7 @@ fn twice(p: &mut Probe, change: Change, with_reset: bool) -> Checked<(OperationI
 }
 
 fn repeat_each(p: &mut Probe, with_reset: bool) -> Checked {
-    // It shows that there is room.
-    let (_, trial) = p.counted()?;
-    p.change(Change::Remove(trial.id))?;
-
+    p.needs_room()?;
     let rights = p.rights(vec![Constraint::count(5), accumulated("PT1H")]);
     let id = rights.id.clone();
     twice(p, Change::Install(bundle(std::slice::from_ref(&rights))), with_reset)?;
@@ -44,11 +51,7 @@ fn repeat_each(p: &mut Probe, with_reset: bool) -> Checked {
     p.has_state("after a repeated CONSUME", handle, &state)?;
     let (lock, _) = twice(p, Change::Lock(handle), with_reset)?;
     twice(p, Change::Release { handle, lock }, with_reset)?;
-    p.refuses_request(
-        "again, after its release,",
-        &Request::Change(lock, Change::Lock(handle)),
-        &[Sw::NOT_HOLDER, Sw::NOT_FOUND, Sw::OUT_OF_ORDER, Sw::OPERATION_REUSED],
-    )?;
+    p.refuses_somehow("again, after its release,", &Request::Change(lock, Change::Lock(handle)))?;
     let (lock, _) = p.hold(Change::Lock(handle))?;
     twice(p, Change::Update { handle, lock, state: with_plays(&state, 3), release: true }, with_reset)?;
 
@@ -66,12 +69,46 @@ fn repeat_each(p: &mut Probe, with_reset: bool) -> Checked {
 pub(super) fn repeat(p: &mut Probe) -> Checked {
     repeat_each(p, false)?;
     // A record must outlast later ones.
-    let rights = p.rights(vec![Constraint::count(50)]);
+    let rights = p.rights(vec![Constraint::count(500)]);
     let handle = p.install(&rights)?;
     let (first, _) = p.hold(play(handle, &rights))?;
-    (0..39).try_for_each(|_| p.change(play(handle, &rights)).map(drop))?;
+    for _ in 0..3 {
+        // Long sessions are another case's business.
+        p.act_as(Who::First)?;
+        (0..100).try_for_each(|_| p.change(play(handle, &rights)).map(drop))?;
+    }
     p.ask(&Request::Change(first, play(handle, &rights)))?;
-    p.has_state("after 40 uses and a repeat of the first", handle, &with_plays(&rights, 10))
+    p.has_state("after 301 uses and a repeat of the first", handle, &with_plays(&rights, 199))
+}
+
+pub(super) fn repeat_late(p: &mut Probe) -> Checked {
+    let mut rights = p.rights(vec![Constraint::count(5), accumulated("PT1H")]);
+    let id = rights.id.clone();
+    rights.assets.push(asset(&format!("cid:{id}-second")));
+    let handle = p.install(&rights)?;
+    let usage = Usage::new(rights.assets[1].content_id.clone(), Action::Play, start_time());
+    let consume = Request::Change(new_operation(), Change::Consume { handle, usage, rendering: 10 });
+    let Reply::Consumed { key, allowance, .. } = p.ask(&consume)? else {
+        unreachable!("a reply is decoded by its command")
+    };
+    p.change(play(handle, &rights))?;
+
+    let (old, _) = p.hold(Change::Lock(handle))?;
+    let wanted = Reply::Consumed { key, allowance, state: p.read(handle)?.esf };
+    require(
+        p.attempt(&consume)? == Ok(wanted),
+        "a CONSUME, repeated after another and a LOCK, did not give its key and allowance with the ESF as it is now",
+    )?;
+    p.change(Change::Release { handle, lock: old })?;
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    p.refuses_somehow("again, under a later lock,", &Request::Change(old, Change::Lock(handle)))?;
+    p.change(Change::Release { handle, lock })?;
+
+    let (moving, _) = p.hold(Change::MoveOut(id.clone()))?;
+    p.change(Change::MoveAbort { id: id.clone(), moving })?;
+    p.refuses_somehow("again, after MOVE ABORT,", &Request::Change(moving, Change::MoveOut(id.clone())))?;
+    p.change(Change::Remove(id))?;
+    p.refuses_request("again, after REMOVE,", &consume, &[Sw::NOT_FOUND])
 }
 
 pub(super) fn repeat_after_reset(p: &mut Probe) -> Checked {
@@ -93,7 +130,32 @@ pub(super) fn reused(p: &mut Probe) -> Checked {
         )?;
     }
     p.has_state("after commands under a used id", handle, &with_plays(&rights, 4))?;
-    p.has_hold("after commands under a used id", handle, Hold::Free)
+    p.has_hold("after commands under a used id", handle, Hold::Free)?;
+
+    // Each pair has the same data, and differs only in its header.
+    let refuses = |p: &mut Probe, what: &str, operation, change| {
+        p.refuses_request(what, &Request::Change(operation, change), &[Sw::OPERATION_REUSED])
+    };
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    let update = |release| Change::Update { handle, lock, state: with_plays(&rights, 3), release };
+    let (operation, _) = p.hold(update(false))?;
+    refuses(p, "under the id of one with another P1", operation, update(true))?;
+    p.change(Change::Release { handle, lock })?;
+    let (moving, _) = p.hold(Change::MoveOut(rights.id.clone()))?;
+    let (operation, _) = p.hold(Change::MoveAbort { id: rights.id.clone(), moving })?;
+    refuses(p, "under the id of a MOVE ABORT", operation, Change::MoveCommit { id: rights.id, moving })
+}
+
+pub(super) fn whole_ids(p: &mut Probe) -> Checked {
+    let rights = p.rights(vec![Constraint::count(10)]);
+    let handle = p.install(&rights)?;
+    let (first, _) = p.hold(play(handle, &rights))?;
+    for index in 0..first.0.len() {
+        let mut operation = first;
+        operation.0[index] ^= 0x80;
+        p.ask(&Request::Change(operation, play(handle, &rights)))?;
+    }
+    p.has_state("after nine uses whose ids differ in one bit", handle, &with_plays(&rights, 1))
 }
 
 pub(super) fn refusal(p: &mut Probe) -> Checked {
@@ -114,44 +176,37 @@ pub(super) fn outcome(p: &mut Probe) -> Checked {
     has_outcome(p, "an unused id", operation, false, Outcome::Unknown)?;
     p.ask(&Request::Change(operation, play(handle, &rights)))?;
     has_outcome(p, "a CONSUME", operation, false, Outcome::Done(Instruction::Consume))?;
-    let (removal, _) = p.hold(Change::Remove(rights.id))?;
+
+    let operations = each_change(p, |_, _| Ok(()))?;
     p.reset()?;
-    has_outcome(
-        p,
-        "a CONSUME of rights that have gone",
-        operation,
-        false,
-        Outcome::Done(Instruction::Consume),
-    )?;
-    has_outcome(p, "a REMOVE, after a reset,", removal, false, Outcome::Done(Instruction::Remove))
+    for (operation, instruction) in operations {
+        let what = format!("a {} of rights that have gone, after a reset,", instruction.name());
+        has_outcome(p, &what, operation, false, Outcome::Done(instruction))?;
+    }
+    Ok(())
 }
 
 pub(super) fn fence(p: &mut Probe) -> Checked {
-    let (handle, rights) = p.counted()?;
-    let arriving = p.rights(vec![Constraint::count(5)]);
-    for change in [
-        play(handle, &rights),
-        Change::Lock(handle),
-        Change::MoveOut(rights.id.clone()),
-        Change::MoveIn(bundle(&[arriving])),
-    ] {
+    each_change(p, |p, change| {
         let operation = new_operation();
-        let request = Request::Change(operation, change);
+        let request = Request::Change(operation, change.clone());
         has_outcome(p, "an unused id, with P1 01,", operation, true, Outcome::Cancelled)?;
         p.refuses_request("after its fence", &request, &[Sw::OPERATION_CANCELLED])?;
         p.reset()?;
         p.refuses_request("after its fence and a reset", &request, &[Sw::OPERATION_CANCELLED])?;
-        has_outcome(p, "a fenced id", operation, false, Outcome::Cancelled)?;
-    }
+        has_outcome(p, "a fenced id", operation, false, Outcome::Cancelled)
+    })?;
+    let (handle, rights) = p.counted()?;
     let (done, _) = p.hold(play(handle, &rights))?;
     has_outcome(p, "a CONSUME, with P1 01,", done, true, Outcome::Done(Instruction::Consume))?;
     has_outcome(p, "a CONSUME that was fenced too late", done, false, Outcome::Done(Instruction::Consume))?;
-    p.has_state("after fenced commands and one use", handle, &with_plays(&rights, 4))
+    p.has_state("after a fence that came too late", handle, &with_plays(&rights, 4))
 }
 
 pub(super) fn by_device(p: &mut Probe) -> Checked {
-    p.device(Who::Second)?;
+    p.act_as(Who::Second)?;
     let (handle, rights) = p.counted()?;
+    p.act_as(Who::First)?;
     let (used, _) = p.hold(play(handle, &rights))?;
     let fenced = new_operation();
     has_outcome(p, "an unused id, with P1 01,", fenced, true, Outcome::Cancelled)?;

@@ -1,10 +1,19 @@
-//! Cases about the parts that a card may lack.
+//! Cases about the parts that a card may lack. Such a card skips them.
 
-use super::probe::{Checked, Probe, Stop, bundle, new_operation, require};
-use crate::check::rights::count;
-use srm_core::message::{Change, Filter, Installation, Request};
+use srm_core::message::{Bundle, Change, Filter, Installation, Request};
 use srm_core::reply::{Confirmation, Reply};
-use srm_core::{KeyId, StatusWord as Sw};
+use srm_core::{Handle, KeyId, OperationId, RoId, StatusWord as Sw};
+
+use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, require, require_status};
+use super::storing::several;
+use super::uses::with_plays;
+use crate::check::rights::count;
+
+const ISSUER: KeyId = KeyId([0x15; 20]);
+
+fn lacking(part: &str) -> Stop {
+    Stop::Skip(format!("the card has no {part}, which is optional"))
+}
 
 pub(super) fn install_several(p: &mut Probe) -> Checked {
     let (_, held) = p.counted()?;
@@ -14,20 +23,15 @@ pub(super) fn install_several(p: &mut Probe) -> Checked {
         issuer: None,
         bundle: bundle(std::slice::from_ref(esf)),
     });
-    match p.attempt(&Request::InstallSeveral(vec![first.clone(), clashing]))? {
-        Err(Sw::WRONG_PARAMETERS) => return Ok(()),
-        Err(Sw::ALREADY_HELD | Sw::FULL) => p.lacks("after a refused INSTALL of several", &rights[0].id)?,
-        other => {
-            return Err(Stop::Broken(format!(
-                "an INSTALL of several, with one that the card holds, gave {other:?}"
-            )));
-        }
+    let status = p.status(&Request::InstallSeveral(vec![first.clone(), clashing]))?;
+    if status == Sw::WRONG_PARAMETERS {
+        return Err(lacking("INSTALL of several"));
     }
-    let handles = match p.attempt(&Request::InstallSeveral(vec![first, second.clone()]))? {
-        Ok(Reply::Handles(handles)) if handles.len() == 2 => handles,
-        Err(Sw::FULL) => return Ok(()),
-        other => return Err(Stop::Broken(format!("an INSTALL of two gave {other:?}"))),
-    };
+    let what = "an INSTALL of several, with one that the card holds,";
+    require_status(what, status, &[Sw::ALREADY_HELD, Sw::WOULD_REFILL, Sw::FULL])?;
+    p.lacks("after a refused INSTALL of several", &rights[0].id)?;
+
+    let handles = p.handles(&Request::InstallSeveral(vec![first, second.clone()]), 2)?;
     p.has_state("after an INSTALL of several", handles[0], &rights[0])?;
     let repeated = p.ask(&second.into_request())?;
     require(
@@ -36,46 +40,58 @@ pub(super) fn install_several(p: &mut Probe) -> Checked {
     )
 }
 
-pub(super) fn confirm(p: &mut Probe) -> Checked {
-    let rights = p.rights(vec![count(5, 5)]);
-    let id = rights.id.clone();
-    let mut issuer = Some(KeyId([0x15; 20]));
-    let issued = Change::InstallIssued(KeyId([0x15; 20]), bundle(std::slice::from_ref(&rights)));
-    let handle = match p.attempt(&Request::Change(new_operation(), issued))? {
-        Ok(Reply::Handles(handles)) if handles.len() == 1 => handles[0],
-        Err(Sw::WRONG_PARAMETERS | Sw::FULL) => {
-            issuer = None;
-            p.install(&rights)?
-        }
-        other => return Err(Stop::Broken(format!("INSTALL with an issuer gave {other:?}"))),
+/// Stores two verified ESFs with an issuer, or without if the card keeps none. Returns the second one's handle.
+fn store_issued(
+    p: &mut Probe,
+    issued: fn(KeyId, Bundle) -> Change,
+    plain: fn(Bundle) -> Change,
+) -> Checked<(Handle, RoId, Option<KeyId>)> {
+    let rights = Bundle { verified: true, esfs: several(p, 2) };
+    let id = rights.esfs[0].id.clone();
+    let request = Request::Change(new_operation(), issued(ISSUER, rights.clone()));
+    let (handles, issuer) = match p.status(&request)? {
+        Sw::WRONG_PARAMETERS => (p.store(plain(rights), 2)?, None),
+        _ => (p.handles(&request, 2)?, Some(ISSUER)),
     };
-    for change in [Change::Lock(handle), Change::MoveOut(id.clone())] {
-        let name = change.instruction().name();
-        let (hold, reply) = p.hold(change)?;
-        let answer = p.attempt(&Request::Confirm { hold, id: id.clone() })?;
-        if answer == Err(Sw::UNKNOWN_INSTRUCTION) {
-            return Ok(());
-        }
-        let wanted = Reply::Confirmed(Confirmation::of(&reply.to_bytes()?, issuer));
-        require(
-            answer == Ok(wanted),
-            format!("CONFIRM after {name} gave another digest or issuer, or was refused"),
-        )?;
-        p.refuses_request(
-            "of another hold",
-            &Request::Confirm { hold: new_operation(), id: id.clone() },
-            &[Sw::NOT_HOLDER],
-        )?;
-        if matches!(reply, Reply::Locked(_)) {
-            p.change(Change::Release { handle, lock: hold })?;
-        }
+    require(p.read(handles[1])?.verified, "rights that came verified and with an issuer are not verified")?;
+    Ok((handles[1], id, issuer))
+}
+
+fn confirms(p: &mut Probe, when: &str, request: &Request, answer: &Reply, issuer: Option<KeyId>) -> Checked {
+    let wanted = Reply::Confirmed(Confirmation::of(&answer.to_bytes()?, issuer));
+    match p.attempt(request)? {
+        Err(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("CONFIRM")),
+        Err(status) => Err(Stop::Broken(format!("CONFIRM {when} was refused with {status}"))),
+        Ok(found) => require(found == wanted, format!("CONFIRM {when} gave another digest or issuer")),
     }
-    Ok(())
+}
+
+pub(super) fn confirm(p: &mut Probe) -> Checked {
+    let (handle, id, issuer) = store_issued(p, Change::InstallIssued, Change::Install)?;
+    let of = |hold: OperationId, id: &RoId| Request::Confirm { hold, id: id.clone() };
+    p.reset()?;
+    let (lock, answer) = p.hold(Change::Lock(handle))?;
+    confirms(p, "after a reset and LOCK of the second ESF", &of(lock, &id), &answer, issuer)?;
+    p.refuses_request("of another hold", &of(new_operation(), &id), &[Sw::NOT_HOLDER])?;
+
+    let Reply::Locked(state) = answer else { unreachable!("a reply is decoded by its command") };
+    let state = with_plays(&state, 1);
+    p.change(Change::Update { handle, lock, state: state.clone(), release: false })?;
+    confirms(p, "after UPDATE", &of(lock, &id), &Reply::Locked(state), issuer)?;
+    p.change(Change::Release { handle, lock })?;
+
+    let (_, id, issuer) = store_issued(p, Change::MoveInIssued, Change::MoveIn)?;
+    let (moving, answer) = p.hold(Change::MoveOut(id.clone()))?;
+    confirms(p, "after MOVE IN and MOVE OUT", &of(moving, &id), &answer, issuer)?;
+    p.act_as(Who::Second)?;
+    p.refuses_request("of another device's move", &of(moving, &id), &[Sw::NOT_HOLDER])
 }
 
 pub(super) fn damage(p: &mut Probe) -> Checked {
     let (_, rights) = p.counted()?;
-    let answer = p.attempt(&Request::Damage(Filter::Rights(rights.id)))?;
-    let is_right = answer == Ok(Reply::Damaged(Vec::new())) || answer == Err(Sw::UNKNOWN_INSTRUCTION);
-    require(is_right, format!("DAMAGE of sound rights gave {answer:?}"))
+    match p.attempt(&Request::Damage(Filter::Rights(rights.id)))? {
+        Err(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("DAMAGE")),
+        Err(status) => Err(Stop::Broken(format!("DAMAGE was refused with {status}"))),
+        Ok(answer) => require(answer == Reply::Damaged(Vec::new()), "DAMAGE names sound rights"),
+    }
 }

@@ -12,7 +12,7 @@ use srm_core::{
     TooLarge, Usage,
 };
 
-use crate::check::rights::{esf, start_time};
+use crate::check::rights::{accumulated, esf, start_time};
 use crate::referee::{is_same_state, terms};
 
 /// Why a case ends early.
@@ -68,6 +68,20 @@ pub(super) fn bundle(esfs: &[Esf]) -> Bundle {
 pub(super) fn play(handle: Handle, rights: &Esf) -> Change {
     let usage = Usage::new(rights.assets[0].content_id.clone(), Action::Play, start_time());
     Change::Consume { handle, usage, rendering: 10 }
+}
+
+/// Handles as people read them.
+pub(super) fn listed(handles: &[Handle]) -> String {
+    let numbers: Vec<_> = handles.iter().map(Handle::to_string).collect();
+    if numbers.is_empty() { "no handle".into() } else { numbers.join(", ") }
+}
+
+fn held(hold: Hold) -> String {
+    match hold {
+        Hold::Locked { device, operation } => format!("locked by device {device} under {operation}"),
+        Hold::Moving { device, operation } => format!("moving to device {device} under {operation}"),
+        _ => "free".into(),
+    }
 }
 
 /// The suite's two devices.
@@ -210,8 +224,22 @@ impl Probe {
         request: &Request,
         wanted: &[StatusWord],
     ) -> Checked {
-        let status = self.attempt(request)?.err().unwrap_or(StatusWord::OK);
-        require_status(&format!("{} {what}", request.instruction().name()), status, wanted)
+        require_status(&format!("{} {what}", request.instruction().name()), self.status(request)?, wanted)
+    }
+
+    /// For a refusal whose status word the protocol leaves open.
+    pub(super) fn refuses_somehow(&mut self, what: &str, request: &Request) -> Checked {
+        let name = request.instruction().name();
+        require(self.status(request)? != StatusWord::OK, format!("{name} {what} was not refused"))
+    }
+
+    pub(super) fn status(&mut self, request: &Request) -> Checked<StatusWord> {
+        Ok(self.attempt(request)?.err().unwrap_or(StatusWord::OK))
+    }
+
+    /// `what` follows the command's name, and says why it should succeed.
+    pub(super) fn accepts(&mut self, what: &str, change: Change) -> Checked {
+        self.refuses(what, change, &[StatusWord::OK])
     }
 
     /// `what` follows the command's name, as in "of locked rights".
@@ -243,8 +271,12 @@ impl Probe {
 
     /// Sends INSTALL or MOVE IN. A card with no room skips the case.
     pub(super) fn store(&mut self, change: Change, count: usize) -> Checked<Vec<Handle>> {
-        let name = change.instruction().name();
-        match self.attempt(&Request::Change(new_operation(), change))? {
+        self.handles(&Request::Change(new_operation(), change), count)
+    }
+
+    pub(super) fn handles(&mut self, request: &Request, count: usize) -> Checked<Vec<Handle>> {
+        let name = request.instruction().name();
+        match self.attempt(request)? {
             Ok(Reply::Handles(handles)) if handles.len() == count => Ok(handles),
             Ok(_) => Err(Stop::Broken(format!("{name} of {count} ESFs gave another number of handles"))),
             Err(StatusWord::FULL) => Err(Stop::Skip("the card has no room for it".into())),
@@ -264,6 +296,13 @@ impl Probe {
     pub(super) fn counted(&mut self) -> Checked<(Handle, Esf)> {
         let rights = self.rights(vec![Constraint::count(5)]);
         Ok((self.install(&rights)?, rights))
+    }
+
+    /// Skips the case unless small rights fit.
+    pub(super) fn needs_room(&mut self) -> Checked {
+        let trial = self.rights(vec![Constraint::count(5), accumulated("PT1H")]);
+        self.install(&trial)?;
+        self.change(Change::Remove(trial.id)).map(drop)
     }
 
     pub(super) fn info(&mut self) -> Checked<Info> {
@@ -316,7 +355,10 @@ impl Probe {
 
     pub(super) fn has_hold(&mut self, when: &str, handle: Handle, wanted: Hold) -> Checked {
         let found = self.read(handle)?.hold;
-        require(found == wanted, format!("{when} the hold is {found:?}, and should be {wanted:?}"))
+        require(
+            found == wanted,
+            format!("{when} the ESF {handle} is {}, and should be {}", held(found), held(wanted)),
+        )
     }
 
     pub(super) fn lacks(&mut self, when: &str, id: &RoId) -> Checked {

@@ -3,12 +3,13 @@
 use srm_client::link;
 use srm_core::apdu::{AID, Command, Response};
 use srm_core::handshake::DeviceHello;
-use srm_core::message::{Change, Filter, Instruction, Request};
+use srm_core::message::{Filter, Instruction, Request};
 use srm_core::pki::{Identity, Trust};
 use srm_core::{Handle, KeyId, Random, StatusWord as Sw};
 
 use super::apdus::{CHALLENGE, INFO, on_wire, select_of};
-use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
+use super::changes::each_change;
+use super::probe::{Checked, Probe, Stop, Who, new_operation, play, require, require_status};
 
 /// Sends a command just as it is, past the channel.
 fn bare(p: &mut Probe, command: &Command) -> Checked<Response> {
@@ -55,32 +56,34 @@ fn has_no_channel(p: &mut Probe, when: &str, wanted: &[Sw]) -> Checked {
 
 pub(super) fn needs_channel(p: &mut Probe) -> Checked {
     p.keyring()?;
+    let refuses_in_clear = |p: &mut Probe, request: &Request, wanted: &[Sw]| {
+        p.select()?;
+        p.refuses_request("in the clear", request, wanted)?;
+        p.act_as(Who::First)
+    };
+    let required = [Sw::NOT_AUTHENTICATED];
+    each_change(p, |p, change| {
+        refuses_in_clear(p, &Request::Change(new_operation(), change.clone()), &required)
+    })?;
     let (handle, rights) = p.counted()?;
-    let id = rights.id.clone();
-    let fresh = p.rights(Vec::new());
-    let changes = [
-        play(handle, &rights),
-        Change::Lock(handle),
-        Change::MoveOut(id.clone()),
-        Change::Remove(id),
-        Change::Install(bundle(&[fresh])),
-    ];
     let reads = [
         Request::List { after: Handle(0), limit: 0, filter: Filter::All },
         Request::Read(handle),
         Request::Outcome { operation: new_operation(), cancel: true },
     ];
-    for request in reads.into_iter().chain(changes.map(|change| Request::Change(new_operation(), change))) {
-        p.select()?;
-        p.refuses_request("in the clear", &request, &[Sw::NOT_AUTHENTICATED])?;
+    for request in reads {
+        refuses_in_clear(p, &request, &required)?;
     }
-    let identify = Request::Identify(KeyId([1; 20]));
-    let refusals = [Sw::NOT_AUTHENTICATED, Sw::OUT_OF_ORDER, Sw::UNKNOWN_INSTRUCTION];
-    p.refuses_request("in the clear", &identify, &refusals)?;
-    has_no_channel(p, "before any handshake", &[Sw::NOT_AUTHENTICATED])?;
+    for optional in [Request::Damage(Filter::All), Request::Confirm { hold: new_operation(), id: rights.id }]
+    {
+        refuses_in_clear(p, &optional, &[Sw::NOT_AUTHENTICATED, Sw::UNKNOWN_INSTRUCTION])?;
+    }
 
-    p.act_as(Who::First)?;
-    p.refuses_request("in the channel", &identify, &refusals)?;
+    let identify = Request::Identify(KeyId([1; 20]));
+    p.refuses_somehow("in the channel", &identify)?;
+    p.select()?;
+    p.refuses_somehow("in the clear", &identify)?;
+    has_no_channel(p, "before any handshake", &required)?;
     p.act_as(Who::First)?;
     p.channel = None;
     require(p.info()?.device == KeyId::default(), "INFO in the clear names a device")
@@ -91,7 +94,11 @@ pub(super) fn handshake_order(p: &mut Probe) -> Checked {
     has_no_channel(p, "between HELLO and AUTHENTICATE", &[Sw::NOT_AUTHENTICATED])?;
     p.power_cycle()?;
     p.select()?;
-    require_status("AUTHENTICATE after a reset", bare(p, &authenticate)?.status, &[Sw::OUT_OF_ORDER])?;
+    let refusals = [Sw::OUT_OF_ORDER, Sw::AUTHENTICATION_FAILED];
+    require_status("AUTHENTICATE after a reset", bare(p, &authenticate)?.status, &refusals)?;
+    let (_, authenticate) = greet(p)?;
+    require_status("AUTHENTICATE", bare(p, &authenticate)?.status, &[Sw::OK])?;
+    require_status("the same AUTHENTICATE again", bare(p, &authenticate)?.status, &refusals)?;
     require(bare(p, &hello)? != bare(p, &hello)?, "the same HELLO got the same answer twice")?;
     require_status(
         "HELLO with no data",
@@ -146,6 +153,12 @@ pub(super) fn wrong_mac(p: &mut Probe) -> Checked {
         )?;
         p.act_as(Who::First)?;
     }
+    for (flaw, length) in [("a wrong MAC", 20), ("a MAC that is a byte short", 19), ("no MAC", 0)] {
+        let status = bare(p, &Command { header: [0x84, 0x20, 0, 0], data: vec![0; length] })?.status;
+        let what = format!("INFO, which has no data, with {flaw}");
+        require_status(&what, status, &[Sw::CHANNEL_BROKEN, Sw::WRONG_LENGTH])?;
+        p.act_as(Who::First)?;
+    }
     p.has_state("after altered messages", handle, &rights)
 }
 
@@ -162,6 +175,11 @@ pub(super) fn replayed(p: &mut Probe) -> Checked {
     require_status("the second message before the first", bare(p, &second)?.status, &[Sw::CHANNEL_BROKEN])
 }
 
+pub(super) fn long_session(p: &mut Probe) -> Checked {
+    p.keyring()?;
+    (0..300).try_for_each(|_| p.info().map(drop))
+}
+
 pub(super) fn channel_ends(p: &mut Probe) -> Checked {
     p.keyring()?;
     p.raw(&CHALLENGE)?;
@@ -169,19 +187,41 @@ pub(super) fn channel_ends(p: &mut Probe) -> Checked {
     p.info()?;
 
     let enders = [
-        ("SELECT", select_of(&AID, 0)),
-        ("a SELECT that failed", select_of(b"\xF0NOTHING", 0)),
-        ("INFO in the clear", INFO.into()),
-        ("an unknown class", vec![0xA0, 0x20, 0, 0, 0]),
-        ("MANAGE CHANNEL", vec![0, 0x70, 0, 0, 1]),
-        ("READ BINARY", vec![0, 0xB0, 0, 0, 1]),
+        ("SELECT", vec![select_of(&AID, 0)]),
+        ("a SELECT that failed", vec![select_of(b"\xF0NOTHING", 0)]),
+        ("INFO in the clear", vec![INFO.into()]),
+        ("READ in the clear", vec![vec![0x80, 0x24, 0, 0, 4, 0, 0, 0, 1]]),
+        ("a HELLO that failed", vec![vec![0x80, 0x10, 0, 0, 1, 0]]),
+        ("an unknown class", vec![vec![0xA0, 0x20, 0, 0, 0]]),
+        ("MANAGE CHANNEL", vec![vec![0, 0x70, 0, 0, 1]]),
+        ("READ BINARY", vec![vec![0, 0xB0, 0, 0, 1]]),
+        ("a broken chain", vec![vec![0x94, 0x24, 0, 0, 1, 0], vec![0x84, 0x22, 0, 0, 1, 0]]),
     ];
-    let unselected = [Sw::NOT_AUTHENTICATED, Sw::OUT_OF_ORDER, Sw::UNKNOWN_CLASS, Sw::UNKNOWN_INSTRUCTION];
-    for (what, apdu) in enders {
-        link::transmit(&mut p.transport, &apdu)?;
-        has_no_channel(p, &format!("after {what}"), &unselected)?;
-        p.act_as(Who::First)?;
+    for (what, apdus) in enders {
+        for apdu in apdus {
+            link::transmit(&mut p.transport, &apdu)?;
+        }
+        has_ended(p, what)?;
     }
+    // A reader may refuse to send it.
+    if p.raw(&[0x84, 0x24, 0, 0, 4, 0, 0]).is_ok() {
+        has_ended(p, "an APDU that is shorter than its Lc")?;
+    }
+    p.reset()?;
     p.transport.reset()?;
-    has_no_channel(p, "after a reset", &unselected)
+    has_ended(p, "a reset")
+}
+
+/// The next sealed command must be refused. Then a new channel is made.
+fn has_ended(p: &mut Probe, after: &str) -> Checked {
+    // Some of these leave nothing selected.
+    let refusals = [
+        Sw::NOT_AUTHENTICATED,
+        Sw::OUT_OF_ORDER,
+        Sw::UNKNOWN_CLASS,
+        Sw::UNKNOWN_INSTRUCTION,
+        Sw::NO_SUCH_APPLICATION,
+    ];
+    has_no_channel(p, &format!("after {after}"), &refusals)?;
+    p.act_as(Who::First)
 }

@@ -4,12 +4,13 @@ use std::time::{Duration, Instant};
 
 use srm_core::message::{Bundle, Change, Filter, Request};
 use srm_core::reply::{Hold, Reply};
-use srm_core::{Constraint, Esf, Handle, KeyId, StatusWord as Sw};
+use srm_core::{Action, Constraint, Esf, Handle, KeyId, Permission, StatusWord as Sw};
 
+use super::holds::take;
 use super::listing::lists;
-use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require};
+use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
 use super::uses::with_plays;
-use crate::check::rights::{accumulated, asset, count, dates, interval, system};
+use crate::check::rights::{accumulated, asset, count, dates, interval, shared, system};
 
 const LONGEST_FILLING: Duration = Duration::from_secs(10);
 /// One message carries this much, in ESFs of up to `LARGE` bytes.
@@ -31,7 +32,15 @@ pub(super) fn info(p: &mut Probe) -> Checked {
     let before = p.info()?;
     require(before.profile == p.profile, "INFO and SELECT give different profiles")?;
     require(before.device == p.device(Who::First)?, "INFO names another device than the session's")?;
-    let esfs = several(p, 2);
+    totals_follow(p, "REMOVE", |p, rights| p.change(Change::Remove(rights.id.clone())).map(drop))?;
+    totals_follow(p, "MOVE COMMIT", take)
+}
+
+fn totals_follow(p: &mut Probe, leaving: &str, leave: fn(&mut Probe, &Esf) -> Checked) -> Checked {
+    let before = p.info()?;
+    let mut esfs = several(p, 2);
+    // It is larger than the record of departed rights, which a card may count.
+    esfs[0].ro_alias = "a".repeat(700);
     p.install_all(&esfs)?;
     let with = p.info()?;
     require(
@@ -42,8 +51,10 @@ pub(super) fn info(p: &mut Probe) -> Checked {
         before.used < with.used && with.used <= with.capacity,
         "the bytes used did not rise, or pass the capacity",
     )?;
-    p.change(Change::Remove(esfs[0].id.clone()))?;
-    require(p.info()? == before, "after INSTALL and REMOVE, INFO is not as it was")
+    leave(p, &esfs[0])?;
+    let after = p.info()?;
+    require(after.entries == before.entries, format!("after {leaving} the number of ESFs is not as it was"))?;
+    require(after.used < with.used, format!("after {leaving} the bytes used did not fall"))
 }
 
 pub(super) fn identify(p: &mut Probe) -> Checked {
@@ -121,12 +132,34 @@ pub(super) fn already_held(p: &mut Probe) -> Checked {
         p.list(&Filter::Rights(stateless.id.clone()))?.len() == 1,
         "stateless rights that were installed twice are there twice",
     )?;
+    let mut rekeyed = stateless.clone();
+    rekeyed.assets[0].key = Some([7; 16].into());
+    p.refuses(
+        "of another key under an id that it holds",
+        Change::Install(bundle(&[rekeyed])),
+        &[Sw::ALREADY_HELD],
+    )?;
     stateless.permissions[0].clauses[0].constraints.clear();
     p.refuses(
         "of other terms under an id that it holds",
         Change::Install(bundle(&[stateless])),
         &[Sw::ALREADY_HELD],
-    )
+    )?;
+
+    let mut namesake = p.rights(vec![count(5, 5)]);
+    let stem = namesake.id.clone();
+    for letter in ['a', 'A'] {
+        namesake.id = format!("{stem}-{letter}").into();
+        p.made.push(namesake.id.clone());
+        let status =
+            p.status(&Request::Change(new_operation(), Change::Install(bundle(&[namesake.clone()]))))?;
+        require_status(
+            "INSTALL of an id that differs from another in letter case",
+            status,
+            &[Sw::OK, Sw::FULL],
+        )?;
+    }
+    Ok(())
 }
 
 pub(super) fn domain_refused(p: &mut Probe) -> Checked {
@@ -144,24 +177,56 @@ pub(super) fn domain_refused(p: &mut Probe) -> Checked {
     Ok(())
 }
 
+/// The rights are on the card. Once removed, they must stay away.
+fn stay_away(p: &mut Probe, what: &str, esfs: &[Esf]) -> Checked {
+    p.change(Change::Remove(esfs[0].id.clone()))?;
+    let what = format!("of removed rights {what}");
+    p.refuses(&what, Change::Install(bundle(esfs)), &[Sw::WOULD_REFILL])?;
+    p.refuses(&what, Change::MoveIn(bundle(esfs)), &[Sw::WOULD_REFILL])
+}
+
 pub(super) fn no_refill(p: &mut Probe) -> Checked {
+    let mut removed = Vec::new();
     for constraint in [count(5, 5), Constraint::timed_count(5, 0), interval("P1D", None), accumulated("PT1H")]
     {
-        let what = format!("of removed rights with {}", constraint.name());
-        let rights = p.rights(vec![constraint]);
-        let handle = p.install(&rights)?;
-        p.change(play(handle, &rights))?;
-        p.change(Change::Remove(rights.id.clone()))?;
-        let again = bundle(&[rights]);
-        p.refuses(&what, Change::Install(again.clone()), &[Sw::WOULD_REFILL])?;
-        p.refuses(&what, Change::MoveIn(again.clone()), &[Sw::WOULD_REFILL])?;
-        p.reset()?;
-        p.refuses(&format!("{what}, after a reset,"), Change::Install(again), &[Sw::WOULD_REFILL])?;
+        let name = constraint.name();
+        let own = p.rights(vec![constraint.clone()]);
+        let above = p.rights_with(vec![shared(vec![constraint.clone()], vec![(Action::Play, Vec::new())])]);
+        let second = p.rights(vec![constraint]);
+        let mut first = second.clone();
+        first.permissions = vec![Permission::of(Action::Display, Vec::new())];
+        let shapes = [
+            ("", vec![own]),
+            (" at the top level", vec![above]),
+            (" in the second ESF", vec![first, second]),
+        ];
+        for (place, esfs) in shapes {
+            let handles = p.install_all(&esfs)?;
+            p.change(play(handles[esfs.len() - 1], &esfs[0]))?;
+            stay_away(p, &format!("with {name}{place}"), &esfs)?;
+            removed.push(esfs);
+        }
+    }
+
+    let (handle, rights) = p.counted()?;
+    let (lock, _) = p.hold(Change::Lock(handle))?;
+    let mut state = rights.clone();
+    state.permissions.clear();
+    p.change(Change::Update { handle, lock, state, release: true })?;
+    stay_away(p, "whose permissions had been dropped", &[rights])?;
+
+    p.reset()?;
+    for esfs in removed {
+        let what = "of removed rights, after other removals and a reset,";
+        p.refuses(what, Change::Install(bundle(&esfs)), &[Sw::WOULD_REFILL])?;
     }
     let stateless = p.rights(Vec::new());
     p.install(&stateless)?;
     p.change(Change::Remove(stateless.id.clone()))?;
-    p.install(&stateless).map(drop)
+    p.accepts(
+        "of removed rights that have no state, and so may come back,",
+        Change::Install(bundle(&[stateless])),
+    )
 }
 
 pub(super) fn not_found(p: &mut Probe) -> Checked {

@@ -2,11 +2,12 @@
 
 use srm_core::message::{Change, Request};
 use srm_core::reply::Reply;
+use srm_core::rules::Denial;
 use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage, rules};
 
 use super::probe::{Checked, Probe, Stop, new_operation, play, require, require_status};
 use crate::check::edges::Edge;
-use crate::check::rights::{accumulated, asset, count, interval, start_time, system, time};
+use crate::check::rights::{accumulated, asset, count, dates, interval, start_time, system, time};
 use crate::referee::{is_same_state, terms};
 
 /// Counted rights with so many plays left.
@@ -31,7 +32,13 @@ fn consume(p: &mut Probe, handle: Handle, state: &mut Esf, usage: &Usage, render
     ))?;
     let status = answer.as_ref().err().copied().unwrap_or(StatusWord::OK);
     let decision = rules::decide(state, usage);
-    require_status(&what, status, &[decision.clone().map_or_else(StatusWord::from, |_| StatusWord::OK)])?;
+    let mut fitting = vec![decision.clone().map_or_else(StatusWord::from, |_| StatusWord::OK)];
+    // An export with no target also matches none of the systems that the rights name.
+    let names_system = state.constraints().any(|constraint| matches!(constraint, Constraint::System { .. }));
+    if decision == Err(Denial::ExportNeedsSystem) && names_system {
+        fitting.push(Denial::OtherSystem.into());
+    }
+    require_status(&what, status, &fitting)?;
 
     if let (Ok(best), Ok(Reply::Consumed { key, allowance, state: told })) = (decision, answer) {
         let charged = |grant: &rules::Grant| rules::charge(state, grant, rendering.into());
@@ -87,15 +94,38 @@ pub(super) fn names(p: &mut Probe) -> Checked {
         usage.systems = systems.iter().map(|name| (*name).into()).collect();
         consume(p, handle, &mut state, &usage, 0)?;
     }
-    usage.content_id = format!("{}x", usage.content_id).into();
-    consume(p, handle, &mut state, &usage, 0)
+    let content = usage.content_id.to_string();
+    for other in [format!("{content}x"), content[..content.len() - 1].into(), content.to_uppercase()] {
+        usage.content_id = other.into();
+        consume(p, handle, &mut state, &usage, 0)?;
+    }
+    Ok(())
+}
+
+pub(super) fn times(p: &mut Probe) -> Checked {
+    // Before 1970, and past what 31 and 32 bits hold.
+    for unix in [-86_400, 1 << 31, 1 << 32] {
+        let at = unix - start_time().unix();
+        let mut state = p.rights(vec![dates(Some(at), Some(at + 100)), interval("PT1M", None)]);
+        let handle = p.install(&state)?;
+        let mut usage = usage_of(&state, Action::Play);
+        for offset in [-1, 0, 30] {
+            usage.at = time(at + offset);
+            consume(p, handle, &mut state, &usage, 0)?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn keys(p: &mut Probe) -> Checked {
     let mut state = p.rights(vec![count(9, 9)]);
-    for (name, key) in
-        [("none", None), ("long", ContentKey::new(&[0xA5; 24])?), ("zeros", Some([0; 16].into()))]
-    {
+    let keys = [
+        ("none", None),
+        ("long", ContentKey::new(&[0xA5; 24])?),
+        ("odd", ContentKey::from_bits(100, &[0xA0; 13])),
+        ("zeros", Some([0; 16].into())),
+    ];
+    for (name, key) in keys {
         let mut asset = asset(&format!("{}-{name}", state.assets[0].content_id));
         asset.key = key;
         state.assets.push(asset);

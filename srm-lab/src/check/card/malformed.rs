@@ -1,0 +1,98 @@
+//! Cases about commands whose parameters or data are wrong.
+
+use srm_core::apdu::Command;
+use srm_core::message::{Change, Filter, Instruction, Request};
+use srm_core::{Constraint, Handle, StatusWord as Sw};
+
+use super::changes::each_change;
+use super::probe::{Checked, Probe, bundle, new_operation, play, require_status};
+
+/// Runs `check` on a right form of each command that every card has.
+fn each_command(p: &mut Probe, check: fn(&mut Probe, &str, Command) -> Checked) -> Checked {
+    let (handle, rights) = p.counted()?;
+    let reads = [
+        Request::Read(handle),
+        Request::List { after: Handle(0), limit: 1, filter: Filter::Rights(rights.id) },
+        Request::Outcome { operation: new_operation(), cancel: false },
+    ];
+    let visit =
+        |p: &mut Probe, request: Request| check(p, request.instruction().name(), request.to_command()?);
+    for request in reads {
+        visit(p, request)?;
+    }
+    each_change(p, |p, change| visit(p, Request::Change(new_operation(), change.clone()))).map(drop)
+}
+
+pub(super) fn wrong_parameters(p: &mut Probe) -> Checked {
+    each_command(p, |p, name, right| {
+        for (index, parameter) in [(2, "P1"), (3, "P2")] {
+            let mut command = right.clone();
+            command.header[index] = 0x40;
+            let status = p.send(&command)?.status;
+            require_status(&format!("{name} with {parameter} 40"), status, &[Sw::WRONG_PARAMETERS])?;
+        }
+        Ok(())
+    })
+}
+
+pub(super) fn malformed_data(p: &mut Probe) -> Checked {
+    each_command(p, |p, name, whole| {
+        let shorter = whole.data[..whole.data.len() - 1].to_vec();
+        let longer = [&whole.data[..], &[0]].concat();
+        for (flaw, data) in [("a byte short", shorter), ("a byte over", longer)] {
+            let status = p.send(&Command { header: whole.header, data })?.status;
+            require_status(&format!("{name} that is {flaw}"), status, &[Sw::WRONG_DATA, Sw::WRONG_LENGTH])?;
+        }
+        Ok(())
+    })?;
+    malformed_esfs(p)?;
+    time_out_of_range(p)
+}
+
+fn malformed_esfs(p: &mut Probe) -> Checked {
+    let mut rights = p.rights(vec![Constraint::count(5)]);
+    rights.ro_alias = "~".into();
+    let right = rights.to_bytes()?;
+    let with = |index: usize, byte: u8| {
+        let mut bytes = right.clone();
+        bytes[index] = byte;
+        bytes
+    };
+    let alias = right.iter().position(|byte| *byte == b'~').unwrap_or_default();
+    // The ESF ends in its count: an id, then the original and the remaining uses, of four bytes each.
+    let count = right.len() - 9;
+    let mut unknown = with(count, 0x99);
+    unknown.truncate(count + 1);
+    // The low byte of its section's length.
+    unknown[count - 5] -= 8;
+
+    let flaws = [
+        ("text", b"this is no ESF".to_vec()),
+        ("an ESF with a wrong tag", with(1, 0x09)),
+        ("an ESF whose alias is not UTF-8", with(alias, 0xFF)),
+        ("an ESF with 6 of 5 uses left", with(right.len() - 1, 6)),
+        ("an ESF with the unknown constraint 99", unknown),
+    ];
+    let install = |p: &mut Probe, esfs: &[u8]| -> Checked<Sw> {
+        let data = [&new_operation().0[..], esfs].concat();
+        Ok(p.send(&Instruction::Install.command(0, data))?.status)
+    };
+    for (flaw, bytes) in flaws {
+        require_status(&format!("INSTALL of {flaw}"), install(p, &bytes)?, &[Sw::WRONG_DATA])?;
+    }
+    require_status("INSTALL of 256 ESFs", install(p, &right.repeat(256))?, &[Sw::WRONG_DATA, Sw::FULL])?;
+    let other = p.rights(Vec::new());
+    let mixed = Change::Install(bundle(&[rights.clone(), other]));
+    p.refuses("of ESFs with different ids", mixed, &[Sw::WRONG_DATA])?;
+    p.lacks("after malformed commands", &rights.id)
+}
+
+fn time_out_of_range(p: &mut Probe) -> Checked {
+    /// After the operation, the handle and the permission id.
+    const TIME: usize = 13;
+    let (handle, rights) = p.counted()?;
+    let mut command = Request::Change(new_operation(), play(handle, &rights)).to_command()?;
+    command.data[TIME] = 0x7F;
+    require_status("CONSUME at a time after the year 9999", p.send(&command)?.status, &[Sw::WRONG_DATA])?;
+    p.has_state("after a malformed CONSUME", handle, &rights)
+}
