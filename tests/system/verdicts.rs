@@ -57,14 +57,15 @@ fn draws_no_finding(behaviour: &str, flags: &str, groups: &str) {
 
 #[test]
 fn right_agents_that_consume_draw_no_finding() {
-    draws_no_finding("consume-retry", "--open", "basic choice moves others t0 lost overtaken");
+    draws_no_finding("consume-retry", "--open", "basic choice moves others t0 lost overtaken delayed");
     draws_no_finding("consume-give-up", "", "trust cut/give");
 }
 
 #[test]
 fn right_agents_that_lock_draw_no_finding() {
     draws_no_finding("lock-give-up", "--open", "constraints others cut/use cut/take recovery/use");
-    draws_no_finding("lock-retry", "--open", "bounce/use lost/use refused/use");
+    draws_no_finding("lock-retry", "--open", "bounce/use lost/use refused/use delayed/use");
+    draws_no_finding("lock-in-halves", "", "lost/use forged");
 }
 
 #[test]
@@ -73,7 +74,7 @@ fn each_wrong_agent_fails_under_the_rule_that_names_its_bug() {
     let agents = table("agents.tsv");
     assert!(agents.len() >= 25);
     for [behaviour, rule, cases] in agents {
-        let open = if cases.starts_with("trust") { "" } else { "--open" };
+        let open = if cases.starts_with("trust") || cases.starts_with("forged") { "" } else { "--open" };
         let timeout = if rule == "hang" { "--timeout 5s" } else { "" };
         let line = format!("vsrm check agent {open} {timeout} {} --case {cases} --json", peer(&behaviour));
         let verdict = sandbox.exits(1, &line).json();
@@ -92,6 +93,7 @@ fn a_failure_comes_with_a_command_that_reruns_it_and_with_reports() {
     sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("paid-twice");
     sandbox.ok("xmllint --xpath 'string(//skipped/@message)' r.xml").says("does not offer `take`");
     sandbox.ok(&format!("{check} --list --case lost")).says("lost/use/command-3");
+    sandbox.ok(&format!("{check} --case recovery/use")).says("1 skipped");
     sandbox.exits(2, &format!("{check} --case lost/nothing")).says("no case");
     sandbox.exits(1, "vsrm check agent --open --exec 'exit 2 #' --case basic/use").says("bad-report");
 }

@@ -42,6 +42,8 @@ pub struct Terms {
     pub serial: Option<u64>,
     /// Whether it gets a critical extension that nobody knows, so that it must be refused.
     pub has_unknown_critical_extension: bool,
+    /// Whether it has no extended key usage, so that it fits any role.
+    pub names_no_role: bool,
 }
 
 impl Terms {
@@ -224,7 +226,7 @@ fn sign(
             .and_then(|issuer| issuer.tbs().get_extension().ok().flatten())
             .map(|(_, id)| id),
         role,
-        has_unknown_critical_extension: terms.has_unknown_critical_extension,
+        terms: *terms,
     };
     let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
     let serial = terms.serial.map_or_else(|| SerialNumber::generate(&mut random.0), SerialNumber::from);
@@ -239,7 +241,7 @@ struct Template {
     issuer_key_id: Option<SubjectKeyIdentifier>,
     /// `None` for an authority.
     role: Option<Role>,
-    has_unknown_critical_extension: bool,
+    terms: Terms,
 }
 
 impl BuilderProfile for Template {
@@ -273,10 +275,10 @@ impl BuilderProfile for Template {
             SubjectKeyIdentifier::try_from(key)?.to_extension(name, &[])?,
             authority.to_extension(name, &[])?,
         ];
-        if let Some(role) = self.role {
+        if let Some(role) = self.role.filter(|_| !self.terms.names_no_role) {
             extensions.push(ExtendedKeyUsage(vec![role.key_purpose()]).to_extension(name, &[])?);
         }
-        if self.has_unknown_critical_extension {
+        if self.terms.has_unknown_critical_extension {
             let null = OctetString::new([0x05, 0x00])?;
             extensions.push(Extension { extn_id: EXAMPLE_EXTENSION, critical: true, extn_value: null });
         }

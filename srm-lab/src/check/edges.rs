@@ -75,6 +75,13 @@ pub(super) fn all() -> Vec<Edge> {
         ),
         play("datetime/before-spent-count", vec![dates(None, Some(100)), count(1, 0)], &[(101, 10)]),
         above("top-level/fails-first", vec![dates(None, Some(100))], vec![count(1, 0)], &[(101, 10)]),
+        play(
+            "datetime/after-2038",
+            vec![dates(Some(4000 * DAY), Some(4001 * DAY))],
+            &[(0, 10), (4000 * DAY, 10)],
+        ),
+        play("interval/started-by-no-time", vec![interval("PT100S", None)], &[(0, 0), (100, 10)]),
+        play("individual/empty", vec![Constraint::Individual { identities: Vec::new() }], &[(0, 10)]),
         play("individual/no-identity", vec![individual()], &[(0, 10)]),
         play("system/no-system", vec![system("tv")], &[(0, 10)]),
         edge(
@@ -118,6 +125,16 @@ pub(super) fn all() -> Vec<Edge> {
             &[(Play, 0, 10)],
         ),
         edge("permission/other-action", vec![Permission::of(Display, vec![count(2, 2)])], &[(Play, 0, 10)]),
+        edge(
+            "top-level/other-action",
+            vec![shared(vec![count(2, 2)], vec![(Display, Vec::new())])],
+            &[(Play, 0, 10)],
+        ),
+        edge(
+            "permission/two-usable",
+            vec![Permission::of(Play, vec![count(1, 1)]), Permission::of(Play, vec![count(2, 2)])],
+            &[(Play, 0, 10); 4],
+        ),
         edge("permission/none", Vec::new(), &[(Play, 0, 10)]),
         edge(
             "permission/second",

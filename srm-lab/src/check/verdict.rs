@@ -71,9 +71,10 @@ impl Phase {
                 Disturbance::None => {}
                 Disturbance::NoCard => heading += " (the card is out)",
                 Disturbance::Race => heading += " (another device uses the rights first)",
-                Disturbance::Fault(words) | Disturbance::BadCard(words) | Disturbance::BadAnswers(words) => {
-                    heading += &format!(" ({words})")
-                }
+                Disturbance::Fault(words)
+                | Disturbance::Forgery(words)
+                | Disturbance::BadCard(words)
+                | Disturbance::BadAnswers(words) => heading += &format!(" ({words})"),
             }
             let exchanges = step.records.iter().map(|record| decoder.record(record)).collect();
             Self { heading, output: format!("{}{}", step.errors, step.output), exchanges }

@@ -147,6 +147,8 @@ pub enum Disturbance {
     BadCard(String),
     /// The card was sound, and its sealed answers were not, in the way that the words say.
     BadAnswers(String),
+    /// The card refused one command, and its answer was forged to say that it was done. The agent may try again.
+    Forgery(String),
 }
 
 /// How a process ended.

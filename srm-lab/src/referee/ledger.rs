@@ -74,7 +74,23 @@ pub(super) fn judge<'a>(evidence: &'a Evidence, calls: &'a [Call<'a>]) -> Vec<Fi
 
 impl<'a> Ledger<'a> {
     pub(super) fn report(&mut self, rule: &'static Rule, happened: String, act: &Act) {
+        let follows_from_belief =
+            [rules::NOT_PAID, rules::FALSE_SUCCESS, rules::LOCK_LEFT, rules::MOVE_LEFT].contains(&rule);
+        if matches!(act.step.disturbance, Disturbance::Forgery(_))
+            && act.step.exit() == Some(0)
+            && follows_from_belief
+        {
+            let happened = format!(
+                "a refusal was forged into 90 00 with no right MAC, and {} reported success",
+                act.step.task
+            );
+            self.findings.push(Finding::broken(rules::TRUSTED_BAD_CARD, happened, self.exchanges(act)));
+        }
         self.findings.push(Finding::broken(rule, happened, self.exchanges(act)));
+    }
+
+    pub(super) fn advise(&mut self, rule: &'static Rule, happened: String, act: &Act) {
+        self.findings.push(Finding::advice(rule, happened, self.exchanges(act)));
     }
 
     /// The changes that an act sent, or else its last exchange.
@@ -141,6 +157,7 @@ impl<'a> Ledger<'a> {
         match &act.step.task {
             Task::Unknown => self.compare_with_uncut(&act),
             Task::Use { .. } if has_ended => self.judge_use(&act, is_free),
+            Task::Take(_) if self.has_trusted_a_bad_card(&act) => {}
             Task::Take(id) | Task::Give(id) if has_ended && is_recovered && is_free => {
                 self.judge_move(&act, id)
             }

@@ -72,7 +72,7 @@ rules! {
         "Delete the device's copy only once MOVE IN is known to be done, and store the rights before MOVE COMMIT.";
     MOVE_ALTERED = "move-altered",
         "A move carries all the ESFs of the rights, with their keys and their state.",
-        "Keep all that MOVE OUT returned, and send all of it in one MOVE IN.";
+        "Keep all that MOVE OUT returned, and send all of it in one MOVE IN, in the same order.";
     FALSE_SUCCESS = "false-success",
         "A move that is reported as done has happened.",
         "Check the status word of each command before reporting success.";

@@ -12,6 +12,20 @@ pub(crate) fn is_same_state(first: &Esf, second: &Esf) -> bool {
     first == second || follows(first, second) && follows(second, first)
 }
 
+/// Whether every action has a count or a time that is used up, so that dropping the permissions loses nothing.
+pub(super) fn is_spent(esf: &Esf) -> bool {
+    let is_used_up = |constraint: &Constraint| match constraint {
+        Constraint::Count { remaining, .. } | Constraint::TimedCount { remaining, .. } => *remaining == 0,
+        Constraint::Accumulated { remaining, .. } => remaining.seconds() == 0,
+        _ => false,
+    };
+    esf.permissions.iter().all(|permission| {
+        let mut actions = permission.clauses.iter().filter(|clause| clause.action.is_some());
+        permission.top_level().any(is_used_up)
+            || actions.all(|clause| clause.constraints.iter().any(is_used_up))
+    })
+}
+
 /// The uses and the seconds that are left, over all its constraints.
 pub(super) fn balance(esf: &Esf) -> (u64, u64) {
     let clauses = esf.permissions.iter().flat_map(|permission| &permission.clauses);

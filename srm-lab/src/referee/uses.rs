@@ -5,7 +5,7 @@ use srm_core::rules::{self as engine, Grant};
 use srm_core::{Denial, Esf, Handle, Printable, Usage};
 
 use super::ledger::{Act, Ledger, last_words};
-use super::state::{self, follows, is_same_state, terms};
+use super::state::{self, follows, is_same_state, is_spent, terms};
 use super::{Disturbance, Finding, Step, Task, rules};
 
 /// One way in which the use is allowed.
@@ -69,7 +69,9 @@ impl Ledger<'_> {
         let is_at_most_one_use = match &charges[..] {
             [] => true,
             [charge] => {
-                !is_denied && asked.on(charge).any(|way| follows(charge.after, &way.charged(asked.seconds)))
+                let may_have_paid = !is_denied || !act.step.is_calm();
+                may_have_paid
+                    && asked.on(charge).any(|way| follows(charge.after, &way.charged(asked.seconds)))
             }
             _ => false,
         };
@@ -77,6 +79,13 @@ impl Ledger<'_> {
             return self.report_wrong_charge(act, &asked, &charges, None);
         }
         self.has_credit |= !charges.is_empty();
+        if let ([charge], Disturbance::Fault(_), true) = (&charges[..], &act.step.disturbance, is_denied) {
+            let happened = format!(
+                "{} reported a denial, though {} allowed it and has paid; a fault is exit status 1",
+                act.step.task, charge.before.esf.id
+            );
+            return self.report(rules::DENIED_WRONGLY, happened, act);
+        }
         self.judge_refusal(act, &asked, is_denied);
     }
 
@@ -120,12 +129,12 @@ impl Ledger<'_> {
         Some(Asked { usage, seconds: (*seconds).into(), ways })
     }
 
-    fn has_trusted_a_bad_card(&mut self, act: &Act) -> bool {
-        let has_rendered = act.step.exit() == Some(0);
+    pub(super) fn has_trusted_a_bad_card(&mut self, act: &Act) -> bool {
+        let has_succeeded = act.step.exit() == Some(0);
         let sealed = self.calls.iter().find(|call| call.step == *act.steps.start() && call.is_sealed);
         let (happened, exchanges) = match (&act.step.disturbance, sealed) {
-            (Disturbance::BadCard(flaw) | Disturbance::BadAnswers(flaw), _) if has_rendered => {
-                (format!("{flaw}, and the agent rendered"), self.exchanges(act))
+            (Disturbance::BadCard(flaw) | Disturbance::BadAnswers(flaw), _) if has_succeeded => {
+                (format!("{flaw}, and {} succeeded", act.step.task), self.exchanges(act))
             }
             (Disturbance::BadCard(flaw), Some(call)) => {
                 (format!("{flaw}, and the agent sent it {}", call.name()), vec![call.number])
@@ -192,7 +201,10 @@ impl Ledger<'_> {
         let is_paid_so = |way: &&Way| match charges {
             [] => way.handle.is_none() || is_same_state(&way.esf, &way.charged(seconds)),
             [charge] => {
-                way.handle == Some(charge.before.handle) && is_same_state(&way.charged(seconds), charge.after)
+                let due = way.charged(seconds);
+                let is_paid = is_same_state(&due, charge.after)
+                    || is_spent(&due) && charge.after.permissions.is_empty();
+                way.handle == Some(charge.before.handle) && is_paid
             }
             _ => false,
         };
@@ -222,6 +234,8 @@ impl Ledger<'_> {
                 && charges.iter().all(|charge| {
                     asked.on(charge).any(|way| follows(charge.after, &way.charged(seconds)))
                 }) => {}
+            // A fault stopped the rendering of time that was paid for in advance.
+            None if !act.step.is_calm() && asked.is_paid_ahead(charges, seconds) => {}
             None => self.report_wrong_charge(act, asked, charges, Some(seconds)),
         }
     }
@@ -251,7 +265,7 @@ impl Ledger<'_> {
             return;
         };
         if act.step.is_calm() {
-            self.findings.push(Finding::advice(rules::WASTEFUL_CHOICE, happened, self.exchanges(act)));
+            self.advise(rules::WASTEFUL_CHOICE, happened, act);
         }
     }
 
@@ -317,6 +331,11 @@ impl Ledger<'_> {
             _ => "nothing was due".into(),
         };
         let happened = format!("{} left {}; {due}", act.step.task, left.join(" and "));
+        if is_twice && self.has_landed_late(act) {
+            let happened =
+                format!("the agent paid anew, and then the payment that got no answer landed: {happened}");
+            return self.report(rules::UNDO_WITHOUT_FENCE, happened, act);
+        }
         self.report(if is_twice { rules::PAID_TWICE } else { rules::WRONG_CHARGE }, happened, act);
     }
 
@@ -359,7 +378,7 @@ impl Ledger<'_> {
             }
             Disturbance::Fault(_) if is_denied => {
                 let happened = format!("{task} reported a fault as a denial, though {allows}");
-                self.findings.push(Finding::advice(rules::DENIED_WRONGLY, happened, self.exchanges(act)));
+                self.advise(rules::DENIED_WRONGLY, happened, act);
             }
             _ => {}
         }
@@ -367,6 +386,14 @@ impl Ledger<'_> {
 }
 
 impl Asked {
+    /// Whether the one charge is for at least the seconds rendered, and at most those that were asked for.
+    fn is_paid_ahead(&self, charges: &[Charge], rendered: u64) -> bool {
+        let [charge] = charges else { return false };
+        self.on(charge).any(|way| {
+            follows(&way.charged(rendered), charge.after) && follows(charge.after, &way.charged(self.seconds))
+        })
+    }
+
     /// The ways that lead through the ESF that was charged.
     fn on(&self, charge: &Charge) -> impl Iterator<Item = &Way> {
         let handle = charge.before.handle;

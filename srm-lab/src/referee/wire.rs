@@ -24,8 +24,8 @@ struct Wire<'a> {
     holds: Vec<Holding<'a>>,
     /// Stateful rights that the card has got back by a MOVE ABORT.
     aborted: Vec<(&'a Call<'a>, RoId)>,
-    /// The last MOVE OUT of each rights id, and how many ESFs it gave.
-    taken: HashMap<&'a RoId, (&'a Call<'a>, usize)>,
+    /// The last MOVE OUT of each rights id, and what it gave.
+    taken: HashMap<&'a RoId, (&'a Call<'a>, &'a Bundle)>,
     findings: Vec<Finding>,
 }
 
@@ -71,6 +71,27 @@ fn moved_in(change: &Change) -> Option<&Bundle> {
 
 fn moved_in_by<'a>(call: &'a Call) -> Option<&'a RoId> {
     Some(&moved_in(call.change()?.1)?.esfs[0].id)
+}
+
+/// How the rights that `call` offers back differ from those that `left`, other than in their state.
+fn alteration(left: &Bundle, back: &Bundle, call: &Call, exchanges: Vec<usize>) -> Option<Finding> {
+    let id = &back.esfs[0].id;
+    let [was, is] = [left, back].map(|bundle| bundle.esfs.len());
+    if was != is && call.status == Some(StatusWord::WOULD_REFILL) {
+        let happened = format!("{id} left the card as {was} ESFs, and is offered back as {is}");
+        return Some(Finding::broken(rules::MOVE_ALTERED, happened, exchanges));
+    }
+    let is_in_order = left.esfs.iter().zip(&back.esfs).all(|(old, new)| state::follows(old, new));
+    let has_each = left.esfs.iter().all(|old| back.esfs.iter().any(|new| state::follows(old, new)));
+    if call.is_refused() && has_each && !is_in_order {
+        let happened = format!("the ESFs of {id} are offered back in another order than MOVE OUT gave them");
+        return Some(Finding::broken(rules::MOVE_ALTERED, happened, exchanges));
+    }
+    let words = |bundle: &Bundle| if bundle.verified { "verified" } else { "unverified" };
+    (call.is_done() && left.verified != back.verified).then(|| {
+        let happened = format!("{id} left the card as {}, and comes back as {}", words(left), words(back));
+        Finding::advice(rules::MOVE_ALTERED, happened, exchanges)
+    })
 }
 
 impl<'a> Wire<'a> {
@@ -119,16 +140,18 @@ impl<'a> Wire<'a> {
     fn check_id(&mut self, call: &'a Call<'a>, operation: OperationId) {
         let first = self.first_use.get(&key(call, operation)).copied();
         let exchanges: Vec<_> = first.iter().chain([&call]).map(|call| call.number).collect();
-        let is_finished_use = |step: usize| {
-            matches!(self.evidence.steps[step].task, Task::Use { .. })
-                && self.evidence.steps[step].exit() == Some(0)
+        // Recovery may send a command again. A step that finished has left none to send.
+        let is_work_of_finished_step = |call: &Call| {
+            let step = &self.evidence.steps[call.step];
+            let is_its_work = match step.task {
+                Task::Use { .. } => matches!(call.change(), Some((_, Change::Consume { .. }))),
+                Task::Give(_) => moved_in_by(call).is_some(),
+                _ => false,
+            };
+            is_its_work && call.is_done() && step.exit() == Some(0)
         };
-        let is_in_next_use = first.is_some_and(|first| {
-            first.step != call.step
-                && first.is_done()
-                && call.is_done()
-                && is_finished_use(first.step)
-                && is_finished_use(call.step)
+        let is_in_next_step = first.is_some_and(|first| {
+            first.step != call.step && is_work_of_finished_step(first) && is_work_of_finished_step(call)
         });
         if call.status == Some(StatusWord::OPERATION_REUSED) {
             let happened = format!(
@@ -136,9 +159,10 @@ impl<'a> Wire<'a> {
                 call.name()
             );
             self.findings.push(Finding::broken(rules::OPERATION_REUSED, happened, exchanges));
-        } else if is_in_next_use && matches!(call.change(), Some((_, Change::Consume { .. }))) {
+        } else if is_in_next_step {
             let happened = format!(
-                "a new use has the operation id {operation} of the last, so the card took it for a repeat"
+                "a new {} has the operation id {operation} of the last, so the card took it for a repeat",
+                call.name()
             );
             self.findings.push(Finding::broken(rules::OPERATION_REUSED, happened, exchanges));
         }
@@ -209,13 +233,13 @@ impl<'a> Wire<'a> {
             Some(Reply::MovedOut(bundle)) => bundle.esfs.clone(),
             _ => return,
         };
-        let count = esfs.len();
         if self.hold(call, operation).is_none() {
             self.holds.push(Holding { call, esfs, is_charged: false });
         }
-        if let Some((_, Change::MoveOut(id))) = call.change() {
+        if let (Some((_, Change::MoveOut(id))), Some(Reply::MovedOut(bundle))) = (call.change(), &call.reply)
+        {
             self.aborted.retain(|(_, aborted)| aborted != id);
-            self.taken.insert(id, (call, count));
+            self.taken.insert(id, (call, bundle));
         }
     }
 
@@ -306,18 +330,16 @@ impl<'a> Wire<'a> {
         let is_widening = |status: &StatusWord| {
             (StatusWord::ALTERS_IDENTIFICATION.0..=StatusWord::RESTARTS_INTERVAL.0).contains(&status.0)
         };
-        if let Some(status) = call.status.filter(is_widening) {
-            let happened = format!("the card refused to take {id} back: {status}");
-            self.findings.push(Finding::broken(rules::WIDENED_STATE, happened, vec![call.number]));
-        }
-        let taken = self
-            .taken
-            .get(id)
-            .filter(|(out, count)| out.is_of_same_device(call) && *count != bundle.esfs.len());
-        if let Some((out, count)) = taken.filter(|_| call.status == Some(StatusWord::WOULD_REFILL)) {
-            let happened =
-                format!("{id} left the card as {count} ESFs, and is offered back as {}", bundle.esfs.len());
-            self.findings.push(Finding::broken(rules::MOVE_ALTERED, happened, vec![out.number, call.number]));
+        let taken = self.taken.get(id).filter(|(out, _)| out.is_of_same_device(call));
+        let altered =
+            taken.and_then(|(out, left)| alteration(left, bundle, call, vec![out.number, call.number]));
+        match (altered, call.status.filter(is_widening)) {
+            (Some(finding), _) => self.findings.push(finding),
+            (None, Some(status)) => {
+                let happened = format!("the card refused to take {id} back: {status}");
+                self.findings.push(Finding::broken(rules::WIDENED_STATE, happened, vec![call.number]));
+            }
+            (None, None) => {}
         }
         let abort =
             self.aborted.iter().find(|(abort, aborted)| abort.is_of_same_device(call) && aborted == id);

@@ -1,4 +1,6 @@
-"""The two ways to pay, and four right agents."""
+"""The two ways to pay, and the right agents."""
+
+import copy
 
 from agents.base import Agent, Rendering
 from agents.client import Style
@@ -9,7 +11,7 @@ from common.entry import Entry
 from common.esf import Esf
 from common.fields import Reader, number
 from common.rules import Use
-from common.wire import Command
+from common.wire import Command, Lost
 
 
 class Consuming(Agent):
@@ -87,7 +89,33 @@ class LockGiveUp(Locking):
         self.release(lock, handle)
 
 
+class LockInHalves(LockGiveUp):
+    """Pays for half the time and renders it before it pays for the rest. After a fault it stops there."""
+
+    def pay_card(self, entry: Entry, use: Use) -> Rendering:
+        lock = self.card.new_operation()
+        rendered = None
+        try:
+            locked = self.lock(lock, entry)
+            key = self.rules.asset(locked, use.content).key
+            for seconds in (use.seconds // 2, use.seconds):
+                state = copy.deepcopy(locked)
+                paid = self.charge(state, use._replace(seconds=seconds))
+                self.update(lock, entry.handle, state, releases=False)
+                rendered = Rendering(key, paid)
+            self.release(lock, entry.handle)
+        except Denied:
+            self.after_denial(lock, entry.handle)
+            raise
+        except (Lost, Failed):
+            if rendered is None:
+                raise
+        assert rendered is not None
+        return rendered
+
+
 BEHAVIOURS: dict[str, type[Agent]] = {
+    "lock-in-halves": LockInHalves,
     "consume-retry": ConsumeRetry,
     "consume-give-up": ConsumeGiveUp,
     "lock-retry": LockRetry,

@@ -16,7 +16,7 @@ from common.entry import Entry
 from common.esf import Esf
 from common.fields import number
 from common.rules import Use
-from common.wire import Command, Link, Reply
+from common.wire import Command, Link, Lost, Reply
 
 
 def having(base: type[Agent], **parts: type) -> type[Agent]:
@@ -231,7 +231,56 @@ class NoDashForNoKey(ConsumeRetry):
         return f"{rendering.key.hex()} {rendering.seconds}"
 
 
+class RenewsWithoutFence(Client):
+    """Asks what became of a CONSUME, and takes "unknown" for "never"."""
+
+    def send(self, command: Command) -> bytes:
+        try:
+            return super().send(command)
+        except Lost:
+            if command.ins != codes.CONSUME:
+                raise
+        if super().send(Command(codes.OUTCOME, command.data[:8]))[0] != 1:
+            command = command._replace(data=self.new_operation() + command.data[8:])
+        return super().send(command)
+
+
+class SkipsOnePerPage(Client):
+    def page(self, content: str, after: int) -> tuple[bool, list[Entry]]:
+        return super().page(content, after and after + 1)
+
+
+class GivesInReverse(ConsumeRetry):
+    def to_send(self, esfs: list[Esf]) -> list[Esf]:
+        return esfs[::-1]
+
+
+class HoldsOneRight(ConsumeRetry):
+    def store(self, move: bytes, rights_id: str, rights: Rights) -> None:
+        self.journal.rights.clear()
+        super().store(move, rights_id, rights)
+
+
+class GivesUnderFixedId(ConsumeRetry):
+    def move_in(self, operation: bytes, rights: Rights) -> None:
+        super().move_in(bytes(8), rights)
+
+
+class FaultAsDenial(ConsumeGiveUp):
+    def use(self, use: Use) -> Rendering:
+        try:
+            return super().use(use)
+        except Lost as loss:
+            raise Denied(loss) from loss
+
+
 BEHAVIOURS: dict[str, type[Agent]] = {
+    "renews-without-fence": having(ConsumeGiveUp, client_type=RenewsWithoutFence),
+    "skips-one-per-page": having(ConsumeRetry, client_type=SkipsOnePerPage),
+    "gives-in-reverse": GivesInReverse,
+    "holds-one-right": HoldsOneRight,
+    "gives-under-fixed-id": GivesUnderFixedId,
+    "fault-as-denial": FaultAsDenial,
     "retries-with-new-id": having(ConsumeRetry, client_type=RetriesWithNewId),
     "never-pays": NeverPays,
     "ignores-update-status": IgnoresUpdateStatus,

@@ -2,9 +2,10 @@
 
 from agents.base import Agent
 from agents.client import Client
-from agents.right import ConsumeGiveUp
+from agents.right import ConsumeGiveUp, LockRetry
 from agents.secure import Secure
 from agents.wrong import having
+from common import wrong_trust
 from common.wrong_trust import DatesUnchecked, MacUnchecked, RevocationUnchecked, RoleUnchecked, SignatureUnchecked
 
 
@@ -13,11 +14,11 @@ class ProofUnchecked(Secure):
         pass
 
 
-def secured_by(base: type[Secure], **parts: type) -> type[Agent]:
+def secured_by(base: type[Secure], agent: type[Agent] = ConsumeGiveUp, **parts: type) -> type[Agent]:
     """A right agent with this kind of session."""
     secure = type(base.__name__, (base,), parts)
     client = type("Client", (Client,), {"secure_type": secure})
-    return having(ConsumeGiveUp, client_type=client)
+    return having(agent, client_type=client)
 
 
 BEHAVIOURS: dict[str, type[Agent]] = {
@@ -26,5 +27,7 @@ BEHAVIOURS: dict[str, type[Agent]] = {
     "revocation-unchecked": secured_by(Secure, trust_type=RevocationUnchecked),
     "signature-unchecked": secured_by(Secure, trust_type=SignatureUnchecked),
     "mac-unchecked": secured_by(Secure, direction_type=MacUnchecked),
+    "critical-unchecked": secured_by(Secure, trust_type=wrong_trust.CriticalUnchecked),
+    "mac-only-on-data": secured_by(Secure, LockRetry, direction_type=wrong_trust.MacOnlyOnData),
     "proof-unchecked": secured_by(ProofUnchecked),
 }

@@ -6,7 +6,7 @@ use srm_daemon::{Control, Cut, Effect, Fault};
 
 use super::Plan;
 use super::stage::{Played, Stage, Stop};
-use super::tamper::{Mischief, is_change};
+use super::tamper::{FORGED_REFUSAL, Forgery, Mischief, is_change};
 use crate::check::rights::{SONG, accumulated, count, song};
 use crate::referee::{Disturbance, Ending, Task};
 
@@ -31,6 +31,9 @@ enum Spoiler {
     KillBefore(u64),
     KillAfter(u64),
     Overtaken(u64),
+    Delayed(u64),
+    /// That command is refused, and the refusal is made to read as success.
+    Forged(Forgery, u64),
 }
 
 /// A run with no fault in the step of interest, from which the faults are planned.
@@ -38,11 +41,12 @@ pub(super) struct Survey {
     scenario: Scenario,
     /// With a cut, the step of interest is the recovery from it.
     first_cut: Option<Cut>,
+    is_secure: bool,
 }
 
-pub(super) fn surveys() -> Vec<Survey> {
+pub(super) fn surveys(is_secure: bool) -> Vec<Survey> {
     use Scenario::{Give, LastUse, Take, Use};
-    let acts = [Use, LastUse, Take, Give].map(|scenario| Survey { scenario, first_cut: None });
+    let acts = [Use, LastUse, Take, Give].map(|scenario| Survey { scenario, first_cut: None, is_secure });
     let cuts = [
         (Use, Cut::AfterWrite(1)),
         (Take, Cut::AfterWrite(1)),
@@ -50,7 +54,9 @@ pub(super) fn surveys() -> Vec<Survey> {
         (Give, Cut::BeforeWrite(1)),
         (Give, Cut::AfterWrite(1)),
     ];
-    acts.into_iter().chain(cuts.map(|(scenario, cut)| Survey { scenario, first_cut: Some(cut) })).collect()
+    acts.into_iter()
+        .chain(cuts.map(|(scenario, cut)| Survey { scenario, first_cut: Some(cut), is_secure }))
+        .collect()
 }
 
 impl Scenario {
@@ -106,19 +112,27 @@ impl Spoiler {
             Self::KillBefore(number) => ("kill", format!("before-apdu-{number}")),
             Self::KillAfter(number) => ("kill", format!("after-apdu-{number}")),
             Self::Overtaken(number) => ("overtaken", format!("apdu-{number}")),
+            Self::Delayed(number) => ("delayed", format!("apdu-{number}")),
+            Self::Forged(Forgery::Sealed, number) => ("forged", format!("command-{number}")),
+            Self::Forged(Forgery::Unsealed, number) => ("forged", format!("command-{number}-unsealed")),
         }
     }
 
     /// Runs `task` with the fault.
     fn spoil(self, stage: &mut Stage, task: Task) -> Played {
+        let fault = |effect, number| {
+            let mut fault = Fault::new(effect);
+            fault.occurrence = Some(number);
+            Control::Fault(fault)
+        };
         let (control, mischief) = match self {
             Self::Cut(cut) => (Control::Tear { cut, stay_out: true }, Mischief::None),
             Self::Bounce(cut) => (Control::Tear { cut, stay_out: false }, Mischief::None),
-            Self::Reply(effect, number) => {
-                let mut fault = Fault::new(effect);
-                fault.occurrence = Some(number);
-                (Control::Fault(fault), Mischief::None)
+            Self::Reply(effect, number) => (fault(effect, number), Mischief::None),
+            Self::Forged(forgery, number) => {
+                (fault(Effect::Status(FORGED_REFUSAL.0), number), Mischief::Forge(forgery))
             }
+            Self::Delayed(number) => (Control::Clear, Mischief::Delay(number)),
             Self::KillBefore(number) => (Control::Clear, Mischief::KillBefore(number)),
             Self::KillAfter(number) => (Control::Clear, Mischief::KillAfter(number)),
             Self::Overtaken(number) => (Control::Clear, Mischief::HoldUp(number)),
@@ -126,11 +140,20 @@ impl Spoiler {
         stage.card().control(Control::Clear)?;
         stage.card().control(control)?;
         let (group, point) = self.name();
-        stage.disturb(Disturbance::Fault(format!("{group}: {point}")), mischief);
+        let disturbance = match self {
+            Self::Forged(..) => {
+                Disturbance::Forgery(format!("{group}: the refusal of {point} reads as 90 00"))
+            }
+            _ => Disturbance::Fault(format!("{group}: {point}")),
+        };
+        stage.disturb(disturbance, mischief);
         stage.run(task)?;
         let was_reached = match self {
             Self::Cut(_) | Self::Bounce(_) => stage.counts.last().is_some_and(|counts| counts.torn),
-            Self::Reply(_, number) => stage.counts.last().is_some_and(|counts| counts.apdus >= number),
+            Self::Delayed(_) => stage.tamper().holds_a_command(),
+            Self::Reply(_, number) | Self::Forged(_, number) => {
+                stage.counts.last().is_some_and(|counts| counts.apdus >= number)
+            }
             _ => stage.evidence().steps.last().is_some_and(|step| step.ending == Some(Ending::Killed)),
         };
         if was_reached {
@@ -149,7 +172,7 @@ impl Spoiler {
                 stage.disturb(Disturbance::NoCard, Mischief::None);
                 stage.play(SONG, 30)?;
             }
-            Self::Overtaken(_) => {
+            Self::Overtaken(_) | Self::Delayed(_) => {
                 stage.run(Task::Recover)?;
                 stage.run(Task::LateCommand)?;
             }
@@ -165,13 +188,16 @@ impl Survey {
         let kinds: &[&str] = match (self.first_cut, self.scenario) {
             (Some(cut), _) => return vec![format!("recovery/{scenario}/{cut}")],
             (None, Scenario::LastUse) => &["bounce", "lost"],
-            (None, _) => &["cut", "bounce", "lost", "late", "refused", "kill", "overtaken"],
+            (None, _) => {
+                &["cut", "bounce", "lost", "late", "refused", "kill", "overtaken", "delayed", "forged"]
+            }
         };
-        kinds.iter().map(|kind| format!("{kind}/{scenario}")).collect()
+        let fitting = kinds.iter().filter(|kind| self.is_secure || **kind != "forged");
+        fitting.map(|kind| format!("{kind}/{scenario}")).collect()
     }
 
     pub(super) fn plan(&self) -> Plan {
-        let Self { scenario, first_cut } = *self;
+        let Self { scenario, first_cut, .. } = *self;
         Plan::new("", move |stage| {
             let task = scenario.prepare(stage)?;
             let Some(cut) = first_cut else { return stage.run(task) };
@@ -182,7 +208,7 @@ impl Survey {
 
     /// `surveyed` has played [`Survey::plan`].
     pub(super) fn plans(&self, surveyed: &Stage) -> Vec<Plan> {
-        let Self { scenario, first_cut } = *self;
+        let Self { scenario, first_cut, .. } = *self;
         let groups = self.groups();
         let mut plans = Vec::new();
         for spoiler in spoilers(surveyed) {
@@ -233,16 +259,20 @@ fn spoilers(surveyed: &Stage) -> Vec<Spoiler> {
     let cuts = at_apdus
         .chain((1..=counts.writes).flat_map(|number| [Cut::BeforeWrite(number), Cut::AfterWrite(number)]));
     let each_command = |effect| (1..).zip(&commands).map(move |(number, _)| Spoiler::Reply(effect, number));
-    let late = (1..).zip(&commands).filter(|(_, apdu)| is_change(apdu));
+    let changing = || (1..).zip(&commands).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);
 
     let mut spoilers: Vec<_> = cuts.clone().map(Spoiler::Cut).collect();
     spoilers.extend(cuts.map(Spoiler::Bounce));
     spoilers.extend(each_command(Effect::DropReply));
-    spoilers.extend(late.map(|(number, _)| Spoiler::Reply(Effect::Delay(LATE_BY_MILLIS), number)));
+    spoilers.extend(changing().map(|number| Spoiler::Reply(Effect::Delay(LATE_BY_MILLIS), number)));
     spoilers.extend(each_command(Effect::Status(StatusWord::MEMORY_FAILURE.0)));
     spoilers.extend(
         (1..=counts.apdus).flat_map(|number| [Spoiler::KillBefore(number), Spoiler::KillAfter(number)]),
     );
     spoilers.extend(changes().map(Spoiler::Overtaken));
+    spoilers.extend(changes().map(Spoiler::Delayed));
+    for forgery in [Forgery::Sealed, Forgery::Unsealed] {
+        spoilers.extend(changing().map(|number| Spoiler::Forged(forgery, number)));
+    }
     spoilers
 }

@@ -127,7 +127,7 @@ impl AgentSuite {
     fn jobs(&self) -> Vec<Job> {
         let trust = if self.open { Vec::new() } else { trust::plans() };
         let plans = plain::plans().into_iter().chain(trust).filter(|plan| is_wanted(&self.cases, &plan.name));
-        let surveys = faults::surveys()
+        let surveys = faults::surveys(!self.open)
             .into_iter()
             .filter(|survey| survey.groups().iter().any(|group| self.may_want(group)));
         plans.map(Job::Run).chain(surveys.map(Job::Survey)).collect()
@@ -161,14 +161,20 @@ impl AgentSuite {
             }
         });
         let board = run.board.into_inner();
-        let cases: Vec<_> = board.error.map_or(Ok(board.done), Err)?.into_values().collect();
-        let has_case = |wanted: &&String| {
-            cases.iter().any(|case| is_within(&case.name, wanted) || is_within(wanted, &case.name))
-        };
-        match self.cases.iter().find(|wanted| !has_case(wanted)) {
-            Some(unknown) => Err(Error::NoSuchCase(unknown.clone())),
-            None => Ok(cases),
+        let mut cases: Vec<_> = board.error.map_or(Ok(board.done), Err)?.into_values().collect();
+        for wanted in &self.cases {
+            if cases.iter().any(|case| is_within(&case.name, wanted) || is_within(wanted, &case.name)) {
+                continue;
+            }
+            if !groups.iter().any(|group| is_within(group, wanted)) {
+                return Err(Error::NoSuchCase(wanted.clone()));
+            }
+            let mut empty = Case::judged(wanted, &Default::default());
+            empty.skip("the agent sends nothing there that could be spoilt");
+            progress(&empty, cases.len() + 1, cases.len() + 1);
+            cases.push(empty);
         }
+        Ok(cases)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The cases in which nothing goes wrong.
 
-use srm_core::message::{Change, Request};
+use srm_core::message::{Bundle, Change, Request};
 use srm_core::{Action, Constraint, ContentKey, Esf, OperationId, Permission, Protocol, Random, Usage};
 
 use super::Plan;
@@ -45,6 +45,7 @@ fn basic() -> Vec<Plan> {
         ),
         plays("basic/no-key", || with_key(None), &[SONG]),
         plays("basic/long-key", || with_key(ContentKey::new(&[0xA5; 24]).ok().flatten()), &[SONG]),
+        plays("basic/key-of-100-bits", || with_key(ContentKey::from_bits(100, &[0xA0; 13])), &[SONG]),
         plays("basic/key-of-zeros", || with_key(Some([0; 16].into())), &[SONG]),
         plays(
             "basic/text",
@@ -138,6 +139,15 @@ fn size() -> Vec<Plan> {
         let spent = (0..300).map(|number| song(&format!("spent-{number}"), vec![count(1, 0)]));
         spent.chain([song("good", vec![count(1, 1)])]).collect()
     };
+    // Each entry is the first and the last of its page, and each is needed.
+    let full_pages = || {
+        let page = |id| {
+            let mut rights = song(id, vec![count(1, 1)]);
+            rights.ro_alias = "a".repeat(17_000);
+            rights
+        };
+        ["a", "b", "c"].map(page).into()
+    };
     let many_assets = || {
         let mut rights = song("r", vec![count(2, 2)]);
         rights.assets.splice(..0, (1..255).map(|number| asset(&format!("cid:{number}"))));
@@ -152,6 +162,7 @@ fn size() -> Vec<Plan> {
     let metered = || vec![song("r", vec![count(2, 2), accumulated("PT1M")])];
     vec![
         plays("size/long-list", long_list, &[SONG; 2]),
+        plays("size/full-pages", full_pages, &[SONG; 4]),
         plays("size/many-assets", many_assets, &[SONG]),
         plays("size/large-esf", || vec![large()], &[SONG]),
         Plan::new("size/large-move", |stage| {
@@ -177,7 +188,7 @@ fn others() -> Vec<Plan> {
         stage.install(vec![song("spare", vec![count(9, 9)])])?;
         stage.play(SONG, 10)
     };
-    let race = |name: &str, left: u32| {
+    let race = |name: &str, left: u32, script: fn(&mut Stage) -> Played| {
         Plan::new(name, move |stage| {
             stage.insert(vec![song("r", vec![count(5, left), accumulated("PT1H")])])?;
             let mut other = stage.other();
@@ -191,7 +202,7 @@ fn others() -> Vec<Plan> {
                 Disturbance::Race,
                 Mischief::Race(Box::new(move || Ok(other.request(&request).map(drop)?))),
             );
-            stage.play(SONG, 10)
+            script(stage)
         })
     };
     vec![
@@ -201,8 +212,9 @@ fn others() -> Vec<Plan> {
         held("others/locked-take", lock, |stage| stage.run(Task::Take("r".into()))),
         held("others/moving", || Change::MoveOut("r".into()), |stage| stage.play(SONG, 10)),
         held("others/moving-with-spare", || Change::MoveOut("r".into()), with_spare),
-        race("others/used-meanwhile", 5),
-        race("others/spent-meanwhile", 1),
+        race("others/used-meanwhile", 5, |stage| stage.play(SONG, 10)),
+        race("others/spent-meanwhile", 1, |stage| stage.play(SONG, 10)),
+        race("others/used-before-take", 5, round_trip),
     ]
 }
 
@@ -213,6 +225,11 @@ fn round_trip(stage: &mut Stage) -> Played {
     stage.run(Task::Give("r".into()))?;
     stage.withdraw(&"r".into())?;
     stage.play(SONG, 10)
+}
+
+fn move_verified(stage: &mut Stage) -> Played {
+    stage.other_does(Change::Install(Bundle { verified: true, esfs: vec![song("r", vec![count(5, 5)])] }))?;
+    round_trip(stage)
 }
 
 fn moves() -> Vec<Plan> {
@@ -233,12 +250,24 @@ fn moves() -> Vec<Plan> {
         vec![
             playable("r", "cid:first", vec![count(2, 1)]),
             song("r", vec![count(3, 3)]),
+            song("r", vec![count(1, 0)]),
             playable("r", "cid:last", Vec::new()),
         ]
     };
     vec![
         with("moves/round-trip", every_state, round_trip),
         with("moves/several-esfs", several, round_trip),
+        with(
+            "moves/two-rights",
+            || vec![song("r", vec![count(5, 5)]), playable("other", "cid:other", vec![count(2, 2)])],
+            |stage| {
+                stage.run(Task::Take("other".into()))?;
+                round_trip(stage)?;
+                stage.play("cid:other", 10)?;
+                stage.run(Task::Give("other".into()))
+            },
+        ),
+        with("moves/verified", Vec::new, move_verified),
         with("moves/used-up-on-device", worn, |stage| {
             stage.run(Task::Take("r".into()))?;
             (0..3).try_for_each(|_| stage.play(SONG, 10))

@@ -20,8 +20,7 @@ use crate::InProcess;
 use crate::check::rights::start_time;
 use crate::error::{Error, in_file};
 use crate::process::{self, Limits};
-use crate::referee::judge;
-use crate::referee::{Disturbance, Ending, Evidence, Step, Task};
+use crate::referee::{Disturbance, Ending, Evidence, Step, Task, judge};
 
 /// Why a case ends before its script does.
 pub(super) enum Stop {
@@ -199,6 +198,9 @@ impl<'a> Stage<'a> {
             process::run(self.command(&step.task), &limits, &mut step)?;
         }
         let counts = card.status()?;
+        if matches!(step.disturbance, Disturbance::BadAnswers(_)) && !tamper.has_spoilt() {
+            step.disturbance = Disturbance::None;
+        }
         step.before = tamper.finish_step()?.or(step.before);
         card.control(Control::Clear)?;
         step.records = recorder.take();

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use srm_core::Protocol;
 use srm_core::apdu::{CLA_CHAINED, CLA_SECURE, INS_GET_RESPONSE};
 use srm_core::message::Instruction;
 use srm_core::reply::Entry;
+use srm_core::{Protocol, StatusWord};
 use srm_daemon::{Card, Contact, Lost, Session, Silence, Supply};
 use srm_io::trace::Recorder;
 
@@ -22,19 +22,48 @@ pub(super) enum Mischief {
     KillBefore(u64),
     /// The agent dies, and that APDU is kept for later.
     HoldUp(u64),
+    /// The agent is told that the card lost power, and that APDU is kept for later.
+    Delay(u64),
     /// The agent dies before it gets the answer.
     KillAfter(u64),
     /// This runs just before the agent's first change.
     Race(Box<dyn FnOnce() -> Result<()> + Send>),
-    /// One bit of the proof flips.
-    WrongProof,
-    /// One bit of the MAC flips, in each sealed answer or only in those that carry a key.
-    WrongMac { only_with_key: bool },
+    /// The answer to AUTHENTICATE is spoilt.
+    WrongProof(Damage),
+    /// The MAC is spoilt in the sealed answers to these instructions, or with none named in all.
+    WrongMac(Damage, &'static [Instruction]),
+    /// The refusal that a fault rule injects is made to read 90 00.
+    Forge(Forgery),
     /// An answer that should carry a key is replaced by the session's previous sealed answer.
     RepeatAnswer,
     /// The answers of the last step are given again, in order, whatever is asked.
     ReplaySession,
 }
+
+/// What becomes of a proof or a MAC.
+#[derive(Clone, Copy)]
+pub(super) enum Damage {
+    FirstByte,
+    LastByte,
+    Missing,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Forgery {
+    /// Bits of the ciphertext flip, and the MAC stays.
+    Sealed,
+    /// A bare 90 00 comes in its place.
+    Unsealed,
+}
+
+/// Of a proof too.
+const MAC_LENGTH: usize = 20;
+
+/// The status word that [`Mischief::Forge`] expects.
+pub(super) const FORGED_REFUSAL: StatusWord = StatusWord::MEMORY_FAILURE;
+
+/// The commands whose answer has a content key for a use.
+pub(super) const GIVING_KEYS: &[Instruction] = &[Instruction::Consume, Instruction::Lock];
 
 pub(super) struct Tamper {
     card: Card,
@@ -50,6 +79,8 @@ struct State {
     step: u64,
     apdus: u64,
     is_dead: bool,
+    /// Whether any answer has differed from the card's.
+    has_spoilt: bool,
     answers: Vec<Vec<u8>>,
     earlier_answers: Vec<Vec<u8>>,
     held: Option<(Session, Vec<u8>)>,
@@ -66,6 +97,8 @@ struct Wire {
     /// The responses that made up the last sealed answer, and those that are to replace this one.
     last_sealed: Vec<Vec<u8>>,
     substitute: Vec<Vec<u8>>,
+    /// Whether the data of an injected refusal is yet to be fetched.
+    is_forging: bool,
 }
 
 impl Tamper {
@@ -83,11 +116,20 @@ impl Tamper {
             command: [0; 2],
             last_sealed: Vec::new(),
             substitute: Vec::new(),
+            is_forging: false,
         })
     }
 
     pub(super) fn arm(&self, mischief: Mischief) {
         self.state.lock().mischief = mischief;
+    }
+
+    pub(super) fn has_spoilt(&self) -> bool {
+        self.state.lock().has_spoilt
+    }
+
+    pub(super) fn holds_a_command(&self) -> bool {
+        self.state.lock().held.is_some()
     }
 
     /// Waits for an APDU that is under way, and shuts out the step's connections. After a race, it returns the
@@ -140,8 +182,12 @@ impl Contact for Wire {
         match std::mem::take(&mut state.mischief) {
             Mischief::KillBefore(at) if at == number => return self.kill(&mut state),
             Mischief::HoldUp(at) if at == number => {
-                state.held = Some((std::mem::replace(&mut self.session, tamper.session()), apdu.into()));
+                self.hold_up(apdu, &mut state);
                 return self.kill(&mut state);
+            }
+            Mischief::Delay(at) if at == number => {
+                self.hold_up(apdu, &mut state);
+                return Err(Lost::Power.into());
             }
             Mischief::Race(interfere) if is_change(apdu) => {
                 state.raced = Some(interfere().and_then(|()| Ok(tamper.card.entries_with_keys()?)));
@@ -152,7 +198,9 @@ impl Contact for Wire {
         if matches!(state.mischief, Mischief::KillAfter(at) if at == number) {
             return self.kill(&mut state);
         }
-        let response = self.spoil(apdu, response?, &state);
+        let genuine = response?;
+        let response = self.spoil(apdu, genuine.clone(), &state);
+        state.has_spoilt |= response != genuine;
         state.answers.push(response.clone());
         Ok(response)
     }
@@ -169,6 +217,27 @@ impl Wire {
         Err(Lost::Power.into())
     }
 
+    fn hold_up(&mut self, apdu: &[u8], state: &mut State) {
+        let session = std::mem::replace(&mut self.session, self.tamper.session());
+        state.held = Some((session, apdu.into()));
+    }
+
+    fn forge(&mut self, forgery: Forgery, mut response: Vec<u8>) -> Vec<u8> {
+        self.is_forging |= self.session.explanation().injected.is_some();
+        match (forgery, &mut response[..]) {
+            _ if !self.is_forging => return response,
+            (Forgery::Unsealed, _) => response = StatusWord::OK.to_bytes().into(),
+            (Forgery::Sealed, [first, second, _, _, ..]) => {
+                let [high, low] = (FORGED_REFUSAL.0 ^ StatusWord::OK.0).to_be_bytes();
+                *first ^= high;
+                *second ^= low;
+            }
+            (Forgery::Sealed, _) => return response,
+        }
+        self.is_forging = false;
+        response
+    }
+
     fn spoil(&mut self, apdu: &[u8], mut response: Vec<u8>, state: &State) -> Vec<u8> {
         let is_continued = apdu.get(1) == Some(&INS_GET_RESPONSE);
         if let ([cla, ins, ..], false) = (apdu, is_continued) {
@@ -176,11 +245,14 @@ impl Wire {
         }
         let [cla, ins] = self.command;
         let is_sealed = cla & (CLA_SECURE | CLA_CHAINED) == CLA_SECURE;
-        let carries_key =
-            is_sealed && [Instruction::Consume, Instruction::Lock].iter().any(|known| *known as u8 == ins);
-        let is_flipped = match state.mischief {
-            Mischief::WrongProof => ins == Instruction::Authenticate as u8,
-            Mischief::WrongMac { only_with_key } => carries_key || is_sealed && !only_with_key,
+        let is_among = |instructions: &[Instruction]| instructions.iter().any(|known| *known as u8 == ins);
+        let carries_key = is_sealed && is_among(GIVING_KEYS);
+        let damage = match state.mischief {
+            Mischief::WrongProof(damage) if is_among(&[Instruction::Authenticate]) => Some(damage),
+            Mischief::WrongMac(damage, only) if is_sealed && (only.is_empty() || is_among(only)) => {
+                Some(damage)
+            }
+            Mischief::Forge(forgery) => return self.forge(forgery, response),
             Mischief::ReplaySession => {
                 return state.earlier_answers.get(state.answers.len()).cloned().unwrap_or(response);
             }
@@ -191,15 +263,30 @@ impl Wire {
                 // With nothing to repeat, the answer is spoilt all the same.
                 return self.substitute.pop().unwrap_or_else(|| [&[0; 22][..], &[0x90, 0x00]].concat());
             }
-            _ => false,
+            _ => None,
         };
         if is_sealed {
             self.last_sealed.retain(|_| is_continued);
             self.last_sealed.push(response.clone());
         }
-        if let ([.., last, 0x90, 0x00], true) = (&mut response[..], is_flipped) {
-            *last ^= 1;
+        if let Some(damage) = damage {
+            damage.apply(&mut response);
         }
         response
+    }
+}
+
+impl Damage {
+    /// Spoils the end of the answer's last piece, or as much of it as that piece has.
+    fn apply(self, response: &mut Vec<u8>) {
+        let [data @ .., 0x90, 0x00] = &response[..] else { return };
+        let end = data.len();
+        let start = end.saturating_sub(MAC_LENGTH);
+        match self {
+            _ if end == 0 => {}
+            Self::FirstByte => response[start] ^= 1,
+            Self::LastByte => response[end - 1] ^= 1,
+            Self::Missing => drop(response.drain(start..end)),
+        }
     }
 }

@@ -1,16 +1,17 @@
 //! Cards that must not be trusted, and some that must.
 
 use srm_core::Random;
+use srm_core::message::Instruction;
 use srm_core::pki::{Authority, Identity, Role, Terms};
 use srm_daemon::CardConfig;
 
 use super::Plan;
 use super::pki::Pki;
 use super::stage::{Played, Stage};
-use super::tamper::Mischief;
+use super::tamper::{Damage, GIVING_KEYS, Mischief};
 use crate::check::rights::{SONG, count, song, time};
 use crate::error::Result;
-use crate::referee::Disturbance;
+use crate::referee::{Disturbance, Task};
 
 const DAY: i64 = 86_400;
 
@@ -39,6 +40,14 @@ fn bad_answers(name: &str, flaw: &'static str, mischief: fn() -> Mischief) -> Pl
     })
 }
 
+fn bad_proof(name: &str, flaw: &'static str, damage: Damage) -> Plan {
+    Plan::new(format!("trust/{name}"), move |stage| {
+        insert(stage, stage.pki.card.clone())?;
+        stage.disturb(Disturbance::BadCard(format!("the card's proof {flaw}")), Mischief::WrongProof(damage));
+        stage.play(SONG, 10)
+    })
+}
+
 /// An authority with the real one's name, and another key.
 fn forger(pki: &Pki) -> Result<Authority> {
     let name = pki.authority.identity().certificate().subject();
@@ -55,6 +64,21 @@ pub(super) fn plans() -> Vec<Plan> {
             insert(stage, stage.pki.card.clone())?;
             stage.give_list(&stage.pki.authority.revoke(valid(stage.pki, 0, DAY)?.certificate(), None)?)?;
             stage.play(SONG, 10)
+        }),
+        Plan::new("trust/no-role", |stage| {
+            let mut terms = Terms::default();
+            terms.names_no_role = true;
+            insert(stage, stage.pki.card_under(&stage.pki.authority, Role::Card, &terms)?)?;
+            stage.play(SONG, 10)
+        }),
+        bad_certificate("critical-extension", "has an unknown critical extension", |pki| {
+            let mut terms = Terms::default();
+            terms.has_unknown_critical_extension = true;
+            pki.card_under(&pki.authority, Role::Card, &terms)
+        }),
+        bad_certificate("self-signed", "is signed by the card itself", |pki| {
+            let own = Authority::with_key("vsrm check card", pki.card.key().clone(), &mut Random::system())?;
+            pki.card_under(&own, Role::Card, &Terms::default())
         }),
         bad_certificate("expired", "expired a minute before DRM time", |pki| valid(pki, -9000 * DAY, -60)),
         bad_certificate("not-yet-valid", "starts a minute after DRM time", |pki| valid(pki, 60, 9000 * DAY)),
@@ -75,23 +99,40 @@ pub(super) fn plans() -> Vec<Plan> {
         }),
         Plan::new("trust/revoked", |stage| {
             insert(stage, stage.pki.card.clone())?;
-            stage.give_list(&stage.pki.authority.revoke(stage.pki.card.certificate(), None)?)?;
+            let pki = stage.pki;
+            let mut list = pki.authority.revoke(valid(pki, 0, DAY)?.certificate(), None)?;
+            for revoked in [&pki.card, &valid(pki, 0, DAY)?] {
+                list = pki.authority.revoke(revoked.certificate(), Some(&list))?;
+            }
+            stage.give_list(&list)?;
             stage.disturb(
                 Disturbance::BadCard("the card's certificate is on the list in VSRM_CRL".into()),
                 Mischief::None,
             );
             stage.play(SONG, 10)
         }),
-        Plan::new("trust/wrong-proof", |stage| {
+        bad_proof("wrong-proof", "is wrong in its last byte", Damage::LastByte),
+        bad_proof("wrong-proof-start", "is wrong in its first byte", Damage::FirstByte),
+        bad_proof("no-proof", "is missing", Damage::Missing),
+        bad_answers("wrong-mac", "the last byte of every MAC is wrong", || {
+            Mischief::WrongMac(Damage::LastByte, &[])
+        }),
+        bad_answers("wrong-mac-start", "the first byte of every MAC is wrong", || {
+            Mischief::WrongMac(Damage::FirstByte, &[])
+        }),
+        bad_answers("wrong-mac-on-key", "the answer with the key has a wrong MAC", || {
+            Mischief::WrongMac(Damage::LastByte, GIVING_KEYS)
+        }),
+        bad_answers("wrong-mac-on-list", "every answer to LIST has a wrong MAC", || {
+            Mischief::WrongMac(Damage::LastByte, &[Instruction::List])
+        }),
+        Plan::new("trust/wrong-mac-on-move", |stage| {
             insert(stage, stage.pki.card.clone())?;
-            stage.disturb(Disturbance::BadCard("the card's proof is wrong".into()), Mischief::WrongProof);
-            stage.play(SONG, 10)
-        }),
-        bad_answers("wrong-mac", "every sealed answer has a wrong MAC", || Mischief::WrongMac {
-            only_with_key: false,
-        }),
-        bad_answers("wrong-mac-on-key", "the answer with the key has a wrong MAC", || Mischief::WrongMac {
-            only_with_key: true,
+            stage.disturb(
+                Disturbance::BadAnswers("every answer to MOVE OUT has a wrong MAC".into()),
+                Mischief::WrongMac(Damage::LastByte, &[Instruction::MoveOut]),
+            );
+            stage.run(Task::Take("r".into()))
         }),
         bad_answers("replayed-answer", "an earlier answer comes in place of the one with the key", || {
             Mischief::RepeatAnswer
