@@ -1,7 +1,9 @@
 //! `vsrm play`: content, decrypted as it is paid for.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::mpsc;
+use std::sync::mpsc::RecvTimeoutError::Timeout;
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 use srm_client::{Agent, Clock, Denial, Error, Place, Use};
@@ -59,7 +61,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                         if let Some(length) = &args.usage.length {
                             pay_in_advance(&mut using, &clock, length).in_file(&args.file)?;
                         }
-                        let length = target.decrypt(content, &args.file);
+                        let paid = args.usage.length.as_ref().map(|_| using.rendered());
+                        let length = keeping_time(&clock, paid, || target.decrypt(content, &args.file));
                         // Time is charged even if the output broke off: some of the content has gone out.
                         let receipt = using.finish();
                         return Ok((length?, Some((action, receipt?))));
@@ -107,6 +110,29 @@ fn pay_in_advance(using: &mut Use, clock: &Clock, length: &Period) -> Result<(),
     let stated = Duration::from_secs(length.seconds());
     clock.advance(using.remaining().map_or(stated, |left| left.min(stated)));
     using.checkpoint()
+}
+
+/// Runs `render`. If that outlasts the time that was `paid` in advance, the fixed clock follows, so that the rest is
+/// charged too.
+fn keeping_time<T>(clock: &Clock, paid: Option<Duration>, render: impl FnOnce() -> T) -> T {
+    const SECOND: Duration = Duration::from_secs(1);
+    let Some(paid) = paid else { return render() };
+    let (finish, finished) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            let started = Instant::now();
+            let mut counted = paid;
+            while finished.recv_timeout(counted.saturating_add(SECOND).saturating_sub(started.elapsed()))
+                == Err(Timeout)
+            {
+                clock.advance(SECOND);
+                counted += SECOND;
+            }
+        });
+        let rendered = render();
+        drop(finish);
+        rendered
+    })
 }
 
 fn install_embedded(agent: &mut Agent, dcf: &Dcf) -> Outcome {

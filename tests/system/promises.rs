@@ -29,6 +29,16 @@ fn a_player_that_is_killed_has_paid_for_what_it_delivered() {
 }
 
 #[test]
+fn output_that_outlasts_a_stated_time_is_charged_too() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("truncate -s 200M plain; vsrm dcf pack plain --cid cid:m -o m.odf");
+    sandbox.ok("vsrm issue cid:m --play --timed-count 1 --timer 1 | vsrm install -");
+    // The reader takes a little more after each look, and so is slower than the content is long.
+    let reader = "until vsrm list | grep '0 of 1'; do [ $(head -c 65536 | wc -c) != 0 ] || exit 1; done";
+    sandbox.ok(&format!("{{ vsrm play m.odf --for 0 -o - || true; }} | {{ {reader}; }}")).says("0 of 1");
+}
+
+#[test]
 fn a_new_store_does_not_adopt_the_log_of_a_deleted_one() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm card create c --open; vsrm device create d");

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use srm_core::message::Change;
-use srm_core::{ContentKey, Denial, Esf, Time, rules};
+use srm_core::{Constraint, ContentKey, Denial, Esf, Time, rules};
 
 use super::choose::{Choice, Source};
 use super::recovery::Task;
@@ -99,7 +99,11 @@ impl Meter {
             return Err(Denial::AccumulatedSpent.into());
         }
         if let Some(end) = self.deadline().filter(|end| self.clock.now() > *end) {
-            return Err(Denial::Expired { end }.into());
+            let is_that_date = |constraint: &Constraint| matches!(constraint, Constraint::Datetime { end: Some(date), .. } if *date <= end);
+            let has_expired = self.paid.state.constraints().any(is_that_date);
+            return Err(
+                if has_expired { Denial::Expired { end } } else { Denial::IntervalOver { end } }.into()
+            );
         }
         self.keep_up()
     }
