@@ -1,6 +1,19 @@
 use crate::sandbox::*;
 
 #[test]
+fn a_fault_on_an_answer_reaches_its_data_under_t0() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create --profile t0");
+    sandbox.install_count(5, "");
+    let _daemon = sandbox.serve("");
+    for effect in ["--corrupt", "--truncate 5"] {
+        sandbox.ok(&format!("vsrm lab clear; vsrm lab fault {effect} --command consume"));
+        sandbox.exits(1, &format!("vsrm use {SONG}")).says("may have been charged, once");
+    }
+    assert_eq!(sandbox.remaining(""), [("card".into(), 3)]);
+}
+
+#[test]
 fn a_running_card_can_be_ejected_torn_and_spoiled() {
     let sandbox = Sandbox::new();
     sandbox.exits(1, "vsrm lab eject").says("vsrm serve");

@@ -30,6 +30,8 @@ pub struct Session {
     /// The card's name in the daemon's log.
     logged_as: Option<String>,
     explanation: Explanation,
+    /// A fault on an answer whose data is yet to be fetched.
+    pending: Option<Effect>,
 }
 
 /// A slot, with its power epoch at the session's last reset.
@@ -52,6 +54,7 @@ impl Slot {
             wiretap: None,
             logged_as: None,
             explanation: Explanation::default(),
+            pending: None,
         }
     }
 }
@@ -226,6 +229,7 @@ impl Session {
     }
 
     fn reset_with_faults(&mut self, protocol: Option<Protocol>) -> Result<Vec<u8>, Silence> {
+        self.pending = None;
         let atr = self.power_up(protocol)?;
         let effect = self.slot().0.faults.on_reset();
         if let Some(effect) = effect {
@@ -270,6 +274,12 @@ impl Session {
         }
         let slot = self.slot();
         slot.0.faults.after_apdu(number, &slot.0.power).map_err(|cut| self.powered.torn(cut))?;
+        let effect = effect.or(self.pending.take());
+        // Under T=0 the answer's data comes with the next APDU.
+        if let ([0x61 | 0x6C, _], Some(Effect::Corrupt | Effect::Truncate(2..))) = (&response[..], effect) {
+            self.pending = effect;
+            return Ok(response);
+        }
         let middle = response.len() / 2;
         self.spoil(response, effect, middle)
     }
