@@ -3,7 +3,7 @@
 use srm_client::Address;
 use srm_lab::Bridge;
 
-use super::serving::{ReaderFlags, announce, stop_signals};
+use super::serving::{ReaderFlags, announce, stop_signals, wait_for_stop};
 use crate::context::Context;
 use crate::failure::{InFile, Outcome};
 
@@ -19,7 +19,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let place = cx.elsewhere()?;
-    let mut stop = stop_signals(cx)?;
+    let stop = stop_signals(cx)?;
     let in_home = || {
         let home = cx.home()?;
         srm_io::file::create_private_dir(home.root())
@@ -31,6 +31,6 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let name = cx.reader.as_deref().unwrap_or(cx.card_name());
     let bridge = Bridge::with_slot(name, place.slot(&cx.patience())?, config)?;
     announce(bridge.daemon().addresses());
-    stop.forever().next();
+    wait_for_stop(stop);
     Ok(())
 }

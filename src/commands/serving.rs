@@ -9,6 +9,7 @@ use crate::context::Context;
 use crate::failure::{Outcome, usage};
 use crate::output;
 
+const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
 const VPCD: &str = "127.0.0.1:35963";
 /// The user that pcscd runs as since version 2.4.0.
 const PCSCD_USER: &str = "pcscd";
@@ -65,6 +66,16 @@ pub(super) fn stop_signals(cx: &Context) -> Outcome<Signals> {
         signal_hook::flag::register(signal, cx.cancelled.clone())?;
     }
     Ok(Signals::new(signals)?)
+}
+
+/// Waits for a signal. The caller then has a few seconds to stop, as a card that is elsewhere may never answer.
+pub(super) fn wait_for_stop(mut signals: Signals) {
+    signals.forever().next();
+    std::thread::spawn(|| {
+        std::thread::sleep(GRACE);
+        warn!("stopping with a command still under way");
+        std::process::exit(0);
+    });
 }
 
 pub(super) fn announce(addresses: &[Address]) {

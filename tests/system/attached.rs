@@ -148,8 +148,25 @@ fn a_sweep_of_an_attached_card_cuts_at_apdus_and_says_what_it_leaves_out() {
         .ok(&format!("vsrm lab sweep --exec 'vsrm use {SONG}'"))
         .says("after-apdu-4")
         .says("0 failed")
-        .says("not put back");
+        .says("not put back")
+        .says("costs is not judged")
+        .says("after the cut: unknown");
     assert!(!swept.out.contains("-write-"));
+}
+
+#[test]
+fn a_signal_stops_the_daemon_while_its_attached_card_hangs() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm --home far card create --open; echo 0084000008 > s.apdu");
+    let _far = sandbox.serve("--home far");
+    sandbox.ok("vsrm card attach default --connect far/vsrm.sock");
+    let near = sandbox.serve("");
+    sandbox.ok("vsrm --home far lab clear; vsrm --home far lab fault --delay 10min --header 0084");
+    let _client = sandbox.start("sh -c 'echo started; exec vsrm script s.apdu'", "started");
+    sandbox.ok("until vsrm --home far lab status --json | grep -q '\"apdus\":[1-9]'; do :; done");
+    let (code, said) = near.stop(rustix::process::Signal::TERM);
+    assert_eq!(code, Some(0), "{said}");
+    assert!(said.contains("still under way"), "{said}");
 }
 
 #[test]

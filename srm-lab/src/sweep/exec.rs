@@ -88,7 +88,8 @@ impl Exec {
         match session.snapshot.clone() {
             Some(name) => drop(session.control(Control::Snapshot(name))?),
             None => tracing::warn!(
-                "the card is attached, so it is not put back between runs, and only APDUs are cut"
+                "the card is attached, so it is not put back between runs, only APDUs are cut, and what a run \
+                 costs is not judged; compare that in a check command"
             ),
         }
         let report = session.sweep(progress);
@@ -166,8 +167,8 @@ impl Session<'_> {
         let mut run = Run {
             scenario: "exec".into(),
             cuts: Vec::from_iter(point),
-            after_cut: describe(evidence.steps[0].after.as_deref().unwrap_or_default()),
-            after_recovery: describe(card.as_deref().unwrap_or_default()),
+            after_cut: describe(evidence.steps[0].after.as_deref()),
+            after_recovery: describe(card.as_deref()),
             completed: true,
             findings: judge(&evidence),
             ..Run::default()
@@ -260,7 +261,8 @@ fn failure(name: &str, step: &Step) -> Option<String> {
     Some(format!("the {name} command {ending}{}", last_words(step)))
 }
 
-fn describe(entries: &[Entry]) -> String {
+fn describe(entries: Option<&[Entry]>) -> String {
+    let Some(entries) = entries else { return "unknown, as the card is attached".into() };
     let entry = |entry: &Entry| {
         let hold = match entry.hold {
             Hold::Free => "",
