@@ -165,6 +165,7 @@ impl<'a> Input<'a> {
                 && !bytes.iter().any(|byte| (1..9).contains(byte))
         };
         let binary = match text {
+            Ok(text) if is_page(&text) => return Err(unknown(bytes)),
             Ok(text)
                 if text
                     .trim_start_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}')
@@ -193,11 +194,21 @@ impl<'a> Input<'a> {
 fn unknown(bytes: &[u8]) -> Error {
     let known = "REL, ROAP, WBXML, ESF, DCF, a DRM message or a BCAST object";
     match infer::get(bytes) {
+        // `infer` gives this type to any DER or PEM.
+        Some(other) if other.mime_type() == "application/x-x509-ca-cert" => Error::malformed(format_args!(
+            "it looks like a key, a certificate or a revocation list; it is not {known}"
+        )),
         Some(other) => {
             Error::malformed(format_args!("it looks like {}; it is not {known}", other.mime_type()))
         }
         None => Error::malformed(format_args!("it is not {known}, nor a hex or base64 dump of one")),
     }
+}
+
+/// A download that failed is often saved as the server's page about that.
+fn is_page(text: &str) -> bool {
+    let start: String = text.trim_start().chars().take(14).collect();
+    ["<!doctype html", "<html"].iter().any(|sign| start.to_lowercase().starts_with(sign))
 }
 
 /// A block is mostly random bytes, half of which have their top bit set. Damaged documents seldom come near that.

@@ -1,7 +1,8 @@
 //! ESFs as `vsrm convert --json` prints them, so that a state can be edited by hand.
 
 use serde::Deserialize;
-use srm_core::Esf;
+use serde_json::Value;
+use srm_core::{Esf, Printable};
 
 use crate::error::{Error, Place, Result};
 
@@ -31,10 +32,31 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Vec<Esf>> {
     if document.esfs.is_empty() {
         return Err(Error::malformed("its list \"esfs\" is empty"));
     }
-    let read = |(item, number): (Item, usize)| {
-        item.with_keys().map_err(|cause| Error::malformed(format_args!("ESF {number}: {cause}")))
+    let written: Value = serde_json::from_slice(bytes).unwrap_or_default();
+    let read = |(index, item): (usize, Item)| {
+        let understood = serde_json::to_value(&item.esf).unwrap_or_default();
+        let esf = match unknown_field(&written["esfs"][index]["esf"], &understood) {
+            Some(name) => Err(format!("it has no field \"{}\"", Printable(name))),
+            None => item.with_keys(),
+        };
+        esf.map_err(|cause| Error::malformed(format_args!("ESF {}: {cause}", index + 1)))
     };
-    document.esfs.into_iter().zip(1..).map(read).collect()
+    document.esfs.into_iter().enumerate().map(read).collect()
+}
+
+/// A misspelt field must not pass for one that was left out, such as an end date.
+fn unknown_field<'a>(written: &'a Value, understood: &Value) -> Option<&'a str> {
+    match written {
+        Value::Object(fields) => {
+            fields.iter().filter(|(_, value)| !value.is_null()).find_map(|(name, value)| {
+                understood.get(name).map_or(Some(name.as_str()), |known| unknown_field(value, known))
+            })
+        }
+        Value::Array(items) => {
+            items.iter().enumerate().find_map(|(index, item)| unknown_field(item, &understood[index]))
+        }
+        _ => None,
+    }
 }
 
 impl Item {

@@ -71,6 +71,7 @@ fn the_json_of_convert_is_read_back_with_its_keys_and_its_edits() {
     let edited =
         |left: &str| format!("sed 's/\"remaining\":5/\"remaining\":{left}/' r.json | vsrm install -");
     sandbox.exits(4, &edited("6")).says("6 is more than the original 5");
+    sandbox.exits(4, &edited("5,\"remainig\":3")).says("no field \"remainig\"");
     sandbox.exits(4, &edited("-1")).says("line 1, column");
     sandbox.ok(&format!("{}; vsrm use {SONG} --show-key", edited("2"))).says("1 of 5").says(KEY);
 }

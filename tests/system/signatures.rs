@@ -41,6 +41,7 @@ impl Dice {
             "é\u{80}\u{9f}ÿ",
             "<?p \"a?>x",
         ]);
+        let uri = self.pick(&["#t", "#t", "#xpointer(id('t'))"]);
         let gap = self.pick(&["", "\n ", "\t", "<!--c-->"]);
         let method = self.canonicalisation("CanonicalizationMethod");
         let transform = self.canonicalisation("Transform");
@@ -51,7 +52,7 @@ impl Dice {
              <leaveDomain id=\"t\"{attribute}>{gap}<riID><keyIdentifier xsi:type=\"roap:X509SPKIHash\"><hash>6y4d/kHrlTgyLtMO4HvOqBofYGg=</hash>\
              </keyIdentifier></riID>\n<riAlias>{alias}</riAlias><roapURL>http://ri.invalid/</roapURL><domainID>d001</domainID></leaveDomain>\
              <ds:Signature><ds:SignedInfo>{gap}{method}<ds:SignatureMethod Algorithm=\"http://www.w3.org/2000/09/xmldsig#hmac-sha1\"/>\
-             <ds:Reference URI=\"#t\">{transforms}<ds:DigestMethod Algorithm=\"http://www.w3.org/2000/09/xmldsig#sha1\"/><ds:DigestValue/>\
+             <ds:Reference URI=\"{uri}\">{transforms}<ds:DigestMethod Algorithm=\"http://www.w3.org/2000/09/xmldsig#sha1\"/><ds:DigestValue/>\
              </ds:Reference></ds:SignedInfo><ds:SignatureValue/></ds:Signature>{encrypted_key}</roap:roapTrigger>"
         )
     }

@@ -50,6 +50,29 @@ fn a_combined_delivery_is_charged_bare_and_inside_an_email() {
 }
 
 #[test]
+fn a_preamble_is_passed_over_and_what_cannot_be_played_is_named() {
+    let sandbox = with_files();
+    sandbox.ok("{ printf 'This is a multi-part message.\\r\\n\\r\\n'; cat combined.dm; } > p.dm");
+    sandbox.ok("vsrm play p.dm -o out").says("1 of 2");
+    sandbox
+        .exits(4, "grep -iv '^content-id' combined.dm > n.dm; vsrm play n.dm -o out")
+        .says("no Content-ID");
+    sandbox.exits(4, "echo '<!DOCTYPE html><p>Not found<br>' > e.dm; vsrm inspect e.dm").says("text/html");
+    sandbox.exits(4, "openssl genrsa 1024 > k.pem; vsrm inspect k.pem").says("a key, a certificate or");
+}
+
+#[test]
+fn spent_rights_are_a_denial_though_rights_with_another_key_are_left() {
+    let sandbox = Sandbox::new();
+    sandbox.ok(&format!(
+        "echo song > plain; vsrm dcf pack plain --cid cid:a -o a.odf
+         vsrm issue cid:a --id other --play --key {KEY} | vsrm install -
+         vsrm issue cid:a --id own --play --count 1 | vsrm install -; vsrm play a.odf -o out"
+    ));
+    sandbox.exits(3, "vsrm play a.odf -o out").says("no uses are left");
+}
+
+#[test]
 fn binary_content_comes_out_whole_whatever_the_boundary_and_line_ends() {
     let sandbox = Sandbox::new();
     let content: Vec<u8> = (0..=255).chain(*b"\r\n--x\r\n--(odd) =_?:'x\n\r").collect();

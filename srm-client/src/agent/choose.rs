@@ -79,9 +79,11 @@ impl Field {
     pub(super) fn note(&mut self, error: Error) {
         let weight = |error: &Error| match error {
             Error::Denied(Denial::NotGranted { .. }) => 0,
-            Error::Denied(_) => 1,
-            Error::Locked(_) => 3,
-            _ => 2,
+            // Rights whose key does not fit are for another edition of the content.
+            Error::Format(_) => 1,
+            Error::Denied(_) => 2,
+            Error::Locked(_) => 4,
+            _ => 3,
         };
         if self.obstacle.as_ref().is_none_or(|known| weight(known) < weight(&error)) {
             self.obstacle = Some(error);

@@ -30,7 +30,7 @@ pub(super) fn verify(
     let info = signature.one(DS, "SignedInfo")?;
     let reference = info.one(DS, "Reference")?;
     let id = target.attribute("id").ok_or_else(|| target.fault("has no id for its signature to refer to"))?;
-    if reference.attribute("URI").and_then(|uri| uri.strip_prefix('#')) != Some(id) {
+    if reference.attribute("URI").and_then(referenced_id) != Some(id) {
         return unverified(
             reference,
             format!("does not refer to \"#{id}\", the <{}> beside it", target.name()),
@@ -77,6 +77,13 @@ pub(super) fn verify_mac(signature: Node, target: Node, scope: Node, key: &[u8])
     verify(signature, target, scope, HMAC, |signed, value| hmac_sha1(key, &[signed]).ct_eq(value).into())
 }
 
+/// The id in `#ID`, or in XPointer's long form of the same.
+fn referenced_id(uri: &str) -> Option<&str> {
+    let fragment = uri.strip_prefix('#')?;
+    let quoted = fragment.strip_prefix("xpointer(id(").and_then(|rest| rest.strip_suffix("))"));
+    Some(quoted.map_or(fragment, |quoted| quoted.trim_matches(['\'', '"'])))
+}
+
 /// The forms of `target` that `reference` may have digested.
 fn referenced(target: Node, reference: Node) -> Result<Vec<String>> {
     let listed = reference.optional(DS, "Transforms")?.into_iter().flat_map(|list| list.all(DS, "Transform"));
@@ -90,8 +97,10 @@ fn referenced(target: Node, reference: Node) -> Result<Vec<String>> {
             Ok([forms(target, C14nMode::Inclusive, &[])?, forms(target, C14nMode::Exclusive, &[])?].concat())
         }
         [transform] => {
-            // A reference by id has no comments.
+            // A reference by a bare id has no comments.
+            let has_comments = reference.attribute("URI").is_some_and(|uri| uri.starts_with("#xpointer("));
             let mode = match modes[0] {
+                mode if has_comments => mode,
                 mode if mode.is_exclusive() => C14nMode::Exclusive,
                 C14nMode::InclusiveWithComments => C14nMode::Inclusive,
                 C14nMode::Inclusive11WithComments => C14nMode::Inclusive11,

@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 
 const MOST_PARTS: usize = 256;
 const MOST_NESTING: usize = 8;
+const LONGEST_PREAMBLE: usize = 1024;
 const MESSAGE: &str = "application/vnd.oma.drm.message";
 const RIGHTS: [&str; 4] = [
     "application/vnd.oma.drm.rights+xml",
@@ -18,7 +19,7 @@ const DCF: [&str; 2] = ["application/vnd.oma.drm.content", "application/vnd.oma.
 
 /// Whether it starts with a boundary or with headers, and a content type follows.
 pub(crate) fn is_mime(bytes: &[u8]) -> bool {
-    let bytes = trimmed(bytes);
+    let bytes = behind_preamble(trimmed(bytes));
     if !bytes.first().is_some_and(|first| first.is_ascii_alphabetic() || *first == b'-') {
         return false;
     }
@@ -29,6 +30,26 @@ pub(crate) fn is_mime(bytes: &[u8]) -> bool {
 
 fn trimmed(bytes: &[u8]) -> &[u8] {
     bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes).trim_ascii_start()
+}
+
+/// MIME allows words before the first boundary. With no headers in front, only a part's own header tells the boundary.
+fn behind_preamble(bytes: &[u8]) -> &[u8] {
+    let is_header = |line: &[u8]| line.get(..8).is_some_and(|name| name.eq_ignore_ascii_case(b"content-"));
+    let mut lines =
+        bytes[..bytes.len().min(LONGEST_PREAMBLE)].split_inclusive(|byte| *byte == b'\n').peekable();
+    let mut start = 0;
+    while let Some(line) = lines.next() {
+        let is_prose =
+            !line.starts_with(b"<") && line.iter().all(|byte| *byte >= b' ' || byte.is_ascii_whitespace());
+        if line.starts_with(b"--") && (start == 0 || lines.peek().is_some_and(|next| is_header(next))) {
+            return &bytes[start..];
+        }
+        if is_header(line) || !is_prose {
+            break;
+        }
+        start += line.len();
+    }
+    bytes
 }
 
 fn malformed(error: MailParseError) -> Error {
@@ -43,7 +64,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<Parcel> {
         )));
     }
     let mut parcel = Parcel::default();
-    parcel.add_file(trimmed(bytes), 0)?;
+    parcel.add_file(behind_preamble(trimmed(bytes)), 0)?;
     if parcel.rights.is_empty() && parcel.media.is_empty() {
         return Err(Error::malformed(
             "it is an e-mail or another MIME file, with no DRM message, rights or DCF in it",
@@ -100,7 +121,8 @@ impl Parcel {
     fn add_message(&mut self, body: &[u8], boundary: Option<&[u8]>) -> Result<()> {
         let mut content = Vec::new();
         let mut has_rights = false;
-        for part in split(trimmed(body), boundary)? {
+        let body = if boundary.is_some() { trimmed(body) } else { behind_preamble(trimmed(body)) };
+        for part in split(body, boundary)? {
             let entity = parse_mail(part).map_err(malformed)?;
             if RIGHTS.contains(&entity.ctype.mimetype.as_str()) {
                 self.rights.push(entity.get_body_raw().map_err(malformed)?);

@@ -59,6 +59,10 @@ impl Parcel {
                     inner.containers.into_iter().map(|container| container.at(start, media.has_rights)),
                 );
                 whole.embedded_rights.extend(inner.embedded_rights);
+            } else if media.has_rights && media.content_id.is_empty() {
+                return Err(Error::malformed(
+                    "its content has no Content-ID, by which the rights could name it",
+                ));
             } else {
                 whole.containers.push(Container::clear(&media).at(start, media.has_rights));
             }
