@@ -35,6 +35,8 @@ pub(crate) struct Failure {
 pub(crate) enum Sought {
     Content(ContentId),
     Rights(RoId),
+    /// A card or a device of the home: which of the two, and its name.
+    Named(&'static str, String),
 }
 
 impl Failure {
@@ -116,7 +118,11 @@ impl From<srm_lab::Error> for Failure {
             srm_lab::Error::NoSuchCase(_) | srm_lab::Error::UnfitState(_) => Exit::Usage,
             _ => Exit::Failed,
         };
-        Self::new(exit, &error).with_hint(hints::of_lab(&error))
+        let sought = match &error {
+            srm_lab::Error::Missing { kind, name, .. } => Some(Sought::Named(kind, name.clone())),
+            _ => None,
+        };
+        Self { sought, ..Self::new(exit, &error) }.with_hint(hints::of_lab(&error))
     }
 }
 

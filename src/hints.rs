@@ -19,9 +19,11 @@ pub(crate) fn of_agent(error: &srm_client::Error) -> Option<&'static str> {
     use srm_client::Error;
     match error {
         Error::Format(error) => of_format(error),
-        Error::Moving(_) | Error::Unfinished(_) => {
-            Some("if the card is gone for good, see `vsrm device abandon`")
-        }
+        Error::Moving(_) => Some(
+            "if the card is gone for good, see `vsrm device abandon`, and if the device is, `vsrm lab place`",
+        ),
+        Error::Unfinished(_) => Some("if the card is gone for good, see `vsrm device abandon`"),
+        Error::TooLarge(_) => Some("--to device installs rights that are too large for a card"),
         Error::Locked(_) => Some("if its device is gone, `vsrm card unlock` frees them"),
         Error::Obstacle(Obstacle::DomainRights(_)) => Some("install them with --to device"),
         Error::Obstacle(Obstacle::StatefulParent { .. } | Obstacle::ParentMissing(_)) => {

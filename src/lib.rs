@@ -59,5 +59,5 @@ fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) 
     if is_silent {
         cx.recorder()?;
     }
-    command.run(cx)
+    command.run(cx).map_err(|failure| near_miss::suggest_name(failure, cx))
 }

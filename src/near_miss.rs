@@ -3,6 +3,7 @@
 use srm_client::Agent;
 use srm_core::Printable;
 
+use crate::context::Context;
 use crate::failure::{Failure, Sought};
 
 /// Longer ids are not typed, and comparing them is quadratic.
@@ -24,9 +25,24 @@ pub(crate) fn suggest(mut failure: Failure, agent: &mut Agent) -> Failure {
             let covering = esfs().find(|esf| esf.asset(&id.as_str().into()).is_some());
             covering.map(|esf| esf.id.as_str()).or_else(|| nearest(id.as_str(), rights()))
         }
+        Sought::Named(..) => None,
     };
     if let Some(meant) = meant {
         failure.message += &format!("; did you mean {}?", Printable(meant));
+    }
+    failure
+}
+
+/// Adds a suggestion to a failure that is about a card or a device which the home lacks.
+pub(crate) fn suggest_name(mut failure: Failure, cx: &Context) -> Failure {
+    let (Some(Sought::Named(kind, typed)), Ok(home)) = (&failure.sought, cx.home()) else { return failure };
+    let names = match *kind {
+        "card" => [home.card_names(), home.attached_names()].into_iter().flatten().flatten().collect(),
+        "device" => home.device_names().unwrap_or_default(),
+        _ => Vec::new(),
+    };
+    if let Some(meant) = nearest(typed, names.iter().map(String::as_str)) {
+        failure.message += &format!("; or did you mean {}?", Printable(meant));
     }
     failure
 }

@@ -57,7 +57,7 @@ pid, terminal = pty.fork()
 if pid == 0:
     os.execvpe("vsrm", ["vsrm", "shell", "--fresh"], {**os.environ, "TERM": "xterm"})
 steps = [(b"", b"quit"), (b"au\t\r", b"IDENTIFY"), (b"ins\tsong.rel\t\r", b"3 of 3"), (b"li\t\r", b"handle: 1"),
-    (b"cons\t1 cid\t--f\t5s\r", b"rendering seconds: 5"), (b"help move-o\t\r", b"Begin a move"), (b"rem\tro\t\r", b"is deleted")]
+    (b"cons\t\t\t--f\t5s\r", b"rendering seconds: 5"), (b"help move-o\t\r", b"Begin a move"), (b"rem\tro\t\r", b"is deleted")]
 for keys, answer in steps:
     os.write(terminal, keys)
     seen = b""

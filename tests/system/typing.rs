@@ -48,6 +48,9 @@ fn a_near_miss_of_an_id_suggests_the_right_one_and_a_far_one_nothing() {
     ] {
         sandbox.exits(3, &format!("vsrm {line}")).says(&format!("did you mean {meant}?"));
     }
+    for words in ["list --device defualt", "card delete defalt"] {
+        sandbox.exits(1, &format!("vsrm {words}")).says("did you mean default?");
+    }
     sandbox.ok("vsrm list cid:song").says("did you mean");
     assert!(!sandbox.exits(3, "vsrm use cid:film").err.contains("did you mean"));
     assert_eq!(sandbox.remaining(""), [("card".into(), 3)]);

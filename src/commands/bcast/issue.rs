@@ -112,7 +112,8 @@ impl Args {
         item.category = self.category;
         item.is_keyless = self.no_key;
         for part in text.split(';').skip(1) {
-            match part.split_once('=').unwrap_or((part, "")) {
+            let lower = part.to_lowercase();
+            match lower.split_once('=').unwrap_or((&lower, "")) {
                 ("category", number) if let Ok(number) = number.parse() => {
                     if item.category.replace(number).is_some_and(|earlier| earlier != number) {
                         return Err(usage(format_args!("{text} is given two categories")));

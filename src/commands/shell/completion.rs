@@ -1,17 +1,40 @@
 //! What Tab offers: commands, their flags, files, and the handles and ids that the card has shown.
 
+use std::collections::BTreeSet;
+
 use rustyline::completion::{Completer, FilenameCompleter, Pair};
+
+/// What the card has shown.
+#[derive(Clone, Default)]
+pub(super) struct Known {
+    pub handles: BTreeSet<String>,
+    pub rights: BTreeSet<String>,
+    pub contents: BTreeSet<String>,
+}
 
 pub(super) struct Completion {
     grammar: clap::Command,
-    pub known: Vec<String>,
+    pub known: Known,
     files: FilenameCompleter,
 }
 
 impl Completion {
     pub(super) fn new(mut grammar: clap::Command) -> Self {
         grammar.build();
-        Self { grammar, known: Vec::new(), files: FilenameCompleter::new() }
+        Self { grammar, known: Known::default(), files: FilenameCompleter::new() }
+    }
+
+    /// What fits behind `typed`, which starts with the name of `command`.
+    fn values(&self, command: &clap::Command, typed: &str) -> &BTreeSet<String> {
+        let words: Vec<_> = typed.split_whitespace().skip(1).collect();
+        let has_handle = words.iter().any(|word| word.parse::<u32>().is_ok());
+        let first = command.get_positionals().next().map(|argument| argument.get_id().as_str());
+        match (words.last(), first) {
+            (Some(&"--id"), _) | (_, Some("id")) => &self.known.rights,
+            (Some(&"--after"), _) => &self.known.handles,
+            (_, Some("handle")) if !has_handle => &self.known.handles,
+            _ => &self.known.contents,
+        }
     }
 }
 
@@ -37,7 +60,7 @@ impl Completer for Completion {
         } else if ["install", "move-in"].contains(&command.get_name()) {
             return self.files.complete_path(line, cursor);
         } else {
-            self.known.clone()
+            self.values(command, &line[..start]).iter().cloned().collect()
         };
         let fitting = words.into_iter().filter(|word| word.starts_with(typed));
         Ok((start, fitting.map(|word| Pair { replacement: format!("{word} "), display: word }).collect()))

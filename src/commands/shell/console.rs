@@ -1,6 +1,6 @@
 //! Turns the shell's commands into requests to the card.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::path::Path;
 
 use srm_core::apdu::{CLA_ISO, Command, INS_GET_CHALLENGE};
@@ -9,14 +9,12 @@ use srm_core::reply::{Entry, Hold, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, Random, RoId, StatusWord, Usage, rules};
 use srm_lab::script::{Runner, Script};
 
+use super::completion::Known;
 use super::echo::Echo;
 use super::named::{Named, Rendering, Which};
 use crate::commands::script::Workbench;
 use crate::context::Context;
 use crate::failure::{Exit, Failure, Outcome, usage};
-
-/// The most ids that are kept for completion.
-const MOST_WORDS: usize = 1000;
 
 pub(super) struct Console<'a> {
     runner: Runner<Echo>,
@@ -24,17 +22,12 @@ pub(super) struct Console<'a> {
     cx: &'a Context,
     last_change: Option<(OperationId, Change)>,
     taken: HashMap<RoId, Bundle>,
-    /// The handles and ids that the card has shown.
-    words: BTreeSet<String>,
+    pub known: Known,
 }
 
 impl<'a> Console<'a> {
     pub(super) fn new(runner: Runner<Echo>, bench: Workbench<'a>, cx: &'a Context) -> Self {
-        Self { runner, bench, cx, last_change: None, taken: HashMap::new(), words: BTreeSet::new() }
-    }
-
-    pub(super) fn known_words(&self) -> Vec<String> {
-        self.words.iter().take(MOST_WORDS).cloned().collect()
+        Self { runner, bench, cx, last_change: None, taken: HashMap::new(), known: Known::default() }
     }
 
     pub(super) fn run_script(&mut self, line: &str) -> Outcome {
@@ -104,7 +97,7 @@ impl<'a> Console<'a> {
         match &reply {
             Reply::Page { entries, .. } => entries.iter().for_each(|entry| self.learn(entry)),
             Reply::Entry(entry) => self.learn(entry),
-            Reply::Handles(handles) => self.words.extend(handles.iter().map(Handle::to_string)),
+            Reply::Handles(handles) => self.known.handles.extend(handles.iter().map(Handle::to_string)),
             Reply::MovedOut(bundle) => drop(self.taken.insert(bundle.esfs[0].id.clone(), bundle.clone())),
             _ => {}
         }
@@ -112,8 +105,9 @@ impl<'a> Console<'a> {
     }
 
     fn learn(&mut self, Entry { handle, esf, .. }: &Entry) {
-        self.words.extend([handle.to_string(), esf.id.to_string()]);
-        self.words.extend(esf.assets.iter().map(|asset| asset.content_id.to_string()));
+        self.known.handles.insert(handle.to_string());
+        self.known.rights.insert(esf.id.to_string());
+        self.known.contents.extend(esf.assets.iter().map(|asset| asset.content_id.to_string()));
     }
 
     fn authenticate(&mut self) -> Outcome {

@@ -75,7 +75,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             output::aside(failure.message);
         }
         if let Some(completion) = editor.helper_mut() {
-            completion.known = console.known_words();
+            completion.known.clone_from(&console.known);
         }
     }
 }
