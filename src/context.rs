@@ -169,6 +169,16 @@ impl Context {
         Ok(Box::new(Traced::new(transport, if self.is_any_card() { tap.of_any_card() } else { tap })))
     }
 
+    /// For a command that sends its APDUs whatever the card is.
+    pub(crate) fn refuse_require_secure(&self) -> Outcome {
+        if self.require_secure {
+            return Err(usage(
+                "this command sends APDUs with no agent, so it would not obey --require-secure",
+            ));
+        }
+        Ok(())
+    }
+
     pub(crate) fn transport(&self) -> Outcome<Box<dyn Transport>> {
         match (&self.connect, &self.reader) {
             (Some(address), _) => self.traced(Socket::new(address.clone(), self.card.as_deref())),

@@ -2,11 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
+use srm_core::Time;
 use srm_core::pki::{Certificate, Crl, Identity, PrivateKey, Role, Trust};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome};
+use crate::failure::{Exit, Failure, InFile, Outcome, shown};
 use crate::files;
+
+/// A flag that conflicts with `--key` must name them all: clap waives `requires` for a flag that is ruled out.
+pub(crate) const OWN_PKI: [&str; 5] = ["key", "cert", "anchor", "crl", "unchecked"];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Your own PKI (PEM or DER)")]
@@ -27,7 +31,7 @@ pub(crate) struct OwnPki {
     #[arg(long, requires = "key")]
     unchecked: bool,
     /// Instead, make a certificate that peers will refuse for this reason
-    #[arg(long, conflicts_with = "key", value_parser = crate::values::flaw())]
+    #[arg(long, conflicts_with_all = OWN_PKI, value_parser = crate::values::flaw())]
     flaw: Option<srm_lab::Flaw>,
 }
 
@@ -46,7 +50,7 @@ impl OwnPki {
             None => cx.home()?.trust()?,
         };
         for path in &self.crl {
-            for crl in crls(path)? {
+            for crl in crls(path, cx.now())? {
                 trust.accept(crl, &bundle).in_file(path)?;
             }
         }
@@ -60,7 +64,7 @@ impl OwnPki {
 /// Dates and revocations depend on the moment, so they only draw a warning.
 fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> Outcome {
     trust.verify_structure(identity.chain(), role).map_err(|error| {
-        let hint = "give its authority with --anchor and any intermediates with --cert, or --unchecked to take it as it is";
+        let hint = "the chain is made of --cert and --anchor, and --unchecked takes it as it is";
         Failure::new(Exit::BadInput, format_args!("{error}; {hint}"))
     })?;
     if let Err(error) = trust.verify(identity.chain(), role, cx.now()) {
@@ -86,6 +90,20 @@ pub(crate) fn anchor(path: &Path) -> Outcome<Trust> {
     Trust::from_bundle(&certificates(&[path])?).in_file(path)
 }
 
-pub(crate) fn crls(path: &Path) -> Outcome<Vec<Crl>> {
-    Crl::load_all(&files::read_unmarked(path)?).in_file(path)
+/// The lists in a file that can be applied now. Others are passed over with a warning, unless there is none besides.
+pub(crate) fn crls(path: &Path, drm_time: Time) -> Outcome<Vec<Crl>> {
+    let now = drm_time.max(std::time::SystemTime::now().into());
+    let mut usable = Vec::new();
+    let mut refusals = Vec::new();
+    for crl in Crl::load_all(&files::read_unmarked(path)?).in_file(path)? {
+        match crl.check_usable(now) {
+            Ok(()) => usable.push(crl),
+            Err(error) => refusals.push(error),
+        }
+    }
+    if usable.is_empty() && !refusals.is_empty() {
+        return Err(refusals.remove(0)).in_file(path);
+    }
+    refusals.iter().for_each(|error| warn!("{}: one list is passed over: {error}", shown(path)));
+    Ok(usable)
 }

@@ -51,16 +51,17 @@ pub(crate) fn note_input(path: &Path) {
 }
 
 pub(crate) fn check_output(path: &Path) -> Outcome {
-    let Some(id) = regular_file(path, std::io::stdout()) else { return Ok(()) };
+    let id = regular_file(path, std::io::stdout());
     let inputs = INPUTS.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((_, input)) = inputs.iter().find(|(input, _)| *input == id) {
+    if let Some((_, input)) = inputs.iter().find(|(input, _)| id.as_ref() == Some(input)) {
         let message = format_args!("the output would replace the input {}; name another file", shown(input));
         return Err(usage(message).in_file(path));
     }
     if HOME.get().is_some_and(|home| home.keeps(path)) {
-        return Err(
-            usage("the output would replace a key or a store of the home; name another file").in_file(path)
-        );
+        return Err(usage(
+            "the output would replace a key or a store of the home, or pass for one; name another file",
+        )
+        .in_file(path));
     }
     Ok(())
 }

@@ -158,7 +158,7 @@ impl Args {
         let identity = Identity::from_bundle(private, credentials::certificates(&[cert])?).in_file(cert)?;
         let mut trust = credentials::anchor(anchor)?;
         if let Some(path) = &self.crl {
-            for crl in credentials::crls(path)? {
+            for crl in credentials::crls(path, self.time.unwrap_or(Time::FIRST))? {
                 trust.accept(crl, identity.chain()).in_file(path)?;
             }
         }

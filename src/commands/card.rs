@@ -56,7 +56,7 @@ struct Create {
     /// [default: --card]
     name: Option<String>,
     /// Take every command in the clear and from anyone, so that fixed hex scripts can drive it
-    #[arg(long, conflicts_with_all = ["key", "flaw"])]
+    #[arg(long, conflicts_with = "flaw", conflicts_with_all = credentials::OWN_PKI)]
     open: bool,
     /// The bytes of ESF that it can hold
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = values::size)]
@@ -150,10 +150,15 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             say!("Freed {}", output::counted(freed, "lock"));
             output::answer(|| json!({ "unlocked": freed }));
         }
+        Command::Revoke { name: Some(_), crl: None } if cx.device.is_some() => {
+            return Err(usage(
+                "name a card to revoke it, or give --device to revoke that device, but not both",
+            ));
+        }
         Command::Revoke { name, crl: Some(path) } => {
             let name = named(name);
             certificate(&home, &name)?;
-            for crl in credentials::crls(&path)? {
+            for crl in credentials::crls(&path, cx.now())? {
                 let sent = home.control(&name, Control::AcceptCrl(crl));
                 sent.in_file(&path)?;
             }

@@ -7,7 +7,7 @@ use srm_core::{ContentId, ContentKey};
 use srm_formats::dcf::{Method, Packer};
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown};
+use crate::failure::{InFile, Outcome, shown, usage};
 use crate::files::{self, Output};
 use crate::{output, values};
 
@@ -82,6 +82,9 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
 
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let (path, id, length) = match args.command {
+        Command::Pack(pack) if pack.method == Method::Clear && pack.key.is_some() && pack.group.is_none() => {
+            return Err(usage("content in the clear has no key; leave out --key"));
+        }
         Command::Pack(pack) => {
             let key = |given: Option<[u8; 16]>, id: &ContentId| -> Outcome<ContentKey> {
                 given.map_or_else(|| crate::issuing::content_key(id, None, cx), |key| Ok(key.into()))

@@ -205,13 +205,17 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             super::abandon::run(&RoId::from(id), assume, cx)
         }
         Command::Revoke { name, crl: Some(path) } => {
-            let crls = credentials::crls(&path)?;
+            let crls = credentials::crls(&path, cx.now())?;
+            let signers = credentials::certificates(&[&path]).unwrap_or_default();
             change(
                 named(name),
                 Box::new(move |settings| {
                     let mut trust = settings.trust.clone();
+                    let known = [&signers, settings.identity.chain()].concat();
                     for crl in crls {
-                        trust.accept(crl, settings.identity.chain()).in_file(&path)?;
+                        if !trust.accept(crl, &known).in_file(&path)? {
+                            output::aside("the device holds this revocation list already, or a newer one");
+                        }
                     }
                     settings.trust = trust;
                     Ok(())

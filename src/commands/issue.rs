@@ -78,7 +78,7 @@ struct Protection {
     #[arg(long, requires = "to")]
     response: bool,
     /// Bare REL with keys wrapped under this key
-    #[arg(long, value_name = "HEX", conflicts_with = "to", value_parser = values::array::<16>)]
+    #[arg(long, value_name = "HEX", conflicts_with_all = ["to", "response"], value_parser = values::array::<16>)]
     rek: Option<[u8; 16]>,
 }
 

@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
-
 use srm_daemon::{Card, CardConfig};
 use srm_lab::trace::{self, Decoder, Record};
 use srm_lab::{Fixture, InProcess};
@@ -117,6 +116,7 @@ fn unmask(records: &mut [Record], cx: &Context) -> Outcome<bool> {
 }
 
 fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
+    cx.refuse_require_secure()?;
     let mut records = read(path)?;
     if !unmask(&mut records, cx)? {
         warn!("{}: its keys are sealed for another home, so zeros go in their place", shown(path));

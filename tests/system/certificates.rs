@@ -117,6 +117,24 @@ fn only_a_newer_full_list_of_the_same_key_displaces_a_full_list() {
 }
 
 #[test]
+fn a_list_that_cannot_be_applied_yet_or_at_all_leaves_the_full_one_in_force() {
+    let sandbox = with_authority();
+    run(
+        &sandbox,
+        "cp ca.crt anchors.pem; cp card.crt chain.pem; crl full.crl ca 05 '' card.crt
+         crl delta.crl ca 06 2.5.29.27=critical,ASN1:INTEGER:5; cat delta.crl full.crl > bundle.crl
+         crl unused.crl ca 07 ''; : > index
+         openssl ca -config ca.cnf -cert ca.crt -keyfile ca.key -gencrl -out later.crl \\
+             -crl_lastupdate 20900101000000Z -crl_nextupdate 20910101000000Z; cat later.crl full.crl > both.crl",
+    );
+    sandbox.exits(2, "openssl verify -crl_check -CRLfile both.crl -CAfile ca.crt card.crt").says("revoked");
+    for lists in [&["full.crl", "later.crl"][..], &["both.crl"], &["bundle.crl"]] {
+        assert!(!device_takes_card(&sandbox, lists), "{lists:?}");
+    }
+    sandbox.exits(4, "vsrm device revoke --crl later.crl").says("not valid before 2090");
+}
+
+#[test]
 fn a_list_that_could_not_travel_in_hello_is_refused_when_it_is_loaded() {
     let sandbox = with_authority();
     let rows: String = (0..32_000_u128)

@@ -39,10 +39,34 @@ fn no_output_replaces_an_input_or_a_file_of_the_home() {
         "issue cid:a --play -o keys/ca.key",
         "lab export -o home/cards/default.db",
         "bcast keyset tv -o home/groups/tv.json",
+        "issue cid:a --play -o home/cards/new.db",
+        "issue cid:a --play -o home/devices/default.db-wal",
     ] {
         sandbox.exits(2, &format!("vsrm {words}")).says("would");
     }
     assert_eq!(fingerprint(), before);
+    assert_eq!(sandbox.remaining(""), [("card".into(), 9)]);
+}
+
+#[test]
+fn a_flag_that_the_others_leave_without_effect_is_refused() {
+    let sandbox = furnished();
+    for words in [
+        "lab sweep --scenario remove --check false",
+        "lab sweep --single --bounce",
+        "lab sweep --open --timeout 5s",
+        "card create c --open --anchor device.crt",
+        "device create d --flaw expired --unchecked",
+        "issue cid:a --play --rek 000102030405060708090a0b0c0d0e0f --response",
+        "card revoke default --device default",
+        "dcf pack plain --method clear --key 000102030405060708090a0b0c0d0e0f -o out",
+        "script s.apdu --require-secure",
+        "shell --require-secure < s.apdu",
+        "check card --require-secure",
+        "trace replay t --require-secure",
+    ] {
+        sandbox.exits(2, &format!("vsrm {words}"));
+    }
     assert_eq!(sandbox.remaining(""), [("card".into(), 9)]);
 }
 

@@ -121,6 +121,7 @@ fn agent(args: Agent, cx: &Context) -> Outcome {
 }
 
 fn card(choice: Choice, reports: &Reports, cx: &Context) -> Outcome {
+    cx.refuse_require_secure()?;
     let mut suite = CardSuite::default();
     suite.cases = choice.case;
     suite.at = cx.now();

@@ -13,7 +13,12 @@ use crate::failure::{Exit, Failure, Outcome, usage};
 use crate::targets::Takes;
 use crate::{files, output, values};
 
+// clap waives `requires` where the required flag conflicts with one that is given.
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("with_exec")
+    .args(["setup", "recover", "check", "bounce", "timeout"])
+    .multiple(true)
+    .conflicts_with_all(["scenario", "single", "open"]))]
 pub(crate) struct Args {
     /// Only this scenario (repeatable)
     #[arg(

@@ -5,13 +5,11 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use srm_client::Settings;
 use srm_client::transport::Transport;
-
 use srm_core::pki::{Identity, Role, Trust};
 use srm_core::{Printable, Protocol, StatusWord, Time, iso};
 use srm_daemon::{Card, CardConfig, Control, Slot};
 use srm_formats::{Format, Rights, convert};
 use srm_lab::script::{Bench, Event, FreshCard, Runner, Who};
-
 use srm_lab::{Fixture, InProcess, spaced_hex};
 
 use crate::commands::lab::Controls;
@@ -73,6 +71,7 @@ impl<'a> Workbench<'a> {
 
     /// The way to the card, for a script whose files are in `folder`.
     pub(crate) fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
+        self.cx.refuse_require_secure()?;
         self.folder = folder.into();
         self.card = if self.fresh {
             let config = if wanted.secure { self.fixture()?.secure_card() } else { CardConfig::open() };

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use x509_cert::certificate::Raw;
 use x509_cert::crl::{CertificateList, RevokedCert};
 use x509_cert::der::asn1::AnyRef;
-use x509_cert::der::oid::AssociatedOid;
-use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc5280;
+use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
 use x509_cert::der::{self, Decode, Encode, Reader, SliceReader, Tag};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::{CrlNumber, IssuingDistributionPoint};
 
 use super::{Certificate, PkiError, documents, is_same_name, malformed, serde_as_der, to_pem};
+use crate::Time;
 
 /// The extensions that may be critical in a list, and in one of its entries.
 const UNDERSTOOD: [ObjectIdentifier; 6] = [
@@ -86,6 +86,19 @@ impl Crl {
     /// Whether it is its issuer's list for all certificates and all reasons.
     pub fn is_full(&self) -> bool {
         self.marks_of_scope() == [None, None]
+    }
+
+    /// Checks that the list is wholly understood, and has been issued by `now`.
+    ///
+    /// # Errors
+    /// If it is a delta or an indirect list, has an unknown critical extension, or is dated later.
+    pub fn check_usable(&self, now: Time) -> Result<(), PkiError> {
+        self.check_understood()?;
+        let issued = Time::from(self.list.tbs_cert_list.this_update.to_system_time());
+        if issued > now {
+            return Err(malformed("revocation list")(format!("it is not valid before {issued}")));
+        }
+        Ok(())
     }
 
     /// RFC 5280, 5.2 and 5.3: a list that is not wholly understood must not be used.

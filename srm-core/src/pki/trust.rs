@@ -77,8 +77,9 @@ impl Trust {
     pub fn accept(&mut self, crl: Crl, chain: &[Certificate]) -> Result<bool, PkiError> {
         crl.check_understood()?;
         let signer = self.signer_of(&crl, chain);
-        let signer =
-            signer.ok_or_else(|| malformed("revocation list")("it is not signed under the trust anchor"))?;
+        let cause =
+            "it is not signed under the trust anchor, or by an intermediate authority that is not at hand";
+        let signer = signer.ok_or_else(|| malformed("revocation list")(cause))?;
         self.signers.resize(self.crls.len(), None);
         for (held, known) in self.crls.iter().zip(&mut self.signers) {
             if known.is_none() && held.is_signed_by(&signer) {

@@ -179,6 +179,12 @@ impl Home {
 
     /// Whether `path` is, by whatever link, one of the keys or stores that the home keeps.
     pub fn keeps(&self, path: &Path) -> bool {
+        // A new file beside the stores would be taken for a store, or for the log of one.
+        let folder = std::path::absolute(path).ok().and_then(|path| FileId::of(path.parent()?).ok());
+        let is_that_folder = |name| folder.is_some() && FileId::of(&self.root.join(name)).ok() == folder;
+        if path != Path::new("-") && [CARDS.1, DEVICES.1].into_iter().any(is_that_folder) {
+            return true;
+        }
         let Ok(wanted) = FileId::of(path) else { return false };
         let folders =
             ["pki", CARDS.1, DEVICES.1, "groups"].map(|folder| fs::read_dir(self.root.join(folder)));
