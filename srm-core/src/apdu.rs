@@ -34,7 +34,7 @@ pub fn selects_ours(apdu: &[u8]) -> Option<bool> {
 /// Whether more APDUs of this command follow. Classes from 80 up are each card's own affair, and only ours is
 /// known to chain in them.
 pub fn is_chained(cla: u8, is_ours: bool) -> bool {
-    cla & CLA_CHAINED != 0 && (is_ours || cla < 0x80)
+    cla & CLA_CHAINED != 0 && (cla < 0x80 || is_ours && cla < 0xA0)
 }
 
 /// One command APDU, borrowed from its bytes. `Debug` leaves the data out.

@@ -94,7 +94,11 @@ impl Pending {
         // Write through a symbolic link instead of replacing it.
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
         let (file, temporary) = NamedTempFile::with_prefix_in(".vsrm-", folder_of(&path))
-            .map_err(|error| io::Error::from(error.kind()))?
+            // The error itself names the temporary file, which means nothing to the user.
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound => io::Error::new(error.kind(), "its folder does not exist"),
+                kind => kind.into(),
+            })?
             .into_parts();
         Ok(Self { file, temporary: Some(temporary), path })
     }

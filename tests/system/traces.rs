@@ -1,5 +1,15 @@
 use crate::sandbox::*;
 
+#[test]
+fn an_unknown_class_is_shown_as_it_was_sent() {
+    let sandbox = Sandbox::new();
+    let shown = sandbox
+        .ok("echo FFCA000000 | vsrm script --fresh --quiet --trace t; vsrm trace t")
+        .says("CLA FF INS CA");
+    assert!(!shown.out.contains("sealed"), "{}", shown.out);
+    sandbox.exits(1, "vsrm trace t --html no/page.html").says("its folder does not exist");
+}
+
 fn recorded(card: &str) -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.ok(&format!("vsrm card create default {card}; v='vsrm --at 2030-01-01 --trace t'; $v install song.rel.xml; $v use {SONG}; $v move ro-0001 --to device"));

@@ -105,7 +105,7 @@ impl Record {
                 .exchanges
                 .first()
                 .and_then(|first| first.command.first())
-                .is_some_and(|cla| cla & 0x84 == 0x80 | CLA_SECURE)
+                .is_some_and(|cla| cla & !CLA_CHAINED == 0x80 | CLA_SECURE)
     }
 
     /// Whether the recorder saw inside the secure channel.
