@@ -9,7 +9,8 @@ use zeroize::Zeroizing;
 use crate::apdu::MAX_MESSAGE;
 use crate::channel::{Channel, hmac_sha1};
 use crate::codec::{Reader, Writer, Written};
-use crate::message::{Instruction, read_time};
+use crate::message::Instruction;
+use crate::message::wire::read_time;
 use crate::pki::{Certificate, Crl, Identity, PkiError, Role, Trust};
 use crate::{CardId, DecodeError, Field, KeyId, Random, StatusWord, Time, TooLarge};
 

@@ -5,7 +5,8 @@ use sha1::{Digest, Sha1};
 
 use crate::apdu::AID;
 use crate::codec::{Reader, Result, Writer, Written};
-use crate::message::{Bundle, Instruction, handle, operation, read_esfs};
+use crate::message::wire::{handle, operation, read_esfs};
+use crate::message::{Bundle, Instruction};
 use crate::{CardId, ContentKey, Esf, Field, Handle, KeyId, OperationId, RoId, TooLarge, esf};
 
 /// The version of the APDU protocol.
