@@ -4,6 +4,7 @@ use srm_core::handshake::HandshakeError;
 use srm_core::message::Instruction;
 use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};
 use srm_io::StoreError;
+use srm_io::fork::Forked;
 
 use crate::Place;
 use crate::transport::TransportError;
@@ -11,7 +12,7 @@ use crate::transport::TransportError;
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Why an agent did not do what it was asked. [`Error::kind`] sorts them.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The rights do not allow the use.
@@ -59,6 +60,9 @@ pub enum Error {
     /// A [`SharedAgent`](crate::SharedAgent) was called while a use has it.
     #[error("the agent is busy with a use; finish that first")]
     InUse,
+    /// The handle was made before a fork, and this is the child.
+    #[error("{}", Forked)]
+    Forked,
     /// The card was asked for a use, and no answer could be had.
     #[error("{0}; the use may have been charged, once")]
     Unanswered(Box<Error>),
@@ -94,6 +98,12 @@ pub enum Error {
     /// The rights do not fit a message to the card.
     #[error(transparent)]
     TooLarge(#[from] TooLarge),
+}
+
+impl From<Forked> for Error {
+    fn from(_: Forked) -> Self {
+        Self::Forked
+    }
 }
 
 /// What a caller can do about an [`Error`].

@@ -1,6 +1,6 @@
 //! Files that are their owner's alone, and that appear whole or not at all.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -24,6 +24,55 @@ impl FileId {
 impl From<&fs::Metadata> for FileId {
     fn from(metadata: &fs::Metadata) -> Self {
         Self { device: metadata.dev(), inode: metadata.ino() }
+    }
+}
+
+/// A file that is locked with flock(2) until this is dropped.
+#[derive(Debug)]
+pub struct FileLock {
+    file: File,
+    owner: u32,
+}
+
+impl FileLock {
+    pub fn exclusive(file: File) -> io::Result<Self> {
+        file.lock()?;
+        Ok(Self::new(file))
+    }
+
+    pub fn shared(file: File) -> io::Result<Self> {
+        file.lock_shared()?;
+        Ok(Self::new(file))
+    }
+
+    /// `None` if another has it locked.
+    pub fn try_exclusive(file: File) -> io::Result<Option<Self>> {
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self::new(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn new(file: File) -> Self {
+        Self { file, owner: std::process::id() }
+    }
+}
+
+impl std::ops::Deref for FileLock {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.file
+    }
+}
+
+impl Drop for FileLock {
+    /// A child of fork() shares the lock. So closing the file would not end it, and the child must not.
+    fn drop(&mut self) {
+        if self.owner == std::process::id() {
+            let _ = self.file.unlock();
+        }
     }
 }
 

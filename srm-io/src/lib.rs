@@ -23,6 +23,8 @@ pub mod database;
 #[doc(hidden)]
 pub mod file;
 #[doc(hidden)]
+pub mod fork;
+#[doc(hidden)]
 pub mod frame;
 #[doc(hidden)]
 pub mod server;

@@ -1,14 +1,13 @@
 //! Who works on a journal entry. A lease ends with its process, so an entry without one needs recovery.
 
 use std::collections::HashSet;
-use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use srm_core::OperationId;
-use srm_io::file::{create_private_dir, open_private};
+use srm_io::file::{FileLock, create_private_dir, open_private};
 
 type Taken = Arc<Mutex<HashSet<OperationId>>>;
 
@@ -19,7 +18,7 @@ pub(super) enum Leases {
 }
 
 pub(crate) enum Lease {
-    File { path: PathBuf, _locked: File },
+    File { path: PathBuf, _lock: FileLock },
     Memory(Taken, OperationId),
 }
 
@@ -40,12 +39,8 @@ impl Leases {
         };
         create_private_dir(folder)?;
         let path = folder.join(operation.to_string());
-        let file = open_private(&path)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(Lease::File { path, _locked: file })),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error),
-        }
+        let lock = FileLock::try_exclusive(open_private(&path)?)?;
+        Ok(lock.map(|lock| Lease::File { path, _lock: lock }))
     }
 }
 

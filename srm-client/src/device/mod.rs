@@ -1,6 +1,7 @@
 //! A device: its identity and settings, the rights that it holds itself, and its journal.
 
 mod abandon;
+mod file_locks;
 mod journal;
 mod lease;
 mod schema;
@@ -9,8 +10,10 @@ mod tables;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use abandon::Assume;
+use file_locks::FileLocks;
 pub(crate) use journal::{Journal, Note, Step};
 pub(crate) use lease::Lease;
 use lease::Leases;
@@ -21,10 +24,14 @@ pub use settings::Settings;
 use srm_core::{CardId, Esf, OperationId, RoId};
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
+use srm_io::fork::ProcessLocal;
 pub(crate) use tables::{Found, Held, Tables};
 
 use crate::error::{Error, Result};
 use crate::{Holding, Place};
+
+/// How long a write waits for those of other programs.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Which side of a durable write a hook is called on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,6 +55,8 @@ pub struct Pending {
 }
 
 /// A device's store. Clones are the same device, and several processes may open one file at once.
+///
+/// In the child of a fork it gives [`Error::Forked`]; open the file anew there.
 #[derive(Clone)]
 pub struct Device {
     shared: Arc<Shared>,
@@ -56,6 +65,12 @@ pub struct Device {
 
 struct Shared {
     path: Option<PathBuf>,
+    open: ProcessLocal<OpenStore>,
+}
+
+struct OpenStore {
+    /// Dropped first, so that the last connection to close can move the log into the file.
+    locks: Option<Arc<FileLocks>>,
     database: Mutex<Database>,
     leases: Leases,
 }
@@ -77,7 +92,8 @@ impl Device {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let database = SCHEMA.open(path.as_ref())?;
         // Processes that reach the file by different links must still meet at the same leases.
-        Ok(Self::new(Some(path.as_ref().canonicalize().unwrap_or_else(|_| path.as_ref().into())), database))
+        let path = path.as_ref().canonicalize().unwrap_or_else(|_| path.as_ref().into());
+        Self::new(Some(path), database)
     }
 
     /// A device that lasts as long as the value does.
@@ -85,18 +101,21 @@ impl Device {
     /// # Errors
     /// If SQLite cannot start.
     pub fn in_memory(settings: &Settings) -> Result<Self> {
-        Ok(Self::new(None, SCHEMA.in_memory(&|db| tables::initialise(db, settings))?))
+        Self::new(None, SCHEMA.in_memory(&|db| tables::initialise(db, settings))?)
     }
 
-    fn new(path: Option<PathBuf>, database: Database) -> Self {
-        Self {
-            shared: Arc::new(Shared {
-                leases: Leases::new(path.as_deref()),
-                path,
-                database: Mutex::new(database),
-            }),
-            hook: None,
-        }
+    fn new(path: Option<PathBuf>, database: Database) -> Result<Self> {
+        let _counted = database.enter()?;
+        let locks = match &path {
+            Some(path) if database.has_log() => Some(FileLocks::take(path)?),
+            _ => None,
+        };
+        let open = ProcessLocal::new(OpenStore {
+            locks,
+            database: Mutex::new(database),
+            leases: Leases::new(path.as_deref()),
+        });
+        Ok(Self { shared: Arc::new(Shared { path, open }), hook: None })
     }
 
     /// The same device, with `survives` asked before and after each durable write. Where it says no, the
@@ -247,37 +266,59 @@ impl Device {
             StoreError::new(self.shared.path.as_deref(), format_args!("cannot lock beside it: {error}"))
                 .into()
         };
-        self.shared.leases.take(operation).map_err(failed)
+        self.shared.open.get()?.leases.take(operation).map_err(failed)
     }
 
     pub(crate) fn read<T>(&self, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
-        self.transact(false, work)
+        self.transact(Access::Read, work)
     }
 
     pub(crate) fn write<T>(&self, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
-        self.transact(true, work)
+        self.transact(Access::Write, work)
     }
 
-    fn transact<T>(&self, writes: bool, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
-        let db = self.shared.database.lock();
+    /// Runs `work`, and rolls its writes back.
+    pub(crate) fn dry_run<T>(&self, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
+        self.transact(Access::DryRun, work)
+    }
+
+    fn transact<T>(&self, access: Access, work: impl FnOnce(Tables) -> Result<T>) -> Result<T> {
+        let open = self.shared.open.get()?;
         let path = self.shared.path.as_deref();
-        let tables = Tables { db: &db, path };
-        let pass = |moment| match &self.hook {
-            Some(survives) if writes && !survives(moment) => {
-                Err(StoreError::new(path, "the device lost power"))
-            }
-            _ => Ok(()),
+        let writes = access != Access::Read;
+        let db = open.database.lock();
+        let _write_lock = match &open.locks {
+            Some(locks) if writes => Some(locks.lock_for_writing(BUSY_TIMEOUT)?),
+            _ => None,
         };
+        let _counted = db.enter()?;
+        let tables = Tables { db: &db, path };
         let transaction = tables.checked(Transaction::begin(&db, writes))?;
         let value = work(tables)?;
-        if writes {
+        if access == Access::Write {
             db.require_present()?;
+            self.pass_hook(WriteMoment::Before)?;
+            tables.checked(transaction.commit())?;
+            self.pass_hook(WriteMoment::After)?;
         }
-        pass(WriteMoment::Before)?;
-        tables.checked(transaction.commit())?;
-        pass(WriteMoment::After)?;
         Ok(value)
     }
+
+    fn pass_hook(&self, moment: WriteMoment) -> Result<()> {
+        match &self.hook {
+            Some(survives) if !survives(moment) => {
+                Err(StoreError::new(self.shared.path.as_deref(), "the device lost power").into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Read,
+    Write,
+    DryRun,
 }
 
 impl std::fmt::Debug for Device {

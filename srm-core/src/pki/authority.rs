@@ -229,7 +229,7 @@ fn sign(
         terms: *terms,
     };
     let spki = SubjectPublicKeyInfoOwned::from_der(&key.public_key().der())?;
-    let serial = terms.serial.map_or_else(|| SerialNumber::generate(&mut random.0), SerialNumber::from);
+    let serial = terms.serial.map_or_else(|| SerialNumber::generate(random.generator()), SerialNumber::from);
     let builder = CertificateBuilder::new(template, serial, terms.validity()?, spki)?;
     Ok(Certificate::from_der(&builder.build::<_, Signature>(&signer(by))?.to_der()?)?)
 }

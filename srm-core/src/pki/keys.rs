@@ -55,7 +55,9 @@ impl PublicKey {
     }
 
     pub(crate) fn oaep_encrypt(&self, secret: &[u8], random: &mut Random) -> Result<Vec<u8>, PkiError> {
-        self.0.oaep_encrypt_with_rng::<Sha1, _>(&mut random.0, secret).map_err(malformed("RSA public key"))
+        self.0
+            .oaep_encrypt_with_rng::<Sha1, _>(random.generator(), secret)
+            .map_err(malformed("RSA public key"))
     }
 
     fn to_number(&self, octets: &[u8]) -> Option<BoxedUint> {
@@ -83,7 +85,9 @@ impl PrivateKey {
     /// Unless `bits` is from 1024 to 4096.
     pub fn generate(bits: usize, random: &mut Random) -> Result<Self, PkiError> {
         check_size(bits)?;
-        rsa::PrivateKey::new(&mut random.0, bits).map(|key| Self(Arc::new(key))).map_err(malformed("RSA key"))
+        rsa::PrivateKey::new(random.generator(), bits)
+            .map(|key| Self(Arc::new(key)))
+            .map_err(malformed("RSA key"))
     }
 
     /// Reads PKCS #8 or PKCS #1, in PEM or DER.
@@ -119,19 +123,20 @@ impl PrivateKey {
     /// Signs by RSA-PSS with SHA-1.
     pub fn pss_sign(&self, message: &[u8], random: &mut Random) -> Vec<u8> {
         self.0
-            .pss_sign_with_rng::<Sha1, _>(&mut random.0, message)
+            .pss_sign_with_rng::<Sha1, _>(random.generator(), message)
             .expect("the key is large enough for SHA-1")
     }
 
     /// Undoes [`PublicKey::raw_encrypt`]; the result is as long as the modulus.
     pub fn raw_decrypt(&self, octets: &[u8], random: &mut Random) -> Option<Vec<u8>> {
         let public = self.public_key();
-        let number = hazmat::rsa_decrypt_and_check(&*self.0, Some(&mut random.0), &public.to_number(octets)?);
+        let number =
+            hazmat::rsa_decrypt_and_check(&*self.0, Some(random.generator()), &public.to_number(octets)?);
         Some(public.to_octets(&Zeroizing::new(number.ok()?)))
     }
 
     pub(crate) fn oaep_decrypt(&self, sealed: &[u8], random: &mut Random) -> Option<Zeroizing<Vec<u8>>> {
-        self.0.oaep_decrypt_with_rng::<Sha1, _>(&mut random.0, sealed).ok().map(Zeroizing::new)
+        self.0.oaep_decrypt_with_rng::<Sha1, _>(random.generator(), sealed).ok().map(Zeroizing::new)
     }
 }
 

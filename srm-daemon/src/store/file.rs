@@ -74,10 +74,12 @@ impl Store {
     ) -> Result<T, E> {
         let mut database = self.pooled.database.lock();
         self.pooled.recently_used.store(true, Ordering::Relaxed);
-        match &*database {
-            Some(db) => work(db),
-            None => work(database.insert(self.reopen()?)),
-        }
+        let db = match &mut *database {
+            Some(db) => db,
+            closed => closed.insert(self.reopen()?),
+        };
+        let _counted = db.enter()?;
+        work(db)
     }
 
     fn reopen(&self) -> Result<Database, StoreError> {

@@ -8,7 +8,7 @@ use std::path::Path;
 
 pub use queries::{Json, Queries, Transaction, json};
 use rusqlite::ErrorCode;
-pub use schema::{Database, Schema, delete};
+pub use schema::{Database, Schema, companion, delete};
 use srm_core::Printable;
 
 /// A card's or a device's store could not be read or written. What it held before is unchanged.

@@ -11,7 +11,17 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags};
 
 use super::{StoreError, Transaction, checksum};
-use crate::file::{FileId, folder_of};
+use crate::file::{FileId, FileLock, folder_of};
+use crate::fork::{Counted, ThreadCount};
+
+/// SQLite keeps its mutexes and its record of file locks for the whole process.
+static IN_SQLITE: ThreadCount = ThreadCount::zero();
+
+/// Counts this thread as being inside SQLite, until the value is dropped.
+fn enter_sqlite(path: Option<&Path>) -> Result<Counted, StoreError> {
+    let cause = "this process was forked while a thread was using a store, so it can open none; exec first";
+    IN_SQLITE.enter().map_err(|_| StoreError::new(path, cause))
+}
 
 /// A stored format.
 #[derive(Debug)]
@@ -31,6 +41,9 @@ pub struct Database {
     /// `None` only while it is dropped.
     connection: Option<Connection>,
     file: Option<(PathBuf, FileId)>,
+    /// Its write-ahead log, unless someone has switched the file to another kind of journal.
+    log: Option<(PathBuf, FileId)>,
+    process: u32,
 }
 
 type Fill<'a> = &'a dyn Fn(&Connection) -> rusqlite::Result<()>;
@@ -38,10 +51,11 @@ type Fill<'a> = &'a dyn Fn(&Connection) -> rusqlite::Result<()>;
 impl Schema {
     pub fn in_memory(&self, fill: Fill) -> Result<Database, StoreError> {
         let failed = |error| StoreError::sqlite(None, &error);
+        let _counted = enter_sqlite(None)?;
         let connection = Connection::open_in_memory().map_err(failed)?;
         connection.set_prepared_statement_cache_capacity(48);
         self.initialise(&connection, fill).map_err(failed)?;
-        Ok(Database { connection: Some(connection), file: None })
+        Ok(Database { connection: Some(connection), file: None, log: None, process: std::process::id() })
     }
 
     /// Builds the file beside `path` and then links it in, so that nobody sees it half made.
@@ -49,13 +63,13 @@ impl Schema {
         let failed = |error: io::Error| {
             StoreError::new(Some(path), format_args!("cannot create it: {}", error.kind()))
         };
+        let _counted = enter_sqlite(Some(path))?;
         let temporary = tempfile::NamedTempFile::with_prefix_in(".vsrm-", folder_of(path))
             .map_err(failed)?
             .into_temp_path();
         self.build(&temporary, fill).map_err(|error| StoreError::sqlite(Some(path), &error))?;
 
-        let folder = File::open(folder_of(path)).map_err(failed)?;
-        folder.lock().map_err(failed)?;
+        let folder = File::open(folder_of(path)).and_then(FileLock::exclusive).map_err(failed)?;
         if path.symlink_metadata().is_ok() {
             return Err(failed(ErrorKind::AlreadyExists.into()));
         }
@@ -71,6 +85,7 @@ impl Schema {
     pub fn open(&self, path: &Path) -> Result<Database, StoreError> {
         let failed = |error| StoreError::sqlite(Some(path), &error);
         let real_path = path.canonicalize().unwrap_or_else(|_| path.into());
+        let _counted = enter_sqlite(Some(path))?;
         let _shared = share_folder_of(&real_path);
         let connection = connect(&real_path).map_err(failed)?;
         if number(&connection, "application_id").map_err(failed)? != self.application_id {
@@ -89,7 +104,14 @@ impl Schema {
             self.migrate(&connection).map_err(failed)?;
         }
         let id = FileId::of(&real_path).map_err(|error| StoreError::new(Some(path), error))?;
-        Ok(Database { connection: Some(connection), file: Some((real_path, id)) })
+        let log_path = companion(&real_path, "-wal");
+        let log = FileId::of(&log_path).ok().map(|id| (log_path, id));
+        Ok(Database {
+            connection: Some(connection),
+            file: Some((real_path, id)),
+            log,
+            process: std::process::id(),
+        })
     }
 
     fn version(&self) -> i32 {
@@ -128,18 +150,50 @@ impl Schema {
 impl Database {
     /// Whether its path no longer leads to the file that is open.
     pub fn is_deleted(&self) -> bool {
-        self.file.as_ref().is_some_and(|(path, id)| !FileId::of(path).is_ok_and(|found| found == *id))
+        self.file.as_ref().is_some_and(is_unlinked)
     }
 
-    /// Fails if the file was deleted. A write to it would be acknowledged, and lost.
-    pub fn require_present(&self) -> Result<(), StoreError> {
-        match &self.file {
-            Some((path, _)) if self.is_deleted() => {
-                Err(StoreError::new(Some(path), "it was deleted or replaced while it was in use"))
-            }
-            _ => Ok(()),
-        }
+    /// Whether it is a file with a write-ahead log.
+    pub fn has_log(&self) -> bool {
+        self.log.is_some()
     }
+
+    /// Fails if the file or its log was deleted. A write would then be acknowledged, and lost.
+    pub fn require_present(&self) -> Result<(), StoreError> {
+        if self.is_deleted() {
+            return Err(StoreError::new(self.path(), "it was deleted or replaced while it was in use"));
+        }
+        if self.log.as_ref().is_some_and(is_unlinked) {
+            return Err(StoreError::new(
+                self.path(),
+                "its -wal file was deleted while it was in use; open it anew",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Comes before each use of the connection, which a child of fork() must not touch.
+    pub fn enter(&self) -> Result<Counted, StoreError> {
+        if self.process != std::process::id() {
+            return Err(StoreError::new(self.path(), "it was opened before fork(); open it anew"));
+        }
+        enter_sqlite(self.path())
+    }
+
+    fn path(&self) -> Option<&Path> {
+        self.file.as_ref().map(|(path, _)| path.as_path())
+    }
+}
+
+fn is_unlinked((path, id): &(PathBuf, FileId)) -> bool {
+    !FileId::of(path).is_ok_and(|found| found == *id)
+}
+
+/// The path of a file that SQLite keeps beside a store, such as "-wal".
+pub fn companion(store: &Path, suffix: &str) -> PathBuf {
+    let mut name = store.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }
 
 impl std::ops::Deref for Database {
@@ -152,15 +206,18 @@ impl std::ops::Deref for Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        let _shared = self.file.as_ref().map(|(path, _)| share_folder_of(path));
+        let Ok(_counted) = self.enter() else {
+            // Closing it would checkpoint and delete the parent's log.
+            return std::mem::forget(self.connection.take());
+        };
+        let _shared = self.path().map(share_folder_of);
         self.connection = None;
     }
 }
 
 /// Deletes a store's file and all that SQLite keeps beside it.
 pub fn delete(path: &Path) -> io::Result<()> {
-    let folder = File::open(folder_of(path))?;
-    folder.lock()?;
+    let folder = FileLock::exclusive(File::open(folder_of(path))?)?;
     fs::remove_file(path)?;
     // A file that came back without its log would hold an older state.
     folder.sync_all()?;
@@ -172,9 +229,7 @@ pub fn delete(path: &Path) -> io::Result<()> {
 fn remove_companions(path: &Path) -> io::Result<bool> {
     let mut found = false;
     for suffix in ["-wal", "-shm", "-journal"] {
-        let mut name = path.as_os_str().to_owned();
-        name.push(suffix);
-        match fs::remove_file(name) {
+        match fs::remove_file(companion(path, suffix)) {
             Ok(()) => found = true,
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(error),
@@ -184,10 +239,8 @@ fn remove_companions(path: &Path) -> io::Result<bool> {
 }
 
 /// `None` if the folder cannot be read. Opening the store then fails too, or nobody can delete it.
-fn share_folder_of(path: &Path) -> Option<File> {
-    let folder = File::open(folder_of(path)).ok()?;
-    folder.lock_shared().ok()?;
-    Some(folder)
+fn share_folder_of(path: &Path) -> Option<FileLock> {
+    File::open(folder_of(path)).and_then(FileLock::shared).ok()
 }
 
 fn connect(path: &Path) -> rusqlite::Result<Connection> {
