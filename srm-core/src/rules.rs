@@ -1,5 +1,7 @@
 //! The one rules engine: what is allowed, what it costs, and whether a new state only narrows an old one.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 pub use crate::narrowing::{Widening, narrow};
@@ -120,8 +122,8 @@ pub enum Denial {
 /// Proof that [`decide`] allowed a use, and the terms of it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
-    permission: usize,
-    clause: usize,
+    pub(crate) permission: usize,
+    pub(crate) clause: usize,
     at: Time,
     rank: Rank,
     time_limit: Option<u64>,
@@ -148,6 +150,12 @@ impl Grant {
     /// The seconds of rendering allowed if it starts at once and never pauses.
     pub fn allowance(&self) -> Option<u64> {
         self.time_limit.into_iter().chain(self.rendering_limit).min()
+    }
+
+    /// What `rendered` costs: the time rounded up to a second, and no more than the allowance.
+    pub fn seconds_charged(&self, rendered: Duration) -> u64 {
+        let begun = rendered.as_secs().saturating_add((rendered.subsec_nanos() > 0).into());
+        begun.min(self.allowance().unwrap_or(u64::MAX))
     }
 
     /// Whether the cost depends on rendering time.
@@ -310,24 +318,32 @@ fn limit(constraint: &Constraint) -> Limit {
 /// again, so that repeating one charges nothing twice.
 #[must_use]
 pub fn charge(esf: &Esf, grant: &Grant, rendered: u64) -> Esf {
+    charge_for(esf, grant, Duration::from_secs(rendered))
+}
+
+/// Like [`charge`], for a time with a fraction. Accumulated time pays for each second that has begun, and a timed count
+/// is spent only when the time itself reaches the timer.
+#[must_use]
+pub fn charge_for(esf: &Esf, grant: &Grant, rendered: Duration) -> Esf {
     let mut next = esf.clone();
     let Some(permission) = next.permissions.get_mut(grant.permission) else { return next };
     if permission.clauses.get(grant.clause).is_some_and(|clause| clause.action == Some(Action::ExportMove)) {
         next.permissions.clear();
         return next;
     }
-    let rendered = grant.allowance().map_or(rendered, |allowance| rendered.min(allowance));
+    let seconds = grant.seconds_charged(rendered);
+    let whole_seconds = rendered.as_secs().min(seconds);
     let clauses = permission.clauses.iter_mut().enumerate();
     let charged = clauses.filter(|(index, clause)| *index == grant.clause || clause.action.is_none());
     for constraint in charged.flat_map(|(_, clause)| &mut clause.constraints) {
         match constraint {
             Constraint::Count { remaining, .. } => *remaining = remaining.saturating_sub(1),
-            Constraint::TimedCount { remaining, timer, .. } if rendered >= u64::from(*timer) => {
+            Constraint::TimedCount { remaining, timer, .. } if whole_seconds >= u64::from(*timer) => {
                 *remaining = remaining.saturating_sub(1)
             }
             Constraint::Interval { started, .. } => *started = started.or(Some(grant.at)),
-            Constraint::Accumulated { remaining, .. } if rendered > 0 => {
-                *remaining = Period::from_seconds(remaining.seconds().saturating_sub(rendered))
+            Constraint::Accumulated { remaining, .. } if seconds > 0 => {
+                *remaining = Period::from_seconds(remaining.seconds().saturating_sub(seconds))
             }
             _ => {}
         }

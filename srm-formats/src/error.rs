@@ -38,6 +38,8 @@ pub enum Need {
     IssuerCertificate,
     /// Which code table a trigger in WBXML has.
     Table,
+    /// The key of the domain that the rights are for.
+    Domain,
 }
 
 /// Why a document was refused, and where. Its text is safe to print.
@@ -94,7 +96,7 @@ impl Error {
     }
 
     pub(crate) fn for_want_of(self, need: Need) -> Self {
-        let kind = if need == Need::Table { self.kind } else { ErrorKind::NeedsKey };
+        let kind = if matches!(need, Need::Table | Need::Domain) { self.kind } else { ErrorKind::NeedsKey };
         Self { kind, need: Some(need), ..self }
     }
 

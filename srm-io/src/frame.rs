@@ -77,6 +77,23 @@ pub fn read_frame(reader: &mut impl Read, limit: usize, body: &mut Vec<u8>) -> i
     Ok(kind[0])
 }
 
+/// Repeats a read that timed out.
+struct Retrying<R, F> {
+    reader: R,
+    may_wait: F,
+}
+
+impl<R: Read, F: Fn() -> bool> Read for Retrying<R, F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.reader.read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock && (self.may_wait)() => {}
+                result => return result,
+            }
+        }
+    }
+}
+
 /// When a connection last received a frame; zero if never.
 #[derive(Debug, Clone)]
 pub(crate) struct Activity {
@@ -144,9 +161,19 @@ impl Connection {
 
     /// Sends a request and returns the answer's kind and body.
     pub fn call(&mut self, kind: u8, body: &[u8]) -> io::Result<(u8, Vec<u8>)> {
+        self.call_while(kind, body, || false)
+    }
+
+    /// Like [`Connection::call`]. Each time that a read times out, it goes on if `may_wait` says so.
+    pub fn call_while(
+        &mut self,
+        kind: u8,
+        body: &[u8],
+        may_wait: impl Fn() -> bool,
+    ) -> io::Result<(u8, Vec<u8>)> {
         self.send(kind, body)?;
         let mut answer = Vec::new();
-        match read_frame(&mut self.reader, self.limit, &mut answer) {
+        match read_frame(&mut Retrying { reader: &mut self.reader, may_wait }, self.limit, &mut answer) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 Err(io::Error::new(ErrorKind::TimedOut, "no answer in time"))
             }

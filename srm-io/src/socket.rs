@@ -52,6 +52,13 @@ impl Stream {
         }
     }
 
+    pub fn set_read_timeout(&self, timeout: Duration) -> io::Result<()> {
+        match self {
+            Self::Unix(stream) => stream.set_read_timeout(Some(timeout)),
+            Self::Tcp(stream) => stream.set_read_timeout(Some(timeout)),
+        }
+    }
+
     /// Ends the connection for every clone.
     pub fn close(&self) {
         // It fails only if the peer was first.

@@ -29,6 +29,21 @@ impl Registration {
     pub fn new(keyset: Keyset, issuer: Option<Certificate>, signed_only: bool) -> Self {
         Self { keyset, issuer, signed_only }
     }
+
+    /// The same from a keyset's file, and a certificate in PEM or DER.
+    ///
+    /// # Errors
+    /// If one is malformed, or `signed_only` comes without a certificate.
+    pub fn read(keyset: &[u8], issuer: Option<&[u8]>, signed_only: bool) -> Result<Self> {
+        let undumped = crate::Format::recognise(keyset).map_or(keyset.into(), |(_, bytes)| bytes);
+        let certificates = issuer.map(Certificate::load).transpose().map_err(Error::malformed)?;
+        let issuer = certificates.into_iter().flatten().next();
+        if signed_only && issuer.is_none() {
+            let cause = "signed objects cannot be verified without the issuer's certificate";
+            return Err(Error::malformed(cause).for_want_of(crate::Need::IssuerCertificate));
+        }
+        Ok(Self::new(Keyset::from_bytes(&undumped)?, issuer, signed_only))
+    }
 }
 
 /// A result for each object. A repeat of one already taken is dropped, as broadcasts repeat all the time.

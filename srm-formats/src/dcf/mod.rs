@@ -60,6 +60,9 @@ pub struct Container {
     pub issuer_url: String,
     /// Its textual headers, by name.
     pub headers: Vec<(String, String)>,
+    /// Its name for people: the `titl` box, or else the header Content-Name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub title: Option<String>,
     /// How it is encrypted.
     pub method: Method,
     /// Rights to this id open the content too.
@@ -91,6 +94,7 @@ impl Container {
             content_id: media.content_id.as_str().into(),
             issuer_url: String::new(),
             headers: Vec::new(),
+            title: None,
             method: Method::Clear,
             group_id: None,
             plaintext_length: Some(media.data.len() as u64),

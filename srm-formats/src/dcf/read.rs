@@ -215,6 +215,7 @@ impl<R: Read + Seek> Reader<R> {
         let start = self.position;
         let mut header = None;
         let mut data = None;
+        let mut title = None;
         self.each_box(|r, name| {
             if name == "odhe" {
                 let length = r.number("content type length", 1)?;
@@ -222,6 +223,9 @@ impl<R: Read + Seek> Reader<R> {
                 r.each_box(|r, name| {
                     if name == "ohdr" {
                         r.common_headers(&content_type).map(|read| header = Some(read))
+                    } else if name == "udta" {
+                        title = r.title();
+                        Ok(())
                     } else {
                         Ok(())
                     }
@@ -236,7 +240,26 @@ impl<R: Read + Seek> Reader<R> {
         let (Some(header), Some(data)) = (header, data) else {
             return Err(Error::at(Place::Byte(start), "the odrm box lacks its ohdr or its odda box"));
         };
-        checked(Container { data, ..header })
+        checked(Container { data, title: title.or(header.title.clone()), ..header })
+    }
+
+    /// The first `titl` in a user data box. Content plays without it, so damage in that box is passed over.
+    fn title(&mut self) -> Option<String> {
+        let (boxes, spent, fields) = (self.boxes, self.spent, self.fields.len());
+        let mut title = None;
+        let read = self.each_box(|r, name| {
+            if name == "titl" && title.is_none() {
+                let body = r.bytes("title", r.end - r.position)?;
+                title = title_text(&body);
+                r.note("title", title.as_deref().unwrap_or_default());
+            }
+            Ok(())
+        });
+        if read.is_err() {
+            (self.boxes, self.spent) = (boxes, spent);
+            self.fields.truncate(fields);
+        }
+        title
     }
 
     fn method(&mut self, name: &str) -> Result<Method> {
@@ -284,6 +307,7 @@ impl<R: Read + Seek> Reader<R> {
             content_type: content_type.into(),
             content_id,
             issuer_url,
+            title: content_name(&headers),
             headers,
             method,
             group_id,
@@ -340,6 +364,7 @@ impl<R: Read + Seek> Reader<R> {
             content_type,
             content_id,
             issuer_url,
+            title: content_name(&headers),
             headers,
             method,
             group_id: None,
@@ -350,6 +375,18 @@ impl<R: Read + Seek> Reader<R> {
             has_rights: false,
         })
     }
+}
+
+/// 3GPP TS 26.244's title box: version and flags, a language, then UTF-8, or UTF-16 behind a byte-order mark.
+fn title_text(body: &[u8]) -> Option<String> {
+    let (text, ..) = encoding_rs::UTF_8.decode(body.get(6..)?);
+    let text = text.split('\0').next()?;
+    (!text.is_empty()).then(|| text.into())
+}
+
+fn content_name(headers: &[(String, String)]) -> Option<String> {
+    let (_, value) = headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("Content-Name"))?;
+    Some(value.clone())
 }
 
 fn headers<'a>(lines: impl Iterator<Item = &'a str>) -> Vec<(String, String)> {

@@ -258,7 +258,8 @@ pub(super) fn open_enc_key(
             if candidates.is_empty() {
                 return Err(elsewhere(format!(
                     "is for the domain \"{id}\", which this device has not joined"
-                )));
+                ))
+                .for_want_of(crate::Need::Domain));
             }
             candidates.iter().find_map(|key| unwrap(key, &wrapped))
         }
