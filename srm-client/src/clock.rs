@@ -85,6 +85,19 @@ impl Clock {
         }
     }
 
+    /// How long it is until `time`, to a fraction of a second.
+    pub(crate) fn until(&self, time: Time) -> Duration {
+        let (now, fraction) = match self.start {
+            Some(start) => (start, self.steady()),
+            None => {
+                let now = self.source.as_ref().map_or_else(SystemTime::now, |source| (source.read)());
+                let nanos = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().subsec_nanos();
+                (Time::from(now), Duration::new(self.advanced.lock().as_secs(), nanos))
+            }
+        };
+        Duration::from_secs(now.seconds_until(time)).saturating_sub(fraction)
+    }
+
     /// Never runs backwards, whatever is done to the system's date.
     pub(crate) fn steady(&self) -> Duration {
         let elapsed = match &self.source {

@@ -6,8 +6,8 @@ use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};
 use srm_io::StoreError;
 use srm_io::fork::Forked;
 
-use crate::Place;
 use crate::transport::TransportError;
+use crate::{Place, Receipt};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -66,6 +66,17 @@ pub enum Error {
     /// The card was asked for a use, and no answer could be had.
     #[error("{0}; the use may have been charged, once")]
     Unanswered(Box<Error>),
+    /// A use has ended, and the card could not be told. The journal has its charge, and the next connection pays it.
+    #[error("{cause}; the next connection charges the {} s that were rendered", receipt.rendered)]
+    Deferred {
+        /// What will be charged.
+        receipt: Box<Receipt>,
+        /// Why the card did not take it.
+        cause: Box<Error>,
+    },
+    /// The agent requires a secure card.
+    #[error("the card is open, and this agent requires a secure one")]
+    OpenCard,
     /// The work needs a card, and none is connected.
     #[error("no card is connected")]
     NoCard,
@@ -120,6 +131,8 @@ pub enum ErrorKind {
     Transport,
     /// Anything else.
     Failed,
+    /// Another thread cancelled the call. The next call settles what is left open.
+    Cancelled,
 }
 
 impl Error {
@@ -133,7 +146,15 @@ impl Error {
             },
             Self::Unverified(_) | Self::TooLarge(_) => ErrorKind::BadInput,
             Self::Locked(_) | Self::InUse => ErrorKind::Locked,
-            Self::Transport(_) | Self::NoCard | Self::Unanswered(_) => ErrorKind::Transport,
+            Self::Deferred { cause, .. } | Self::Unanswered(cause)
+                if cause.kind() == ErrorKind::Cancelled =>
+            {
+                ErrorKind::Cancelled
+            }
+            Self::Transport(TransportError::Cancelled) => ErrorKind::Cancelled,
+            Self::Deferred { .. } | Self::Transport(_) | Self::NoCard | Self::Unanswered(_) => {
+                ErrorKind::Transport
+            }
             _ if self.is_refusal() => ErrorKind::Denied,
             _ => ErrorKind::Failed,
         }
@@ -162,6 +183,11 @@ impl Error {
             }
             _ => false,
         }
+    }
+
+    /// Whether no further try may follow.
+    pub(crate) fn ends_the_wait(&self) -> bool {
+        matches!(self, Self::Transport(TransportError::TimedOut(_) | TransportError::Cancelled))
     }
 
     pub(crate) fn status(&self) -> Option<StatusWord> {

@@ -3,16 +3,17 @@
 use srm_core::apdu::{CLA_ISO, Command, INS_GET_RESPONSE, MAX_MESSAGE, Response};
 use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
-use srm_core::message::{Change, Filter, Instruction, Request};
+use srm_core::message::{Filter, Instruction, Request};
 use srm_core::pki::{Identity, Trust};
 use srm_core::reply::{Confirmation, Entry, Outcome, Profile, Reply};
 use srm_core::{CardId, Handle, KeyId, OperationId, Random, RoId, StatusWord, Time};
 
+use srm_io::fork::ProcessLocal;
 use zeroize::Zeroizing;
 
-use crate::Clock;
 use crate::error::{Error, Result};
-use crate::transport::{Transport, TransportError};
+use crate::transport::{Deadline, Transport, TransportError};
+use crate::{Clock, Device};
 
 /// Enough for the longest message in short pieces. A card that never stops saying 61xx is cut off here.
 const MOST_PIECES: usize = MAX_MESSAGE / 128;
@@ -133,9 +134,38 @@ fn handshake(
     Ok((channel, id, key))
 }
 
+/// Visits every entry of a listing, a page at a time.
+pub(crate) fn for_each_entry(
+    filter: &Filter,
+    mut request: impl FnMut(&Request) -> Result<Reply>,
+    mut visit: impl FnMut(Entry),
+) -> Result<()> {
+    let mut after = Handle(0);
+    loop {
+        let Reply::Page { more, entries } =
+            request(&Request::List { after, limit: 0, filter: filter.clone() })?
+        else {
+            return Err(Error::unexpected(Instruction::List));
+        };
+        let last = entries.last().map_or(after, |entry| entry.handle);
+        if more && last <= after {
+            return Err(Error::Protocol("its listing does not advance".into()));
+        }
+        entries.into_iter().for_each(&mut visit);
+        if !more {
+            return Ok(());
+        }
+        after = last;
+    }
+}
+
 /// A device's session with one card. It reconnects by itself, and only ever to the same card.
 pub struct Link {
-    transport: Box<dyn Transport>,
+    /// A child of fork() would repeat the channel's counters, and talk over its parent.
+    transport: ProcessLocal<Box<dyn Transport>>,
+    /// The device whose revocation lists it keeps up with.
+    device: Option<Device>,
+    requires_secure: bool,
     identity: Identity,
     trust: Trust,
     clock: Clock,
@@ -156,7 +186,9 @@ impl Link {
     /// It talks to the card on first use.
     pub fn new(transport: impl Transport + 'static, identity: Identity, trust: Trust, clock: Clock) -> Self {
         Self {
-            transport: Box::new(transport),
+            transport: ProcessLocal::new(Box::new(transport)),
+            device: None,
+            requires_secure: false,
             identity,
             trust,
             clock,
@@ -170,6 +202,22 @@ impl Link {
         }
     }
 
+    /// The same for an agent. Each handshake is held to the revocation lists that `device` has by then, and gives it
+    /// the card's newer ones.
+    pub(crate) fn of_device(self, device: Device, requires_secure: bool) -> Self {
+        Self { device: Some(device), requires_secure, ..self }
+    }
+
+    pub(crate) fn set_deadline(&mut self, deadline: Deadline) -> Result<()> {
+        self.transport.get_mut()?.set_deadline(deadline);
+        Ok(())
+    }
+
+    /// Whether the last command left the card ready for the next.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.ready
+    }
+
     /// With the newer revocation lists that the card has shown.
     pub fn trust(&self) -> &Trust {
         &self.trust
@@ -180,7 +228,10 @@ impl Link {
     /// # Errors
     /// If the card cannot be reached, or either side does not trust the other.
     pub fn profile(&mut self) -> Result<Profile> {
-        self.profile.filter(|_| self.ready).map_or_else(|| self.persist(|_, profile| Ok(profile)), Ok)
+        match self.profile {
+            Some(profile) if self.ready => Ok(profile),
+            _ => self.persist(|_, profile| Ok(profile)),
+        }
     }
 
     /// Sends a request. After a lost answer it asks the card what became of a change, and sends it again only
@@ -217,10 +268,6 @@ impl Link {
         })
     }
 
-    pub(crate) fn change(&mut self, operation: OperationId, change: Change) -> Result<Reply> {
-        self.request(&Request::Change(operation, change))
-    }
-
     pub(crate) fn card_key(&self) -> Option<KeyId> {
         self.card_key
     }
@@ -237,46 +284,14 @@ impl Link {
         }
     }
 
-    /// The rights that are damaged, of those that `filter` takes. None if the card cannot tell.
-    pub(crate) fn damaged(&mut self, filter: Filter) -> Result<Vec<RoId>> {
-        match self.request(&Request::Damage(filter)) {
-            Ok(Reply::Damaged(ids)) => Ok(ids),
-            Ok(_) => Err(Error::unexpected(Instruction::Damage)),
-            Err(error) if error.is_unsupported() => Ok(Vec::new()),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Whether an operation has happened. If it has not, it never will.
-    pub(crate) fn fence(&mut self, operation: OperationId) -> Result<bool> {
-        match self.request(&Request::Outcome { operation, cancel: true })? {
-            Reply::Outcome(Outcome::Done(_)) => Ok(true),
-            Reply::Outcome(Outcome::Cancelled) => Ok(false),
-            _ => Err(Error::unexpected(Instruction::Outcome)),
-        }
-    }
-
     /// Every page of a listing.
     ///
     /// # Errors
     /// As [`Link::request`].
     pub fn list(&mut self, filter: &Filter) -> Result<Vec<Entry>> {
-        let mut all = Vec::<Entry>::new();
-        loop {
-            let after = all.last().map_or(Handle(0), |entry| entry.handle);
-            let Reply::Page { more, entries } =
-                self.request(&Request::List { after, limit: 0, filter: filter.clone() })?
-            else {
-                return Err(Error::unexpected(Instruction::List));
-            };
-            if more && entries.last().is_none_or(|last| last.handle <= after) {
-                return Err(Error::Protocol("its listing does not advance".into()));
-            }
-            all.extend(entries);
-            if !more {
-                return Ok(all);
-            }
-        }
+        let mut all = Vec::new();
+        for_each_entry(filter, |request| self.request(request), |entry| all.push(entry))?;
+        Ok(all)
     }
 
     /// Runs `work` on a ready card, inside a transaction, and again after an interruption.
@@ -298,6 +313,9 @@ impl Link {
             }
             let has_failed_to_reconnect = std::mem::replace(&mut self.interrupted, true);
             self.ready = false;
+            if result.as_ref().is_err_and(Error::ends_the_wait) {
+                break;
+            }
             // Reconnecting has waited as long as is worth it. And where there never was a card, none is
             // awaited.
             let is_gone = matches!(
@@ -308,51 +326,65 @@ impl Link {
                 break;
             }
         }
-        self.transport.end();
+        self.transport.get_mut()?.end();
         result
     }
 
     fn prepare(&mut self, attempt: usize) -> Result<Profile> {
         // On a secure card a disturbed session shows by itself. On an open one another device may have
         // spoken.
-        if attempt == 0 && self.transport.begin()? && self.channel.is_none() {
+        if attempt == 0 && self.transport.get_mut()?.begin()? && self.channel.is_none() {
             self.ready = false;
         }
-        if let Some(profile) = self.profile.filter(|_| self.ready) {
+        if let (Some(profile), true) = (self.profile, self.ready) {
             return Ok(profile);
         }
+        let transport = self.transport.get_mut()?;
         if self.interrupted {
-            self.transport.reconnect()?;
+            transport.reconnect()?;
         }
         self.interrupted = false;
         self.channel = None;
-        let mut profile = select(&mut self.transport)?;
-        profile.extended_apdus &= self.transport.carries_extended_apdus();
+        let mut profile = select(transport)?;
+        profile.extended_apdus &= transport.carries_extended_apdus();
         let mut card_key = None;
         if profile.secure {
-            let (channel, id, key) = handshake(
-                &mut self.transport,
-                &self.identity,
-                &mut self.trust,
-                self.clock.now(),
-                profile.extended_apdus,
-                &mut self.random,
-            )?;
+            let (channel, id, key) = self.authenticate(profile.extended_apdus)?;
             self.channel = Some(channel);
             profile.id = id;
             card_key = Some(key);
         } else {
             let identify = Request::Identify(self.identity.id()).to_command()?;
-            accepted("IDENTIFY", exchange(&mut self.transport, &mut None, &identify, false)?)?;
+            accepted("IDENTIFY", exchange(transport, &mut None, &identify, false)?)?;
         }
-        if let Some(known) = self.profile.filter(|known| (known.id, self.card_key) != (profile.id, card_key))
+        if let Some(known) = self.profile
+            && (known.id, self.card_key) != (profile.id, card_key)
         {
             return Err(Error::OtherCard(known.id));
+        }
+        if self.requires_secure && !profile.secure {
+            return Err(Error::OpenCard);
         }
         self.card_key = card_key;
         self.profile = Some(profile);
         self.ready = true;
         Ok(profile)
+    }
+
+    fn authenticate(&mut self, extended: bool) -> Result<(Channel, CardId, KeyId)> {
+        if let Some(device) = &self.device {
+            self.trust = device.read(|tables| tables.trust())?;
+        }
+        let before = self.trust.clone();
+        let transport = self.transport.get_mut()?;
+        let now = self.clock.now();
+        let result = handshake(transport, &self.identity, &mut self.trust, now, extended, &mut self.random);
+        if let Some(device) = &self.device
+            && self.trust != before
+        {
+            device.configure(|settings| settings.trust.merge(&self.trust))?;
+        }
+        result
     }
 
     fn send(&mut self, request: &Request) -> Result<Reply> {
@@ -361,7 +393,7 @@ impl Link {
         let extended = self.profile.is_some_and(|profile| profile.extended_apdus);
         let data = accepted(
             instruction.name(),
-            exchange(&mut self.transport, &mut self.channel, &command, extended)?,
+            exchange(self.transport.get_mut()?, &mut self.channel, &command, extended)?,
         )?;
         let data = Zeroizing::new(data);
         let reply = Reply::decode(instruction, &data).map_err(|error| Error::Protocol(error.to_string()))?;

@@ -40,6 +40,21 @@ impl Agent {
         to: Place,
         mut each: impl FnMut(usize, Result<Installed>),
     ) {
+        let called = self.call(|agent| {
+            agent.install_in_batches(all, to, &mut each);
+            Ok(())
+        });
+        if let Err(error) = called {
+            (0..all.len()).for_each(|index| each(index, Err(error.clone())));
+        }
+    }
+
+    fn install_in_batches(
+        &mut self,
+        all: &[&Rights],
+        to: Place,
+        mut each: impl FnMut(usize, Result<Installed>),
+    ) {
         let relatives = Relatives::new(all.iter().copied().filter(|_| to == Place::Card));
         let mut done = 0;
         while let Some(first) = all.get(done) {
@@ -67,26 +82,13 @@ impl Agent {
         }
     }
 
-    /// Converts a document with this device's keys, and installs all its rights.
-    ///
-    /// # Errors
-    /// If it cannot be converted, nothing is installed. Else the first that failed; the others are installed.
-    pub fn install_document(&mut self, document: &[u8], to: Place) -> Result<Vec<Rights>> {
-        let all = srm_formats::convert(document, &self.keys())?;
-        let mut first_error = None;
-        self.install_all(&all.iter().collect::<Vec<_>>(), to, |_, result| {
-            first_error = first_error.take().or(result.err())
-        });
-        first_error.map_or(Ok(all), Err)
-    }
-
     /// Whether the card may know the rights under another id.
     fn needs_the_cards_word(&self, rights: &Rights) -> bool {
-        self.card.is_some() && (former_id(rights.id()).is_some() || rights.other_id().is_some())
+        self.session.is_connected() && (former_id(rights.id()).is_some() || rights.other_id().is_some())
     }
 
     fn batch_to_device(&mut self, batch: &[&Rights]) -> Result<Vec<Result<Installed>>> {
-        self.recover()?;
+        self.session.recover()?;
         self.device.write(|tables| {
             let notes = tables.notes()?;
             let mut results = Vec::new();
@@ -104,9 +106,9 @@ impl Agent {
     }
 
     fn batch_to_card(&mut self, batch: &[&Rights], relatives: &Relatives) -> Result<Vec<Result<Installed>>> {
-        self.recover()?;
-        self.link()?;
-        let operations: Vec<_> = batch.iter().map(|_| self.next_operation()).collect();
+        self.session.recover()?;
+        self.session.require_card()?;
+        let operations: Vec<_> = batch.iter().map(|_| self.session.next_operation()).collect();
         let Some(lease) = self.device.lease(operations[0])? else { return Ok(Vec::new()) };
         let noted = self.note_batch(batch, &operations, relatives)?;
 
@@ -128,7 +130,7 @@ impl Agent {
                 continue;
             }
             let sent = self.send_rights(note.operation, for_card, Change::Install, Change::InstallIssued);
-            let happened = if sent.is_ok() { Ok(true) } else { self.link()?.fence(note.operation) };
+            let happened = if sent.is_ok() { Ok(true) } else { self.session.fence(note.operation) };
             results.push(match sent {
                 Err(error) if !matches!(happened, Ok(true)) => Err(error.about(&note.ro_id)),
                 _ => Ok(installed),
@@ -158,10 +160,7 @@ impl Agent {
         if noted.len() < 2 || esfs > Installation::MOST_ESFS {
             return Together::NotDone;
         }
-        match self
-            .link()
-            .and_then(|link| link.request(&Request::InstallSeveral(noted.iter().map(one).collect())))
-        {
+        match self.session.request(&Request::InstallSeveral(noted.iter().map(one).collect())) {
             Ok(Reply::Handles(handles)) if handles.len() == esfs => Together::Done,
             Err(Error::TooLarge(_)) => Together::NotDone,
             // Even a refusal may be a success that came garbled.
@@ -175,7 +174,6 @@ impl Agent {
         operations: &[OperationId],
         relatives: &Relatives,
     ) -> Result<Vec<Noted>> {
-        let card = self.card_name().ok_or(Error::NoCard)?;
         self.device.write(|tables| {
             let earlier = tables.notes()?;
             let mut noted = Vec::new();
@@ -186,14 +184,8 @@ impl Agent {
                     self.require_acceptable(&held).and_then(|()| prepare(tables, &earlier, &held, &parents))
                 };
                 let Some((step, for_card, installed)) = tables.attempt(attempt)? else { break };
-                let note = Note {
-                    operation: *operation,
-                    ro_id: held.id().clone(),
-                    card: Some(card),
-                    card_key: self.card_key(),
-                    step,
-                    batch: Some(operations[0]),
-                };
+                let mut note = self.session.new_note(*operation, held.id(), step)?;
+                note.batch = Some(operations[0]);
                 tables.note(&note)?;
                 noted.push(Noted { note, for_card, installed });
                 // Later rights may take their key from what stays on the device.

@@ -128,7 +128,7 @@ impl Agent {
         let on_device = self.device.read(|tables| Kin::new(tables).key_holders(bci))?;
         let mut holders: Vec<_> =
             on_device.into_iter().map(|(holder, key)| (holder, Holder::Device(key))).collect();
-        for entry in self.card_entries(&Filter::All)? {
+        for entry in self.session.entries(&Filter::All)? {
             let has_bci = entry
                 .esf
                 .assets
@@ -163,7 +163,8 @@ impl Agent {
     pub(super) fn categories(&mut self, bci: Bci) -> Result<Vec<ContentId>> {
         let mut ids = self.device.read(|tables| tables.contents_like(bci.content_id().as_str()))?;
         ids.extend(
-            self.card_entries(&Filter::All)?
+            self.session
+                .entries(&Filter::All)?
                 .into_iter()
                 .flat_map(|entry| entry.esf.assets)
                 .map(|asset| asset.content_id),
@@ -176,9 +177,9 @@ impl Agent {
 
     /// An ESF on the card with its keys. It is locked and released, and nothing is charged.
     pub(super) fn peek(&mut self, handle: Handle, id: &RoId) -> Result<Esf> {
-        let (task, ()) = self.start(id, |_| Ok((Step::CardUse { handle, due: None }, ())))?;
-        let locked = self.link()?.change(task.note.operation, Change::Lock(handle));
-        self.settle(task)?;
+        let (task, ()) = self.session.start(id, |_| Ok((Step::CardUse { handle, due: None }, ())))?;
+        let locked = self.session.change_as(task.note.operation, Change::Lock(handle));
+        self.session.settle(task)?;
         match locked.map_err(|error| error.about(id))? {
             Reply::Locked(esf) => Ok(esf),
             _ => Err(Error::unexpected(Instruction::Lock)),

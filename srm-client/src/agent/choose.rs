@@ -8,6 +8,8 @@ use srm_core::reply::Hold;
 use srm_core::rules::{self, Grant};
 use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 
+use srm_formats::bcast::Bci;
+
 use super::broadcast::{Lineage, canonical};
 use super::inherit::{Kin, inherited, is_file};
 use super::{Agent, Place};
@@ -36,10 +38,20 @@ pub(super) enum Source {
     Device { pinned: bool, index: usize, key: Option<ContentKey> },
 }
 
+impl Source {
+    pub(super) fn place(&self) -> Place {
+        if matches!(self, Self::Card(_)) { Place::Card } else { Place::Device }
+    }
+}
+
 /// The usable rights, and the most telling reason why others are not.
 pub(super) struct Field {
     pub choices: Vec<Choice>,
+    /// Those that would be usable, if another use did not have them.
+    pub locked: Vec<Choice>,
     obstacle: Option<Error>,
+    /// The rights that `obstacle` is about, if it is about some.
+    pub refused: Option<(Place, Esf)>,
     refuse_unverified: bool,
     /// The rekeying period that the user has named.
     period: Option<u8>,
@@ -55,28 +67,45 @@ struct Candidate {
 
 impl Field {
     pub(super) fn new(settings: &Settings, period: Option<u8>) -> Self {
-        Self { choices: Vec::new(), obstacle: None, refuse_unverified: settings.refuse_unverified, period }
+        Self::empty(settings.refuse_unverified, period)
+    }
+
+    fn empty(refuse_unverified: bool, period: Option<u8>) -> Self {
+        Self {
+            choices: Vec::new(),
+            locked: Vec::new(),
+            obstacle: None,
+            refused: None,
+            refuse_unverified,
+            period,
+        }
     }
 
     fn consider(&mut self, candidate: Candidate, content: &ContentId, usage: Usage, claim: Result<()>) {
         let Candidate { source, esf, verified, lineage } = candidate;
         let claim =
             if self.refuse_unverified && !verified { Err(Error::Unverified(esf.id.clone())) } else { claim };
-        match rules::decide(&esf, &usage).map_err(Error::from).and_then(|grant| claim.map(|()| grant)) {
-            Ok(grant) => self.choices.push(Choice {
-                source,
-                esf: esf.without_keys(),
-                verified,
-                content: content.clone(),
-                usage,
-                grant,
-                lineage,
-            }),
-            Err(error) => self.note(error),
+        let esf = esf.without_keys();
+        let grant = match rules::decide(&esf, &usage) {
+            Ok(grant) => grant,
+            Err(denial) => return self.note_about(denial.into(), Some((source.place(), esf))),
+        };
+        let choice = Choice { source, esf, verified, content: content.clone(), usage, grant, lineage };
+        match claim {
+            Ok(()) => self.choices.push(choice),
+            Err(error @ Error::Locked(_)) => {
+                self.note(error);
+                self.locked.push(choice);
+            }
+            Err(error) => self.note_about(error, Some((choice.source.place(), choice.esf))),
         }
     }
 
     pub(super) fn note(&mut self, error: Error) {
+        self.note_about(error, None);
+    }
+
+    fn note_about(&mut self, error: Error, rights: Option<(Place, Esf)>) {
         let weight = |error: &Error| match error {
             Error::Denied(Denial::NotGranted { .. }) => 0,
             // Rights whose key does not fit are for another edition of the content.
@@ -87,6 +116,7 @@ impl Field {
         };
         if self.obstacle.as_ref().is_none_or(|known| weight(known) < weight(&error)) {
             self.obstacle = Some(error);
+            self.refused = rights;
         }
     }
 
@@ -116,7 +146,7 @@ impl Field {
         let content = &usage.content_id;
         let mut usage = usage.clone();
         if usage.action == Action::Save {
-            let mut access = Self { choices: Vec::new(), obstacle: None, ..*self };
+            let mut access = Self::empty(self.refuse_unverified, self.period);
             usage.action = Action::Access;
             access.add_device(tables, &usage)?;
             usage.action = Action::Save;
@@ -166,6 +196,9 @@ impl Field {
                 let claim = journal
                     .require_free(child.id(), child.pinned)
                     .and_then(|()| journal.require_free(held.id(), held.pinned));
+                // Of several ESFs with keys for the content, the one that pays gives its own.
+                let own_key = if Rc::ptr_eq(&held, child) { held.esfs[index].key(content) } else { None };
+                let key = own_key.or(key.as_ref()).cloned();
                 let key_bytes = key.as_ref().map(|key| key.as_bytes().to_vec());
                 let way =
                     (Rc::as_ptr(&held), index, asset.clone(), verified, claim.is_ok(), key_bytes, is_file);
@@ -175,7 +208,7 @@ impl Field {
                 let mut usage = usage.clone();
                 usage.content_id = asset;
                 usage.saving.is_file = is_file;
-                let source = Source::Device { pinned: held.pinned, index, key: key.clone() };
+                let source = Source::Device { pinned: held.pinned, index, key };
                 let candidate =
                     Candidate { source, esf: held.esfs[index].clone(), verified, lineage: lineage.clone() };
                 self.consider(candidate, content, usage, claim);
@@ -223,7 +256,7 @@ impl Agent {
             let usage = self.usage(content, action);
             let content = &usage.content_id;
             self.device.read(|tables| field.add_device(tables, &usage))?;
-            for entry in self.card_entries(&Filter::Content(content.clone()))? {
+            for entry in self.session.entries(&Filter::Content(content.clone()))? {
                 let claim = match entry.hold {
                     Hold::Free => Ok(()),
                     Hold::Locked { .. } => Err(Error::Locked(entry.esf.id.clone())),
@@ -248,6 +281,10 @@ impl Agent {
         let has_key = match (&mut choice.source, named) {
             (Source::Device { key: key @ None, .. }, _) => {
                 *key = self.find_key(&choice.lineage, &choice.content)?;
+                // The key may be on the card, and a use without it would be paid for nothing.
+                if key.is_none() && Bci::of(&choice.content).is_some() {
+                    self.session.require_no_absence()?;
+                }
                 key.is_some()
             }
             (Source::Card(handle), Some(_)) => match self.peek(*handle, &choice.esf.id)?.key(&choice.content)
@@ -290,14 +327,20 @@ impl Agent {
                 }
             }
         });
-        // A listing leaves damaged rights out, and their owner must not be told that there are none.
-        if let (Err(Error::NoRights(_) | Error::Denied(_)), Some((link, _))) = (&result, &mut self.card) {
+        result.map_err(|error| self.blame_damage(error, contents))
+    }
+
+    /// A listing leaves damaged rights out, and their owner must not be told that there are none.
+    pub(super) fn blame_damage(&mut self, error: Error, contents: &[ContentId]) -> Error {
+        if matches!(error, Error::NoRights(_) | Error::Denied(_)) {
             for content in contents {
-                if let Some(id) = link.damaged(Filter::Content(content.clone())).unwrap_or_default().pop() {
-                    return Err(Error::Damaged(id, Place::Card));
+                if let Some(id) =
+                    self.session.damaged(Filter::Content(content.clone())).unwrap_or_default().pop()
+                {
+                    return Error::Damaged(id, Place::Card);
                 }
             }
         }
-        result
+        error
     }
 }

@@ -26,8 +26,7 @@ pub struct Receipt {
 
 impl Choice {
     pub(super) fn receipt(&self, rendered: u64, state: Esf) -> Receipt {
-        let place = if matches!(self.source, Source::Card(_)) { Place::Card } else { Place::Device };
-        Receipt { place, verified: self.verified, rendered, state }
+        Receipt { place: self.source.place(), verified: self.verified, rendered, state }
     }
 
     /// Charges the device's rights for a whole use.
@@ -53,9 +52,11 @@ impl Agent {
         action: Action,
         seconds: u32,
     ) -> Result<(Option<ContentKey>, Receipt)> {
-        self.with_best(std::slice::from_ref(content), action, |agent, choice| {
-            let (key, allowance, state) = agent.pay(&choice, seconds)?;
-            Ok((key, choice.receipt(allowance.unwrap_or(u64::MAX).min(seconds.into()), state)))
+        self.call_for_rights(|agent| {
+            agent.with_best(std::slice::from_ref(content), action, |agent, choice| {
+                let (key, allowance, state) = agent.pay(&choice, seconds)?;
+                Ok((key, choice.receipt(allowance.unwrap_or(u64::MAX).min(seconds.into()), state)))
+            })
         })
     }
 
@@ -71,7 +72,7 @@ impl Agent {
                 choice.grant.allowance(),
                 self.device.write(|tables| choice.pay_on_device(tables, seconds.into()))?,
             )),
-            Source::Card(handle) => match self.change(Change::Consume {
+            Source::Card(handle) => match self.session.change(Change::Consume {
                 handle: *handle,
                 usage: choice.usage.clone(),
                 rendering: seconds,

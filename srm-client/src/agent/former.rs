@@ -65,7 +65,7 @@ impl Agent {
 
     /// The ESFs of these rights on the card, with their keys.
     fn card_copy(&mut self, id: &RoId) -> Result<Vec<Esf>> {
-        let entries = self.card_entries(&Filter::Rights(id.clone()))?;
+        let entries = self.session.entries(&Filter::Rights(id.clone()))?;
         entries.iter().map(|entry| self.peek(entry.handle, id)).collect()
     }
 
@@ -74,7 +74,7 @@ impl Agent {
     pub(super) fn card_knows(&mut self, id: &RoId) -> Result<bool> {
         let mut probe = Esf::new(id.clone());
         probe.domain = true;
-        match self.change(Change::Install(Bundle { verified: false, esfs: vec![probe] })) {
+        match self.session.change(Change::Install(Bundle { verified: false, esfs: vec![probe] })) {
             Err(Error::Card { status: StatusWord::WOULD_REFILL | StatusWord::ALREADY_HELD, .. }) => Ok(true),
             Err(Error::Card {
                 status: StatusWord::DOMAIN_RIGHTS | StatusWord::WRONG_DATA | StatusWord::FULL,
@@ -94,7 +94,8 @@ impl Agent {
         if derived.mark.is_some() {
             return Ok(id.clone());
         }
-        let on_card = self.card_entries(&Filter::All)?.into_iter().map(|Entry { esf, .. }| esf.id);
+        let has_stem = |entry: Entry| entry.esf.id.as_str().starts_with(derived.stem).then_some(entry.esf.id);
+        let on_card = self.call(|agent| agent.session.list(&Filter::All, has_stem))?.into_iter();
         let on_device = self.device.read(|tables| tables.by_id_prefix(derived.stem))?;
         let mut ids: Vec<_> = on_card
             .chain(on_device.intact.iter().map(|held| held.id().clone()))

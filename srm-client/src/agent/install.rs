@@ -20,6 +20,39 @@ pub struct Installed {
     pub withheld: bool,
 }
 
+impl Installed {
+    /// The same for people.
+    pub fn warnings(self) -> impl Iterator<Item = &'static str> {
+        let kept =
+            "ESF has no id for access and save, so they are withheld from the card and stay on the device";
+        let withheld = "access or save is withheld: it shares its state with an action that went to the card";
+        [self.kept_on_device.then_some(kept), self.withheld.then_some(withheld)].into_iter().flatten()
+    }
+}
+
+/// What became of one rights object of a document.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct InstallReport {
+    /// The rights, with their id.
+    pub rights: Rights,
+    /// Whether they were installed.
+    pub result: Result<Installed>,
+}
+
+impl InstallReport {
+    /// A report of what [`Agent::install`] gave for `rights`.
+    pub fn new(rights: Rights, result: Result<Installed>) -> Self {
+        Self { rights, result }
+    }
+
+    /// What the conversion and the install withheld or approximated.
+    pub fn warnings(&self) -> Vec<String> {
+        let of_install = self.result.iter().flat_map(|installed| installed.warnings()).map(String::from);
+        self.rights.warnings().iter().cloned().chain(of_install).collect()
+    }
+}
+
 impl Agent {
     /// Stores rights. Stateful ones can be installed once, wherever they go; stateless ones again and again.
     ///
@@ -35,7 +68,33 @@ impl Agent {
     /// # Errors
     /// As [`Agent::install`].
     pub fn install_among(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
-        self.patiently(|agent| agent.try_install(rights, to, relatives))
+        self.call(|agent| agent.patiently(|agent| agent.try_install(rights, to, relatives)))
+    }
+
+    /// Converts a document with this device's keys, installs its rights, and reports on each.
+    ///
+    /// # Errors
+    /// If it cannot be converted. Nothing is installed then.
+    pub fn install_each(&mut self, document: &[u8], to: Place) -> Result<Vec<InstallReport>> {
+        self.call(|agent| {
+            let all = srm_formats::convert(document, &agent.keys())?;
+            let mut results = Vec::new();
+            agent.install_all(&all.iter().collect::<Vec<_>>(), to, |_, result| results.push(result));
+            Ok(all
+                .into_iter()
+                .zip(results)
+                .map(|(rights, result)| InstallReport { rights, result })
+                .collect())
+        })
+    }
+
+    /// Like [`Agent::install_each`], and returns the rights.
+    ///
+    /// # Errors
+    /// Also the error of the first rights that failed; the others are installed.
+    pub fn install_document(&mut self, document: &[u8], to: Place) -> Result<Vec<Rights>> {
+        let reports = self.install_each(document, to)?;
+        reports.into_iter().map(|report| report.result.map(|_| report.rights)).collect()
     }
 
     fn try_install(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
@@ -50,12 +109,12 @@ impl Agent {
                 .write(|tables| install_on_device(tables, &tables.notes()?, &held))
                 .map(|()| Installed::default());
         }
-        let (task, (for_card, installed)) = self.start(id, |tables| {
+        let (task, (for_card, installed)) = self.session.start(id, |tables| {
             let (step, for_card, installed) = prepare(tables, &tables.notes()?, &held, &relatives)?;
             Ok((step, (for_card, installed)))
         })?;
         let result = self.send_rights(task.note.operation, for_card, Change::Install, Change::InstallIssued);
-        self.finish_step(task, result).map(|()| installed)
+        self.session.finish_step(task, result).map(|()| installed)
     }
 
     /// Those of `relatives` that could be parents of `rights` on this device.

@@ -2,37 +2,41 @@
 
 mod batch;
 mod broadcast;
+mod check;
 mod choose;
 mod consume;
-mod content;
 mod former;
 mod inherit;
 mod install;
-mod meter;
-mod metering;
+mod list;
 mod moves;
+mod record;
 mod recovery;
 mod relatives;
+mod session;
 mod shared;
-mod using;
+mod usage;
 
 use std::time::{Duration, Instant};
 
+pub use check::Availability;
 pub use consume::Receipt;
-pub use install::Installed;
+pub use install::{InstallReport, Installed};
 pub use relatives::Relatives;
+pub use session::CardState;
+use session::Session;
 pub use shared::SharedAgent;
-use srm_core::message::{Change, Filter, Instruction, Request};
-use srm_core::reply::{Hold, Info, Profile, Reply};
-use srm_core::{OperationId, Random, RoId};
+use srm_core::message::{Change, Instruction, Request};
+use srm_core::reply::{Info, Profile, Reply};
+use srm_core::{Random, RoId};
 use srm_formats::Keys;
-pub use using::Use;
+pub use usage::{Playback, Use, UseState, UseStatus};
 
 use crate::device::{Device, Settings};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::link::Link;
-use crate::transport::Transport;
-use crate::{Clock, Holding, Place};
+use crate::transport::{Canceller, Transport};
+use crate::{Clock, Place};
 
 /// How often a look at card and device is repeated because rights moved meanwhile, however short the wait.
 const LOOKS: usize = 16;
@@ -47,6 +51,9 @@ pub struct Options {
     pub clock: Clock,
     /// How long to wait for rights that another use has locked; 10 seconds by default.
     pub lock_wait: Duration,
+    /// How long the card may take over one command, retries included. `None` leaves it to the transport, which
+    /// gives it a minute. A call waits in vain only once.
+    pub timeout: Option<Duration>,
     /// Refuses open cards, which get content keys in the clear.
     pub require_secure: bool,
     /// The target systems of each use, in place of the device's own.
@@ -62,6 +69,7 @@ impl Default for Options {
         Self {
             clock: Clock::system(),
             lock_wait: Duration::from_secs(10),
+            timeout: None,
             require_secure: false,
             systems: None,
             period: None,
@@ -71,14 +79,19 @@ impl Default for Options {
 }
 
 /// A DRM agent on one device, with at most one card. Make one for each thread; they may share the device.
+///
+/// While the card is out, the device's rights go on working. What only the card could have allowed then fails with the
+/// reason for its absence, and never as a refusal.
 pub struct Agent {
     device: Device,
     settings: Settings,
+    /// Of the stored settings, when they were last read.
+    settings_checksum: Option<i64>,
     options: Options,
-    card: Option<(Link, Profile)>,
-    random: Random,
-    /// Ids count up from a random start, so that they lie together in the card's log.
-    last_operation: u64,
+    session: Session,
+    canceller: Canceller,
+    /// Whether a public method is running. Those that it calls belong to the same call.
+    is_in_call: bool,
 }
 
 impl Agent {
@@ -87,40 +100,64 @@ impl Agent {
     /// # Errors
     /// If the store fails.
     pub fn new(device: Device, options: Options) -> Result<Self> {
-        let mut random = Random::system();
+        let (settings, settings_checksum) =
+            device.read(|tables| Ok((tables.settings()?, tables.settings_checksum()?)))?;
         Ok(Self {
-            settings: device.settings()?,
+            settings,
+            settings_checksum,
+            session: Session::new(device.clone()),
             device,
             options,
-            card: None,
-            last_operation: u64::from_be_bytes(random.array()),
-            random,
+            canceller: Canceller::default(),
+            is_in_call: false,
         })
     }
 
     /// Authenticates the card, and settles whatever this device left unfinished with it.
     ///
     /// # Errors
-    /// If the card cannot be reached, or either side does not trust the other.
+    /// If either side does not trust the other; the agent then has no card. Or if the card cannot be reached; the
+    /// agent then keeps the transport, and takes the first card that a later call finds there.
     pub fn connect(&mut self, transport: impl Transport + 'static) -> Result<Profile> {
-        self.card = None;
-        let mut link = Link::new(
-            transport,
-            self.settings.identity.clone(),
-            self.settings.trust.clone(),
-            self.options.clock.clone(),
-        );
-        let profile = link.profile();
-        if *link.trust() != self.settings.trust {
-            self.settings.trust = link.trust().clone();
-            self.device.configure(|settings| settings.trust.merge(link.trust()))?;
+        self.disconnect();
+        let timeout = self.options.timeout.unwrap_or_else(|| transport.default_timeout());
+        let connected = self.call(|agent| {
+            let Settings { identity, trust, .. } = agent.settings.clone();
+            let link = Link::new(transport, identity, trust, agent.options.clock.clone());
+            let link = link.of_device(agent.device.clone(), agent.options.require_secure);
+            let profile = agent.session.connect(link, timeout)?;
+            agent.session.recover()?;
+            agent.session.require_no_absence()?;
+            Ok(profile)
+        });
+        if connected
+            .as_ref()
+            .is_err_and(|error| !matches!(error.kind(), ErrorKind::Transport | ErrorKind::Cancelled))
+        {
+            self.disconnect();
         }
-        let profile = profile?;
-        if self.options.require_secure && !profile.secure {
-            return Err(Error::Protocol("the card is open, and this agent requires a secure one".into()));
-        }
-        self.card = Some((link, profile));
-        self.recover().inspect_err(|_| self.card = None).map(|()| profile)
+        connected
+    }
+
+    /// Gives up the card and its transport. What is unfinished waits for the next connection to that card.
+    pub fn disconnect(&mut self) {
+        self.session.disconnect();
+    }
+
+    /// What the last call saw of the card. It asks nothing; [`Agent::card_info`] does.
+    pub fn card_state(&self) -> CardState {
+        self.session.state()
+    }
+
+    /// Ends this agent's waits, and those of its uses, from another thread.
+    pub fn canceller(&self) -> Canceller {
+        self.canceller.clone()
+    }
+
+    /// Sets [`Options::timeout`], also for a card that is connected.
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.options.timeout = Some(timeout);
+        self.session.set_timeout(timeout);
     }
 
     /// The device that it acts as.
@@ -130,7 +167,8 @@ impl Agent {
 
     /// What [`crate::convert`] needs to open rights that were made for this device.
     pub fn keys(&self) -> Keys {
-        self.settings.keys(self.options.clock.now())
+        let newer = self.newer_settings().ok().flatten();
+        newer.as_ref().map_or(&self.settings, |(settings, _)| settings).keys(self.options.clock.now())
     }
 
     /// Asks the card for its profile and its free space.
@@ -138,52 +176,22 @@ impl Agent {
     /// # Errors
     /// If there is no card, or it fails.
     pub fn card_info(&mut self) -> Result<Info> {
-        if let Reply::Info(info) = self.link()?.request(&Request::Info)? {
-            Ok(info)
-        } else {
-            Err(Error::unexpected(Instruction::Info))
+        match self.call(|agent| agent.session.request(&Request::Info))? {
+            Reply::Info(info) => Ok(info),
+            _ => Err(Error::unexpected(Instruction::Info)),
         }
     }
 
-    /// The rights on the card, if there is one, and then those on the device.
+    /// Settles what crashed processes and lost answers have left open on the device and with this card. Every
+    /// other method does so first, so there is seldom a need to call it.
     ///
     /// # Errors
-    /// If the card or the store fails.
-    pub fn list(&mut self) -> Result<Vec<Holding>> {
-        self.recover()?;
-        for _ in 1..LOOKS {
-            let moves = self.moves()?;
-            let holdings = self.look()?;
-            if self.moves()? == moves {
-                return Ok(holdings);
-            }
-        }
-        self.look()
-    }
-
-    /// The rights whose stored state is damaged, which [`Agent::list`] leaves out.
-    ///
-    /// # Errors
-    /// If the card or the store fails.
-    pub fn damaged(&mut self) -> Result<Vec<(RoId, Place)>> {
-        let on_card = self.card.as_mut().map_or(Ok(Vec::new()), |(link, _)| link.damaged(Filter::All))?;
-        let on_card = on_card.into_iter().map(|id| (id, Place::Card));
-        Ok(on_card.chain(self.device.damaged()?.into_iter().map(|id| (id, Place::Device))).collect())
-    }
-
-    fn look(&mut self) -> Result<Vec<Holding>> {
-        let refreshes = self.device.read(|tables| tables.refreshes())?;
-        let on_card = self.card_entries(&Filter::All)?.into_iter().map(|entry| Holding {
-            refresh: refreshes.get(&entry.esf.id).copied(),
-            place: Place::Card,
-            handle: Some(entry.handle),
-            verified: entry.verified,
-            locked: matches!(entry.hold, Hold::Locked { .. }),
-            moving: matches!(entry.hold, Hold::Moving { .. }),
-            inherits: false,
-            esf: entry.esf,
-        });
-        Ok(on_card.chain(self.device.holdings()?).collect())
+    /// If the card is out, or it or the store fails. What is still open then stays in the journal.
+    pub fn recover(&mut self) -> Result<()> {
+        self.call(|agent| {
+            agent.session.recover()?;
+            agent.session.require_no_absence()
+        })
     }
 
     /// Deletes rights from the card and the device, and says where they were. They cannot be installed again
@@ -192,21 +200,23 @@ impl Agent {
     /// # Errors
     /// If there are none, or they stay locked or are moving.
     pub fn remove(&mut self, id: &RoId) -> Result<Vec<Place>> {
-        let id = &self.resolve(id)?;
-        let mut places = Vec::new();
-        self.patiently(|agent| {
-            if agent.card.is_some() {
-                match agent.change(Change::Remove(id.clone())).map_err(|error| error.about(id)) {
-                    Err(Error::NotFound(_)) => {}
-                    result => result.map(|_| places.push(Place::Card))?,
+        self.call_for_rights(|agent| {
+            let id = &agent.resolve(id)?;
+            let mut places = Vec::new();
+            agent.patiently(|agent| {
+                let removed = agent.session.if_present(|session| session.change(Change::Remove(id.clone())));
+                match removed.map_err(|error| error.about(id)) {
+                    Ok(Some(_)) => places.push(Place::Card),
+                    Ok(None) | Err(Error::NotFound(_)) => {}
+                    Err(error) => return Err(error),
                 }
-            }
-            if agent.remove_from_device(id)? {
-                places.push(Place::Device);
-            }
-            if places.is_empty() { Err(Error::NotFound(id.clone())) } else { Ok(()) }
-        })?;
-        Ok(places)
+                if agent.remove_from_device(id)? {
+                    places.push(Place::Device);
+                }
+                if places.is_empty() { Err(Error::NotFound(id.clone())) } else { Ok(()) }
+            })?;
+            Ok(places)
+        })
     }
 
     /// Says whether the device had them.
@@ -232,39 +242,38 @@ impl Agent {
         self.device.read(|tables| tables.moves())
     }
 
-    fn is_card_open(&self) -> bool {
-        self.card.as_ref().is_some_and(|(_, profile)| !profile.secure)
-    }
-
-    /// The same agent with no card, to stand in while a use has this one.
-    fn stand_in(&mut self) -> Self {
-        Self {
-            device: self.device.clone(),
-            settings: self.settings.clone(),
-            options: self.options.clone(),
-            card: None,
-            last_operation: u64::from_be_bytes(self.random.array()),
-            random: self.random.fork(),
+    /// Runs a public method: with the device's present settings, and with the card if it can be found.
+    fn call<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.is_in_call {
+            return work(self);
         }
+        self.session.begin_call(self.canceller.deadline());
+        if let Some(newer) = self.newer_settings()? {
+            (self.settings, self.settings_checksum) = newer;
+        }
+        self.session.find_card()?;
+        self.is_in_call = true;
+        // A caller's closure may panic, and the agent live on.
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(self)));
+        self.is_in_call = false;
+        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    fn link(&mut self) -> Result<&mut Link> {
-        self.card.as_mut().map(|(link, _)| link).ok_or(Error::NoCard)
+    /// A call that looks for rights in both places.
+    fn call_for_rights<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.call(|agent| work(agent).map_err(|error| agent.session.blame_absence(error)))
     }
 
-    fn card_entries(&mut self, filter: &Filter) -> Result<Vec<srm_core::reply::Entry>> {
-        self.card.as_mut().map_or(Ok(Vec::new()), |(link, _)| link.list(filter))
-    }
-
-    fn next_operation(&mut self) -> OperationId {
-        self.last_operation = self.last_operation.wrapping_add(1);
-        OperationId(self.last_operation.to_be_bytes())
-    }
-
-    /// A change that the journal need not know by its id.
-    fn change(&mut self, change: Change) -> Result<Reply> {
-        let operation = self.next_operation();
-        self.link()?.change(operation, change)
+    /// The stored settings and their checksum, if they have changed. Who the agent is stays as it was made.
+    fn newer_settings(&self) -> Result<Option<(Settings, Option<i64>)>> {
+        self.device.read(|tables| {
+            let checksum = tables.settings_checksum()?;
+            if checksum == self.settings_checksum {
+                return Ok(None);
+            }
+            let Settings { identity, identities, systems, .. } = self.settings.clone();
+            Ok(Some((Settings { identity, identities, systems, ..tables.settings()? }, checksum)))
+        })
     }
 
     /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder
@@ -275,7 +284,7 @@ impl Agent {
         let mut may_have_ended = true;
         let mut looks = 0;
         loop {
-            self.recover()?;
+            self.session.recover()?;
             let moves = self.moves()?;
             let result = attempt(self);
             looks += 1;
@@ -287,9 +296,11 @@ impl Agent {
             let is_passing = match &result {
                 Err(Error::Locked(_)) => true,
                 // Recovery has just run, so a step with this card that is still noted has a live owner.
-                Err(Error::Moving(id) | Error::Unfinished(id)) => {
+                Err(Error::Moving(id) | Error::Unfinished(id))
+                    if self.session.require_no_absence().is_ok() =>
+                {
                     let notes = self.device.read(|tables| tables.notes())?;
-                    notes.iter().any(|note| note.ro_id == *id && self.is_with_this_card(note))
+                    notes.iter().any(|note| note.ro_id == *id && self.session.is_with_this_card(note))
                         || std::mem::take(&mut may_have_ended)
                 }
                 _ => false,
@@ -303,8 +314,9 @@ impl Agent {
             {
                 report(id, self.options.lock_wait.saturating_sub(started.elapsed()));
             }
+            self.session.deadline().check()?;
             // The card cannot call back. Jitter keeps waiters from asking in step.
-            std::thread::sleep(pause.mul_f64(0.5 + f64::from(self.random.array::<1>()[0]) / 256.0));
+            std::thread::sleep(pause.mul_f64(0.5 + f64::from(Random::system().array::<1>()[0]) / 256.0));
             pause = (pause * 2).min(Duration::from_millis(40));
         }
     }
@@ -312,6 +324,6 @@ impl Agent {
 
 impl std::fmt::Debug for Agent {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Agent({:?}, {:?})", self.device, self.card.as_ref().map(|(_, profile)| profile.id))
+        write!(f, "Agent({:?}, {:?})", self.device, self.session.card().map(|card| card.profile.id))
     }
 }

@@ -18,22 +18,27 @@ impl Agent {
     /// # Errors
     /// If the source does not have them, the target refuses them, or the card or the store fails.
     pub fn move_rights(&mut self, id: &RoId, to: Place) -> Result<()> {
-        self.link()?;
+        self.call(|agent| agent.move_when_free(id, to))
+    }
+
+    fn move_when_free(&mut self, id: &RoId, to: Place) -> Result<()> {
+        self.session.require_card()?;
         let id = &self.resolve(id)?;
         match self.patiently(|agent| {
+            agent.session.require_card()?;
             if to == Place::Card { agent.move_to_card(id) } else { agent.move_to_device(id) }
         }) {
             Err(Error::NotFound(_))
-                if to == Place::Card && !self.card_entries(&Filter::Rights(id.clone()))?.is_empty() =>
+                if to == Place::Card && !self.session.entries(&Filter::Rights(id.clone()))?.is_empty() =>
             {
                 Err(Error::AlreadyHeld(id.clone()))
             }
-            result => result,
+            result => result.map_err(|error| self.session.blame_absence(error)),
         }
     }
 
     fn move_to_card(&mut self, id: &RoId) -> Result<()> {
-        let (task, rights) = self.start(id, |tables| {
+        let (task, rights) = self.session.start(id, |tables| {
             let held = tables.movable(id)?.ok_or_else(|| Error::NotFound(id.clone()))?;
             tables.require_free(&held)?;
             let parts = split_for_card(tables, &held, &[])?;
@@ -44,12 +49,12 @@ impl Agent {
             Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
         })?;
         let result = self.send_rights(task.note.operation, rights, Change::MoveIn, Change::MoveInIssued);
-        self.finish_step(task, result)
+        self.session.finish_step(task, result)
     }
 
     fn move_to_device(&mut self, id: &RoId) -> Result<()> {
         let vacant = |held: Option<Held>| held.map_or(Ok(()), |_| Err(Error::AlreadyHeld(id.clone())));
-        let (mut task, ()) = self.start(id, |tables| {
+        let (mut task, ()) = self.session.start(id, |tables| {
             vacant(tables.movable(id)?).map(|()| (Step::FromCard { installed: false }, ()))
         })?;
         let operation = task.note.operation;
@@ -72,19 +77,20 @@ impl Agent {
             Ok(()) => task.note = installed,
             // The write may have reached the disk. Only recovery, which reads the journal afresh, may decide.
             Err(error @ Error::Store(_)) => return Err(error),
-            Err(error) => return self.finish_step::<()>(task, Err(error)),
+            Err(error) => return self.session.finish_step::<()>(task, Err(error)),
         }
         self.commit(task, id)
     }
 
     /// The card's copy is about to go, so the card confirms what the device has received.
     fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<Held> {
-        let is_open = self.is_card_open();
-        let link = self.link()?;
-        let reply = link.change(operation, Change::MoveOut(id.clone()))?;
-        let confirmation = link.confirm(operation, id)?;
+        let is_open = self.session.is_card_open();
+        let reply = self.session.change_as(operation, Change::MoveOut(id.clone()))?;
+        let confirmation = self.session.confirm(operation, id)?;
         // With a card that cannot confirm, and no MAC, a second answer is all there is to go by.
-        if is_open && confirmation.is_none() && link.change(operation, Change::MoveOut(id.clone()))? != reply
+        if is_open
+            && confirmation.is_none()
+            && self.session.change_as(operation, Change::MoveOut(id.clone()))? != reply
         {
             return Err(Error::Protocol("the rights came differently twice".into()));
         }
@@ -115,16 +121,16 @@ impl Agent {
     ) -> Result<Reply> {
         let bundle = Bundle { verified: rights.verified, esfs: rights.esfs };
         if let Some(issuer) = rights.issuer {
-            match self.link()?.change(operation, issued(issuer, bundle.clone())) {
+            match self.session.change_as(operation, issued(issuer, bundle.clone())) {
                 Err(error) if error.is_unsupported() => {}
                 result => return result,
             }
         }
-        self.link()?.change(operation, plain(bundle))
+        self.session.change_as(operation, plain(bundle))
     }
 
     fn commit(&mut self, task: Task, id: &RoId) -> Result<()> {
-        let result = self.change(Change::MoveCommit { id: id.clone(), moving: task.note.operation });
-        self.finish_step(task, result)
+        let result = self.session.change(Change::MoveCommit { id: id.clone(), moving: task.note.operation });
+        self.session.finish_step(task, result)
     }
 }

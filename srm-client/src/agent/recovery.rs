@@ -3,7 +3,7 @@
 use srm_core::message::Change;
 use srm_core::{Esf, Handle, OperationId, RoId, StatusWord};
 
-use super::Agent;
+use super::session::Session;
 use crate::device::{Lease, Note, Step, Tables};
 use crate::error::{Error, Result};
 
@@ -13,75 +13,71 @@ pub(super) struct Task {
     lease: Lease,
 }
 
-impl Agent {
-    /// Settles what crashed processes and lost answers have left open on the device and with this card. Every
-    /// other method does so first, so there is seldom a need to call it.
-    ///
-    /// # Errors
-    /// If the card or the store fails. What is still open then stays in the journal.
-    pub fn recover(&mut self) -> Result<()> {
+impl Session {
+    /// Settles what is left open on the device, and with the card if it is there.
+    pub(super) fn recover(&mut self) -> Result<()> {
         for seen in self.device.read(|tables| tables.notes())? {
-            if seen.card.is_some() && !self.is_with_this_card(&seen) {
-                continue;
-            }
-            let Some(lease) = self.device.lease(seen.lease())? else { continue };
-            // Its owner may have gone on with it, or finished, since it was read.
-            match self
-                .device
-                .read(|tables| tables.notes())?
-                .into_iter()
-                .find(|note| note.operation == seen.operation)
-            {
-                Some(note) => match self.settle(Task { note, lease }) {
-                    // The note stays, and damage to its rights does not keep the device from all others.
-                    Err(error @ Error::Card { status: StatusWord::MEMORY_FAILURE, .. }) => {
-                        tracing::warn!(
-                            "the {} of {} stays unfinished: {error}",
-                            seen.step.name(),
-                            seen.ro_id
-                        );
-                    }
-                    settled => drop(settled?),
-                },
-                None => self.device.retire(&seen, lease)?,
+            if seen.card.is_none() {
+                self.recover_step(&seen)?;
+            } else if self.is_with_this_card(&seen) {
+                self.if_present(|session| session.recover_step(&seen))?;
             }
         }
         Ok(())
     }
 
+    fn recover_step(&mut self, seen: &Note) -> Result<()> {
+        let Some(lease) = self.device.lease(seen.lease())? else { return Ok(()) };
+        // Its owner may have gone on with it, or finished, since it was read.
+        let notes = self.device.read(|tables| tables.notes())?;
+        let Some(note) = notes.into_iter().find(|note| note.operation == seen.operation) else {
+            return self.device.retire(seen, lease);
+        };
+        match self.settle(Task { note, lease }) {
+            // The note stays, and damage to its rights does not keep the device from all others.
+            Err(error @ Error::Card { status: StatusWord::MEMORY_FAILURE, .. }) => {
+                tracing::warn!("the {} of {} stays unfinished: {error}", seen.step.name(), seen.ro_id);
+                Ok(())
+            }
+            settled => settled.map(drop),
+        }
+    }
+
     /// Only the card that a step was made with may settle it.
     pub(super) fn is_with_this_card(&self, note: &Note) -> bool {
-        note.card == self.card_name() && (note.card_key.is_none() || note.card_key == self.card_key())
+        self.card().is_some_and(|card| {
+            note.card == Some((card.profile.id, card.profile.secure))
+                && (note.card_key.is_none() || note.card_key == card.key)
+        })
     }
 
-    pub(super) fn card_key(&self) -> Option<srm_core::KeyId> {
-        self.card.as_ref().and_then(|(link, _)| link.card_key())
-    }
-
-    pub(super) fn card_name(&self) -> Option<(srm_core::CardId, bool)> {
-        self.card.as_ref().map(|(_, profile)| (profile.id, profile.secure))
+    /// The journal's entry for a step that is about to begin.
+    pub(super) fn new_note(&self, operation: OperationId, id: &RoId, step: Step) -> Result<Note> {
+        let card = match step {
+            Step::DeviceUse => None,
+            _ => Some(self.require_card()?),
+        };
+        Ok(Note {
+            operation,
+            ro_id: id.clone(),
+            card: card.map(|card| (card.profile.id, card.profile.secure)),
+            card_key: card.and_then(|card| card.key),
+            step,
+            batch: None,
+        })
     }
 
     /// Notes the step that `prepare` returns, in one transaction with whatever else it writes.
     pub(super) fn start<T>(
-        &mut self,
+        &self,
         id: &RoId,
         prepare: impl FnOnce(Tables) -> Result<(Step, T)>,
     ) -> Result<(Task, T)> {
         let operation = self.next_operation();
-        let card = self.card_name();
         let lease = self.device.lease(operation)?.ok_or_else(|| Error::Locked(id.clone()))?;
         let noted = self.device.write(|tables| {
             let (step, value) = prepare(tables)?;
-            let card = if matches!(step, Step::DeviceUse) { None } else { Some(card.ok_or(Error::NoCard)?) };
-            let note = Note {
-                operation,
-                ro_id: id.clone(),
-                card,
-                card_key: card.and(self.card_key()),
-                step,
-                batch: None,
-            };
+            let note = self.new_note(operation, id, step)?;
             tables.note(&note).map(|()| (note, value))
         });
         match noted {
@@ -108,15 +104,15 @@ impl Agent {
         // The fence comes first: a command that is still on its way must not land after the decision.
         let happened = match step {
             Step::DeviceUse => true,
-            Step::Install { .. } | Step::ToCard { .. } => self.link()?.fence(*operation)?,
+            Step::Install { .. } | Step::ToCard { .. } => self.fence(*operation)?,
             Step::CardUse { handle, due } => {
-                if self.link()?.fence(*operation)? {
+                if self.fence(*operation)? {
                     self.pay_and_release(*handle, *operation, due.clone())?;
                 }
                 true
             }
             Step::FromCard { installed } => {
-                if self.link()?.fence(*operation)? {
+                if self.fence(*operation)? {
                     let id = ro_id.clone();
                     let moving = *operation;
                     self.end_hold(if *installed {

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use schema::SCHEMA;
 use serde::Serialize;
 pub use settings::Settings;
-use srm_core::{CardId, Esf, OperationId, RoId};
+use srm_core::{CardId, OperationId, RoId};
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
 use srm_io::fork::ProcessLocal;
@@ -133,7 +133,8 @@ impl Device {
         self.read(|tables| tables.settings())
     }
 
-    /// Changes the settings in one transaction. Agents made earlier keep the old ones.
+    /// Changes the settings in one transaction. Agents made earlier keep their identity, identities and systems, and
+    /// follow the rest from their next call.
     ///
     /// # Errors
     /// If the store fails.
@@ -143,6 +144,16 @@ impl Device {
             let value = change(&mut settings);
             tables.set_settings(&settings).map(|()| value)
         })
+    }
+
+    /// Registers the broadcast keyset of a file. `issuer` is the certificate that verifies signed objects, in PEM or
+    /// DER. `signed_only` needs it, and refuses objects that have only a MAC.
+    ///
+    /// # Errors
+    /// If one is malformed or missing, or the store fails.
+    pub fn register_keyset(&self, keyset: &[u8], issuer: Option<&[u8]>, signed_only: bool) -> Result<()> {
+        let registration = srm_formats::bcast::Registration::read(keyset, issuer, signed_only)?;
+        self.configure(|settings| settings.register(registration))
     }
 
     /// The steps that were begun and not yet settled.
@@ -164,7 +175,7 @@ impl Device {
     /// If the store fails.
     pub fn damaged(&self) -> Result<Vec<RoId>> {
         self.read(|tables| {
-            let mut ids = tables.all()?.damaged;
+            let mut ids = tables.for_each(drop)?;
             ids.extend(tables.journal()?.damaged.into_iter().map(|(_, id)| id));
             ids.sort();
             ids.dedup();
@@ -177,30 +188,34 @@ impl Device {
     /// # Errors
     /// If the store fails.
     pub fn holdings(&self) -> Result<Vec<Holding>> {
+        let mut holdings = Vec::new();
+        self.for_each_holding(|holding| holdings.push(holding))?;
+        Ok(holdings)
+    }
+
+    pub(crate) fn for_each_holding(&self, mut visit: impl FnMut(Holding)) -> Result<()> {
         self.read(|tables| {
-            let mut holdings = Vec::new();
             let refreshes = tables.refreshes()?;
             let journal = tables.journal()?;
-            for held in tables.all()?.intact {
+            tables.for_each(|held| {
                 let claim = journal.require_free(held.id(), held.pinned).err();
                 if matches!(claim, Some(Error::Damaged(..))) {
-                    continue;
+                    return;
                 }
-                let locked = matches!(claim, Some(Error::Locked(_)));
-                let moving = matches!(claim, Some(Error::Moving(_)));
-                let inherits = |esf: &Esf| held.parents.iter().any(|(child, _)| esf.asset(child).is_some());
-                holdings.extend(held.esfs.iter().map(|esf| Holding {
-                    place: Place::Device,
-                    handle: None,
-                    verified: held.verified,
-                    locked,
-                    moving,
-                    inherits: inherits(esf),
-                    refresh: refreshes.get(held.id()).copied(),
-                    esf: esf.clone().without_keys(),
-                }));
-            }
-            Ok(holdings)
+                for esf in held.esfs {
+                    visit(Holding {
+                        place: Place::Device,
+                        handle: None,
+                        verified: held.verified,
+                        locked: matches!(claim, Some(Error::Locked(_))),
+                        moving: matches!(claim, Some(Error::Moving(_))),
+                        inherits: held.parents.iter().any(|(child, _)| esf.asset(child).is_some()),
+                        refresh: refreshes.get(&esf.id).copied(),
+                        esf: esf.without_keys(),
+                    });
+                }
+            })?;
+            Ok(())
         })
     }
 

@@ -74,6 +74,18 @@ impl Settings {
         Ok(())
     }
 
+    /// Joins a domain, or replaces its key.
+    pub fn join(&mut self, domain: Domain) {
+        self.domains.retain(|held| held.id() != domain.id());
+        self.domains.push(domain);
+    }
+
+    /// Adds a broadcast keyset, or replaces the one of the same issuer.
+    pub fn register(&mut self, registration: Registration) {
+        self.registrations.retain(|held| held.keyset.riak != registration.keyset.riak);
+        self.registrations.push(registration);
+    }
+
     /// What [`crate::convert`] needs to open rights that were made for this device.
     pub fn keys(&self, at: Time) -> Keys {
         let mut keys = Keys::new(at);

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, Row};
 use serde::{Deserialize, Serialize};
+use srm_core::pki::Trust;
 use srm_core::{ContentId, Esf, KeyId, RoId, Time};
 use srm_formats::{Parent, Rights};
 use srm_io::StoreError;
@@ -115,18 +116,44 @@ impl Tables<'_> {
     }
 
     fn found(self, sql: &str, parameters: impl rusqlite::Params) -> Result<Found> {
-        let mut found = Found::default();
+        let mut intact = Vec::new();
+        let damaged = self.scan(sql, parameters, |held| intact.push(held))?;
+        Ok(Found { intact, damaged })
+    }
+
+    /// Visits the intact rights one at a time, and returns the ids of the damaged ones.
+    fn scan(
+        self,
+        sql: &str,
+        parameters: impl rusqlite::Params,
+        mut visit: impl FnMut(Held),
+    ) -> Result<Vec<RoId>> {
+        let mut damaged = Vec::new();
         let rows = self.db.all(sql, parameters, |row| {
             let held: Option<Held> = row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose()?;
             let id = name(row, 2);
             // A damaged index can lead to the intact row of other rights.
             match held.filter(|held| held.esfs.first().is_some_and(|esf| esf.id == id)) {
-                Some(held) => found.intact.push(held),
-                None => found.damaged.push(id),
+                Some(held) => visit(held),
+                None => damaged.push(id),
             }
             Ok(())
         });
-        self.checked(rows).map(|_| found)
+        self.checked(rows).map(|_| damaged)
+    }
+
+    /// Changes whenever the settings do.
+    pub(crate) fn settings_checksum(self) -> Result<Option<i64>> {
+        self.checked(self.db.first("SELECT CAST(sum AS INTEGER) FROM setup", [], |row| row.get(0)))
+    }
+
+    /// Without the cost of reading the private key.
+    pub(crate) fn trust(self) -> Result<Trust> {
+        let sql = "SELECT settings -> 'trust', sum IS checksum(settings) FROM setup";
+        self.checked(self.db.query_row(sql, [], |row| {
+            require_intact(row, 1, "the device's settings")?;
+            json(row, 0)
+        }))
     }
 
     pub(crate) fn settings(self) -> Result<Settings> {
@@ -140,8 +167,9 @@ impl Tables<'_> {
         self.run("UPDATE setup SET settings = ?1, sum = checksum(?1)", [Json(settings)]).map(drop)
     }
 
-    pub(crate) fn all(self) -> Result<Found> {
-        self.found(select_objects!("objects ORDER BY rowid"), [])
+    /// Visits all intact rights, and returns the ids of the damaged ones.
+    pub(crate) fn for_each(self, visit: impl FnMut(Held)) -> Result<Vec<RoId>> {
+        self.scan(select_objects!("objects ORDER BY rowid"), [], visit)
     }
 
     /// The movable part first.

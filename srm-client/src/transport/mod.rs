@@ -1,5 +1,6 @@
 //! The one seam between an agent and a card.
 
+mod deadline;
 #[cfg(feature = "pcsc")]
 mod pcsc;
 mod socket;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+pub use deadline::{Canceller, Deadline};
 pub use socket::Socket;
 use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
@@ -17,6 +19,9 @@ pub use traced::Traced;
 
 #[cfg(feature = "pcsc")]
 pub use self::pcsc::Pcsc;
+
+/// How long a card may take to answer, unless the caller says otherwise.
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Why no response came. The command may or may not have run.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -31,6 +36,12 @@ pub enum TransportError {
     /// The daemon or the reader cannot be reached, or refuses.
     #[error("{0}")]
     Unreachable(String),
+    /// The card did not answer within this time.
+    #[error("the card did not answer within {0:?}")]
+    TimedOut(Duration),
+    /// Another thread ended the wait.
+    #[error("the call was cancelled")]
+    Cancelled,
 }
 
 /// How long to wait for a reader that another program has.
@@ -115,6 +126,14 @@ pub trait Transport: Send {
     /// Lets other programs at the card again.
     fn end(&mut self) {}
 
+    /// Comes before each command of an agent. A transport that waits should give up when `deadline` says so.
+    fn set_deadline(&mut self, _deadline: Deadline) {}
+
+    /// What an agent gives one command, retries included, unless its options say otherwise.
+    fn default_timeout(&self) -> Duration {
+        TIMEOUT
+    }
+
     /// Whether APDUs may have more than 255 bytes of data.
     fn carries_extended_apdus(&self) -> bool {
         true
@@ -160,6 +179,14 @@ impl<T: Transport + ?Sized> Transport for Box<T> {
 
     fn end(&mut self) {
         (**self).end();
+    }
+
+    fn set_deadline(&mut self, deadline: Deadline) {
+        (**self).set_deadline(deadline);
+    }
+
+    fn default_timeout(&self) -> Duration {
+        (**self).default_timeout()
     }
 
     fn carries_extended_apdus(&self) -> bool {

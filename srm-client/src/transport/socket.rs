@@ -1,6 +1,6 @@
 //! A card on a daemon's APDU socket.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use srm_core::{Printable, Protocol};
 use srm_io::Address;
@@ -8,7 +8,7 @@ use srm_io::frame::{Connection, answer, request};
 
 use srm_io::trace::Explanation;
 
-use super::{Transport, TransportError, Watch};
+use super::{Deadline, TIMEOUT, Transport, TransportError, Watch};
 
 /// A daemon answers WATCH every two seconds at the least.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,6 +19,7 @@ pub struct Socket {
     address: Address,
     card: Option<String>,
     timeout: Duration,
+    deadline: Deadline,
     connection: Option<Connection>,
     asks_why: bool,
 }
@@ -29,7 +30,8 @@ impl Socket {
         Self {
             address,
             card: card.map(String::from),
-            timeout: Duration::from_secs(60),
+            timeout: TIMEOUT,
+            deadline: Deadline::default(),
             connection: None,
             asks_why: false,
         }
@@ -54,7 +56,7 @@ impl Socket {
             None => self.connect()?,
         };
         // After an I/O error a late answer may still come, so that connection is not used again.
-        let answer = connection.call(kind, body).map_err(|error| self.broken(&error))?;
+        let answer = self.exchange(&mut connection, kind, body)?;
         self.connection = Some(connection);
         interpret(answer)
     }
@@ -67,14 +69,26 @@ impl Socket {
             ))
         };
         let mut connection = Connection::open(&self.address, self.timeout).map_err(unreachable)?;
+        connection.stream().set_read_timeout(self.timeout.min(Deadline::POLL)).map_err(unreachable)?;
         if let Some(card) = &self.card {
-            interpret(connection.call(request::CARD, card.as_bytes()).map_err(|error| self.broken(&error))?)?;
+            interpret(self.exchange(&mut connection, request::CARD, card.as_bytes())?)?;
         }
         Ok(connection)
     }
 
-    fn broken(&self, error: &std::io::Error) -> TransportError {
-        TransportError::Interrupted(format!("the connection to {} failed: {error}", self.address))
+    fn exchange(
+        &self,
+        connection: &mut Connection,
+        kind: u8,
+        body: &[u8],
+    ) -> Result<(u8, Vec<u8>), TransportError> {
+        self.deadline.check()?;
+        let started = Instant::now();
+        let may_wait = || started.elapsed() < self.timeout && self.deadline.check().is_ok();
+        connection.call_while(kind, body, may_wait).or_else(|error| {
+            self.deadline.check()?;
+            Err(TransportError::Interrupted(format!("the connection to {} failed: {error}", self.address)))
+        })
     }
 }
 
@@ -126,6 +140,14 @@ impl Transport for Socket {
         }
         let said = self.call(request::WHY, &[]).unwrap_or_default();
         serde_json::from_slice(&said).unwrap_or_default()
+    }
+
+    fn set_deadline(&mut self, deadline: Deadline) {
+        self.deadline = deadline;
+    }
+
+    fn default_timeout(&self) -> Duration {
+        self.timeout.max(TIMEOUT)
     }
 
     fn disconnect(&mut self) {

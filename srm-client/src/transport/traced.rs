@@ -1,12 +1,12 @@
 //! A transport that is being recorded.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};
 use srm_io::trace::{Explanation, Tap};
 
-use super::{Transport, TransportError, Watch};
+use super::{Deadline, Transport, TransportError, Watch};
 
 /// Records all that crosses a transport, with the inside of secure messages.
 #[derive(Debug)]
@@ -65,6 +65,14 @@ impl<T: Transport> Transport for Traced<T> {
 
     fn end(&mut self) {
         self.inner.end();
+    }
+
+    fn set_deadline(&mut self, deadline: Deadline) {
+        self.inner.set_deadline(deadline);
+    }
+
+    fn default_timeout(&self) -> Duration {
+        self.inner.default_timeout()
     }
 
     fn carries_extended_apdus(&self) -> bool {

@@ -4,6 +4,7 @@ mod damage;
 mod metering;
 mod moves;
 mod parents;
+mod player;
 mod scripts;
 mod sweeps;
 mod transports;

@@ -7,11 +7,10 @@ use std::time::{Duration, Instant};
 use pcsc::{Card, Disposition, Transaction};
 use self_cell::{MutBorrow, self_cell};
 
-use crate::transport::{Patience, TransportError};
+use crate::transport::{Deadline, Patience, TransportError};
 
 /// A free reader answers well within this, though a real card may have to be powered first.
 const USUAL_TIME: Duration = Duration::from_secs(1);
-const TICK: Duration = Duration::from_millis(50);
 
 self_cell! {
     struct Claimed {
@@ -37,6 +36,11 @@ impl Contact {
             Held::Shared(card) => Some(card),
             Held::Claimed(claimed) => Some(claimed.borrow_dependent()),
         }
+    }
+
+    pub(super) fn transmit(&self, apdu: &[u8], buffer: &mut Vec<u8>) -> Result<Vec<u8>, pcsc::Error> {
+        buffer.resize(pcsc::MAX_BUFFER_SIZE_EXTENDED, 0);
+        self.card().ok_or(pcsc::Error::NoSmartcard)?.transmit(apdu, buffer).map(<[u8]>::to_vec)
     }
 
     /// Ends the transaction and hands the card out.
@@ -72,45 +76,51 @@ impl Drop for Contact {
     }
 }
 
+/// PC/SC's calls have no time limit and cannot be cancelled, so `job` runs on a thread that is left behind when
+/// `may_wait` fails. What it gets too late is dropped.
+pub(super) fn run_while<T: Send + 'static>(
+    job: impl FnOnce() -> T + Send + 'static,
+    mut may_wait: impl FnMut() -> Result<(), TransportError>,
+) -> Result<T, TransportError> {
+    let failed =
+        |cause: &dyn std::fmt::Display| TransportError::Unreachable(format!("cannot call PC/SC: {cause}"));
+    let (sender, result) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || drop(sender.send(job()))).map_err(|error| failed(&error))?;
+    loop {
+        match result.recv_timeout(Deadline::POLL) {
+            Ok(value) => return Ok(value),
+            Err(RecvTimeoutError::Timeout) => may_wait()?,
+            Err(error) => return Err(failed(&error)),
+        }
+    }
+}
+
 /// One wait for a busy reader.
 pub(super) struct Waiting {
     reader: String,
     patience: Patience,
+    deadline: Deadline,
     started: Instant,
     has_said_so: bool,
 }
 
 impl Waiting {
-    pub(super) fn new(reader: String, patience: Patience) -> Self {
-        Self { reader, patience, started: Instant::now(), has_said_so: false }
+    pub(super) fn new(reader: String, patience: Patience, deadline: Deadline) -> Self {
+        Self { reader, patience, deadline, started: Instant::now(), has_said_so: false }
     }
 
-    /// PC/SC's calls have no time limit and cannot be cancelled, so `job` runs on a thread that can be left
-    /// behind. What it gets too late is dropped.
+    /// Runs a PC/SC call that blocks for as long as another program has the reader.
     pub(super) fn for_job<T: Send + 'static>(
         &mut self,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, TransportError> {
-        let failed = |cause: &dyn std::fmt::Display| {
-            TransportError::Unreachable(format!("cannot call PC/SC: {cause}"))
-        };
-        let (sender, result) = mpsc::channel();
-        std::thread::Builder::new()
-            .spawn(move || drop(sender.send(job())))
-            .map_err(|error| failed(&error))?;
         let asked = Instant::now();
-        loop {
-            match result.recv_timeout(TICK) {
-                Ok(value) => return Ok(value),
-                Err(RecvTimeoutError::Timeout) if asked.elapsed() < USUAL_TIME => {}
-                Err(RecvTimeoutError::Timeout) => self.check()?,
-                Err(error) => return Err(failed(&error)),
-            }
-        }
+        run_while(job, || if asked.elapsed() < USUAL_TIME { self.deadline.check() } else { self.check() })
     }
 
     /// Says once that the reader is busy, and fails when the time is up.
     pub(super) fn check(&mut self) -> Result<(), TransportError> {
+        self.deadline.check()?;
         let Self { reader, patience, .. } = self;
         if patience.cancelled.load(Ordering::SeqCst) || self.started.elapsed() >= patience.wait {
             let seconds = self.started.elapsed().as_secs();

@@ -6,11 +6,11 @@ mod presence;
 use std::ffi::CString;
 use std::time::{Duration, Instant};
 
-use claim::{Contact, Waiting};
+use claim::{Contact, Waiting, run_while};
 use pcsc::{Context, Disposition, Protocols, ReaderState, Scope, ShareMode, State};
 use srm_core::Protocol;
 
-use super::{Patience, Transport, TransportError, Watch};
+use super::{Deadline, Patience, TIMEOUT, Transport, TransportError, Watch};
 
 /// How long a card that was there may take to show again.
 const RETURN_TIME: Duration = Duration::from_secs(3);
@@ -18,12 +18,16 @@ const RETURN_TIME: Duration = Duration::from_secs(3);
 /// How often pcscd polls a reader such as vpcd's.
 const POLL: Duration = Duration::from_millis(400);
 
+type PcscResponse = Result<Vec<u8>, pcsc::Error>;
+
 /// The card in a PC/SC reader.
 pub struct Pcsc {
     reader: CString,
     contact: Contact,
     protocols: Protocols,
     patience: Patience,
+    /// `None` unless an agent drives it.
+    deadline: Option<Deadline>,
     /// Whether the caller is between `begin` and `end`.
     claiming: bool,
     /// Whether a command failed in a way that pcscd may not have noticed yet.
@@ -83,10 +87,11 @@ impl Pcsc {
             contact: Contact::default(),
             protocols: Protocols::ANY,
             patience: Patience::default(),
+            deadline: None,
             claiming: false,
             suspect: false,
             events: 0,
-            buffer: vec![0; pcsc::MAX_BUFFER_SIZE_EXTENDED],
+            buffer: Vec::new(),
         }
     }
 
@@ -122,7 +127,17 @@ impl Pcsc {
     }
 
     fn waiting(&self) -> Waiting {
-        Waiting::new(self.name(), self.patience.clone())
+        Waiting::new(self.name(), self.patience.clone(), self.deadline.clone().unwrap_or_default())
+    }
+
+    fn transmit_by(&mut self, apdu: &[u8], deadline: &Deadline) -> Result<PcscResponse, TransportError> {
+        let contact = std::mem::take(&mut self.contact);
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let apdu = apdu.to_vec();
+        let job = move || (contact.transmit(&apdu, &mut buffer), contact, buffer);
+        let response;
+        (response, self.contact, self.buffer) = run_while(job, || deadline.check())?;
+        Ok(response)
     }
 
     /// Puts the card away, inside a transaction if the caller has begun one.
@@ -142,6 +157,7 @@ impl Pcsc {
         let context = Context::establish(Scope::User).map_err(failure)?;
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
+            self.deadline.as_ref().map_or(Ok(()), Deadline::check)?;
             match context.get_status_change(POLL, &mut watched) {
                 Ok(()) | Err(pcsc::Error::Timeout) => watched[0].sync_current_state(),
                 Err(error) => return Err(failure(error)),
@@ -210,8 +226,10 @@ fn failure(error: pcsc::Error) -> TransportError {
 impl Transport for Pcsc {
     fn transmit(&mut self, apdu: &[u8]) -> Result<Vec<u8>, TransportError> {
         self.connect_if_need_be()?;
-        let card = self.contact.card().ok_or(TransportError::NoCard)?;
-        let response = card.transmit(apdu, &mut self.buffer).map(<[u8]>::to_vec);
+        let response = match self.deadline.clone() {
+            Some(deadline) => self.transmit_by(apdu, &deadline)?,
+            None => self.contact.transmit(apdu, &mut self.buffer),
+        };
         self.suspect = match &response {
             Ok(bytes) => bytes.is_empty(),
             Err(error) => *error != pcsc::Error::ResetCard,
@@ -266,6 +284,14 @@ impl Transport for Pcsc {
     fn end(&mut self) {
         self.claiming = false;
         self.contact = self.contact.take().map(Contact::from).unwrap_or_default();
+    }
+
+    fn set_deadline(&mut self, deadline: Deadline) {
+        self.deadline = Some(deadline);
+    }
+
+    fn default_timeout(&self) -> Duration {
+        TIMEOUT.saturating_add(self.patience.wait)
     }
 
     /// Many readers cannot, and vpcd's frames stop short of the largest.

@@ -4,9 +4,10 @@ use srm_core::message::{Change, Instruction};
 use srm_core::reply::Reply;
 use srm_core::{Action, ContentId, ContentKey, rules};
 
-use super::choose::{Choice, Source};
-use super::meter::Paid;
-use super::{Agent, Use};
+use super::Use;
+use super::charger::Paid;
+use crate::agent::Agent;
+use crate::agent::choose::{Choice, Source};
 use crate::device::Step;
 use crate::error::{Error, Result};
 
@@ -19,7 +20,16 @@ impl Agent {
     /// # Errors
     /// If no rights allow it, they stay locked, or the card or the store fails.
     pub fn begin(&mut self, content: &ContentId, action: Action) -> Result<Use<'_>> {
-        self.begin_checked(std::slice::from_ref(content), action, None)
+        self.begin_unbound(content, action)
+    }
+
+    /// As [`Agent::begin`], for a caller that sees to it that the agent is left alone meanwhile.
+    pub(in crate::agent) fn begin_unbound(
+        &mut self,
+        content: &ContentId,
+        action: Action,
+    ) -> Result<Use<'static>> {
+        self.call_for_rights(|agent| agent.begin_checked(std::slice::from_ref(content), action, None))
     }
 
     pub(super) fn begin_checked(
@@ -27,25 +37,25 @@ impl Agent {
         contents: &[ContentId],
         action: Action,
         mut check: Option<KeyCheck>,
-    ) -> Result<Use<'_>> {
+    ) -> Result<Use<'static>> {
         let paid = self.with_best(contents, action, |agent, choice| match (&choice.source, &mut check) {
             (Source::Card(_), check) if check.is_some() || choice.grant.is_metered() => agent
                 .lock_on_card(choice, &mut |content, key| {
                     check.as_mut().map_or(Ok(()), |check| check(content, key))
                 }),
             (Source::Device { key, .. }, Some(check)) => {
-                check(&choice.content, key.as_ref()).and_then(|()| agent.open(choice))
+                check(&choice.content, key.as_ref()).and_then(|()| agent.begin_without_card_lock(choice))
             }
-            _ => agent.open(choice),
+            _ => agent.begin_without_card_lock(choice),
         })?;
-        Ok(Use::new(self, paid))
+        Ok(Use::start(self, paid))
     }
 
-    /// Begins a use that needs no lock on a card.
-    fn open(&mut self, choice: Choice) -> Result<Paid> {
+    fn begin_without_card_lock(&mut self, choice: Choice) -> Result<Paid> {
         if let (Source::Device { key, .. }, true) = (&choice.source, choice.grant.is_metered()) {
-            let (task, state) =
-                self.start(choice.id(), |tables| Ok((Step::DeviceUse, choice.pay_on_device(tables, 0)?)))?;
+            let (task, state) = self
+                .session
+                .start(choice.id(), |tables| Ok((Step::DeviceUse, choice.pay_on_device(tables, 0)?)))?;
             return Ok(Paid {
                 key: key.clone(),
                 deadline: choice.grant.deadline(),
@@ -65,16 +75,17 @@ impl Agent {
     }
 
     fn lock_on_card(&mut self, mut choice: Choice, check: KeyCheck) -> Result<Paid> {
-        let Source::Card(handle) = choice.source else { return self.open(choice) };
-        let (task, ()) = self.start(choice.id(), |_| Ok((Step::CardUse { handle, due: None }, ())))?;
+        let Source::Card(handle) = choice.source else { return self.begin_without_card_lock(choice) };
+        let (task, ()) =
+            self.session.start(choice.id(), |_| Ok((Step::CardUse { handle, due: None }, ())))?;
         let lock = task.note.operation;
         let mut charge = || {
-            let Reply::Locked(esf) = self.link()?.change(lock, Change::Lock(handle))? else {
+            let Reply::Locked(esf) = self.session.change_as(lock, Change::Lock(handle))? else {
                 return Err(Error::unexpected(Instruction::Lock));
             };
             // A garbled count would be written back as if it had been spent.
-            if self.is_card_open() {
-                self.link()?.confirm(lock, choice.id())?;
+            if self.session.is_card_open() {
+                self.session.confirm(lock, choice.id())?;
             }
             // The state may have changed since it was listed. Now it cannot.
             choice.grant = rules::decide(&esf, &choice.usage)?;
@@ -85,7 +96,7 @@ impl Agent {
             check(&choice.content, key.as_ref())?;
             choice.esf = esf.without_keys();
             let state = rules::charge(&choice.esf, &choice.grant, 0);
-            self.change(Change::Update {
+            self.session.change(Change::Update {
                 handle,
                 lock,
                 state: state.clone(),
@@ -97,7 +108,7 @@ impl Agent {
             Ok((key, state)) if choice.grant.is_metered() => {
                 Ok(Paid { deadline: choice.grant.deadline(), choice, key, state, task: Some(task) })
             }
-            Ok((key, state)) => self.conclude(task, true).map(|()| Paid {
+            Ok((key, state)) => self.session.conclude(task, true).map(|()| Paid {
                 deadline: choice.grant.deadline(),
                 choice,
                 key,
@@ -106,7 +117,7 @@ impl Agent {
             }),
             Err(error) => {
                 // If this fails too, the note stays for the next connection.
-                drop(self.settle(task));
+                drop(self.session.settle(task));
                 Err(error)
             }
         }

@@ -1,57 +1,14 @@
-//! Uses that involve content: playing a DCF, and recording a broadcast.
-
-use std::io::{Read, Seek};
+//! Paying for the recording of a broadcast.
 
 use srm_core::{Action, ContentId, ContentKey, Esf, KeyId, rules};
-use srm_formats::bcast::Bci;
-use srm_formats::dcf::{Container, Content, Method};
 
+use super::Agent;
 use super::choose::{Choice, Field, Source};
-use super::{Agent, Use};
 use crate::Obstacle;
 use crate::device::Tables;
-use crate::error::{Error, Result};
-
-fn keyless(content: &ContentId) -> Error {
-    Obstacle::NoKey(content.clone()).into()
-}
+use crate::error::Result;
 
 impl Agent {
-    /// Begins a use of DCF content, under rights to its own id or its group's, and opens it for reading.
-    ///
-    /// `source` is the file that `container` was read from. Rights whose key evidently does not fit cost
-    /// nothing. Each read first pays for the rendering time so far, and fails if it cannot, if the rights have
-    /// run out, or if a metered use has ended. Its `io::Error` then holds an [`Error`].
-    ///
-    /// # Errors
-    /// As [`Agent::begin`], or if the content does not decrypt.
-    pub fn play<R: Read + Seek>(
-        &mut self,
-        container: &Container,
-        mut source: R,
-        action: Action,
-    ) -> Result<(Use<'_>, Content<R>)> {
-        let content_key = |id: &ContentId, key: Option<&ContentKey>| match key {
-            _ if container.method == Method::Clear => Ok(None),
-            None => Err(keyless(id)),
-            Some(key) if *id == container.content_id => Ok(Some(key.clone())),
-            Some(key) => Ok(Some(container.key_from_group(key)?)),
-        };
-        let mut ids: Vec<_> =
-            [&container.content_id].into_iter().chain(&container.group_id).cloned().collect();
-        // A recording's group is its broadcast, whatever the category that it was received in.
-        if let Some((bci, _)) = container.group_id.as_ref().and_then(Bci::of) {
-            ids.extend(self.categories(bci)?);
-        }
-        let mut check = |id: &ContentId, key: Option<&ContentKey>| {
-            Ok(container.open(&mut source, content_key(id, key)?.as_ref()).map(drop)?)
-        };
-        let using = self.begin_checked(&ids, action, Some(&mut check))?;
-        let mut content = container.open(source, content_key(using.content(), using.key())?.as_ref())?;
-        content.set_gate(using.gate());
-        Ok((using, content))
-    }
-
     /// Pays for a recording of `seconds` with the device's access and save permissions, both or neither.
     ///
     /// `prepare` gets the broadcast key. If it fails, nothing is charged.
@@ -77,18 +34,20 @@ impl Agent {
         seconds: u64,
         mut prepare: impl FnMut(&ContentKey, Option<KeyId>) -> Result<T>,
     ) -> Result<T> {
-        self.patiently(|agent| {
-            let choices = [
-                agent.lasting(content, Action::Access, seconds)?,
-                agent.lasting(content, Action::Save, seconds)?,
-            ];
-            let key = choices.iter().find_map(|choice| {
-                if let Source::Device { key, .. } = &choice.source { key.as_ref() } else { None }
-            });
-            let key = key.ok_or_else(|| keyless(content))?;
-            agent.device.write(|tables| {
-                pay_for_both(tables, &choices, seconds)?;
-                prepare(key, choices[1].lineage.issuer)
+        self.call(|agent| {
+            agent.patiently(|agent| {
+                let choices = [
+                    agent.lasting(content, Action::Access, seconds)?,
+                    agent.lasting(content, Action::Save, seconds)?,
+                ];
+                let key = choices.iter().find_map(|choice| {
+                    if let Source::Device { key, .. } = &choice.source { key.as_ref() } else { None }
+                });
+                let key = key.ok_or_else(|| Obstacle::NoKey(content.clone()))?;
+                agent.device.write(|tables| {
+                    pay_for_both(tables, &choices, seconds)?;
+                    prepare(key, choices[1].lineage.issuer)
+                })
             })
         })
     }

@@ -1,0 +1,172 @@
+//! Can this play, and what is left? Nothing is charged, locked or installed.
+
+use srm_core::{Action, ContentId, Denial, Limits, RoId};
+use srm_formats::dcf::Method;
+
+use super::choose::{Field, Source};
+use super::install::install_on_device;
+use super::usage::first_granted;
+use super::{Agent, Place};
+use crate::device::Held;
+use crate::error::{Error, Result};
+use crate::{Media, Obstacle};
+
+/// Whether content can be used now, and on what terms.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Availability {
+    /// Why it cannot be used, as a use would fail; `None` if it can. [`Error::reason`] sorts it.
+    pub refusal: Option<Error>,
+    /// The action that the answer is about.
+    pub action: Action,
+    /// The rights that would pay, or that refuse, and where they are. With a parent, they are the parent. `None` if
+    /// there are none, or the content needs none.
+    pub rights: Option<(RoId, Place)>,
+    /// What is left of them.
+    pub limits: Limits,
+    /// Whether a use has them now. Another would wait for it to end.
+    pub locked: bool,
+}
+
+impl Availability {
+    fn free(action: Action) -> Self {
+        Self { refusal: None, action, rights: None, limits: Limits::default(), locked: false }
+    }
+
+    /// Whether the rights allow a use.
+    pub fn is_usable(&self) -> bool {
+        self.refusal.is_none()
+    }
+
+    fn is_not_granted(&self) -> bool {
+        matches!(self.refusal, Some(Error::Denied(Denial::NotGranted { .. })))
+    }
+}
+
+impl Agent {
+    /// Whether the rights allow a use of `content` now, and what is left of them. Without an action it takes the first
+    /// of play, display and execute that they grant. That the card is out is an answer, and no error.
+    ///
+    /// # Errors
+    /// If the card or the store fails.
+    pub fn check(&mut self, content: &ContentId, action: Option<Action>) -> Result<Availability> {
+        self.call(|agent| agent.check_among(std::slice::from_ref(content), action, None))
+    }
+
+    /// Like [`Agent::check`], for what [`Agent::play_media`] would do: rights to the content's group count, and so do
+    /// those inside the file.
+    ///
+    /// # Errors
+    /// As [`Agent::check`].
+    pub fn check_media(&mut self, media: &Media, action: Option<Action>) -> Result<Availability> {
+        self.call(|agent| {
+            if !media.container().needs_rights() {
+                return Ok(Availability::free(action.unwrap_or(Action::Play)));
+            }
+            let contents = agent.content_ids(media.container())?;
+            agent.check_among(&contents, action, Some(media))
+        })
+    }
+
+    fn check_among(
+        &mut self,
+        contents: &[ContentId],
+        action: Option<Action>,
+        media: Option<&Media>,
+    ) -> Result<Availability> {
+        self.session.recover()?;
+        let mut answer = first_granted(
+            action,
+            |action| self.while_nothing_moves(|agent| agent.check_action(contents, action, media)),
+            |answer| answer.as_ref().is_ok_and(Availability::is_not_granted),
+        )?;
+        if let Some(refusal) = answer.refusal {
+            let refusal = self.blame_damage(refusal, contents);
+            answer.refusal = Some(self.session.blame_absence(refusal));
+        }
+        Ok(answer)
+    }
+
+    fn check_action(
+        &mut self,
+        contents: &[ContentId],
+        action: Action,
+        media: Option<&Media>,
+    ) -> Result<Availability> {
+        let field = self.survey(contents, action)?;
+        let answer = answer_from(field, &contents[0], action, media);
+        match media {
+            Some(media)
+                if matches!(answer.refusal, Some(Error::NoRights(_))) && media.has_embedded_rights() =>
+            {
+                let field = self.survey_embedded(contents, action, media)?;
+                Ok(answer_from(field, &contents[0], action, Some(media)))
+            }
+            _ => Ok(answer),
+        }
+    }
+
+    /// The device's rights as they would be with those of the file installed.
+    fn survey_embedded(&self, contents: &[ContentId], action: Action, media: &Media) -> Result<Field> {
+        let embedded = media.dcf().convert_embedded(&self.keys());
+        let mut field = Field::new(&self.settings, self.options.period);
+        self.device.dry_run(|tables| {
+            let notes = tables.notes()?;
+            for held in embedded.iter().flatten().map(Held::from) {
+                if self.require_acceptable(&held).is_ok() {
+                    tables.attempt(|| install_on_device(tables, &notes, &held))?;
+                }
+            }
+            contents.iter().try_for_each(|content| field.add_device(tables, &self.usage(content, action)))
+        })?;
+        Ok(field)
+    }
+}
+
+fn answer_from(mut field: Field, content: &ContentId, action: Action, media: Option<&Media>) -> Availability {
+    if let Some(media) = media {
+        drop_unfit_keys(&mut field, media);
+    }
+    let locked = field.choices.is_empty() && !field.locked.is_empty();
+    if locked {
+        field.choices = std::mem::take(&mut field.locked);
+    }
+    let mut answer = Availability { locked, ..Availability::free(action) };
+    match field.take_best(content) {
+        Ok(choice) => {
+            answer.limits = Limits::of_grant(&choice.esf, &choice.grant);
+            answer.rights = Some((choice.id().clone(), choice.source.place()));
+        }
+        Err(refusal) => {
+            answer.refusal = Some(refusal);
+            if let Some((place, esf)) = field.refused {
+                answer.limits = Limits::of_action(&esf, action).next().unwrap_or_default();
+                answer.rights = Some((esf.id, place));
+            }
+        }
+    }
+    answer
+}
+
+/// Leaves out the device's rights whose key does not open the content. A card shows a key only to a use.
+fn drop_unfit_keys(field: &mut Field, media: &Media) {
+    let container = media.container();
+    for choice in std::mem::take(&mut field.choices) {
+        let fits = match &choice.source {
+            Source::Device { key: Some(key), .. } => {
+                super::usage::open(container, media.reader(), &choice.content, Some(key)).map(drop)
+            }
+            // A broadcast's key may be in other rights.
+            Source::Device { key: None, .. }
+                if container.method != Method::Clear && choice.lineage.purchase().is_none() =>
+            {
+                Err(Obstacle::NoKey(choice.content.clone()).into())
+            }
+            _ => Ok(()),
+        };
+        match fits {
+            Ok(()) => field.choices.push(choice),
+            Err(error) => field.note(error),
+        }
+    }
+}
