@@ -53,7 +53,7 @@ pub use elsewhere::Elsewhere;
 pub use error::Error;
 pub use fixture::Fixture;
 pub use flaw::Flaw;
-pub use home::{Home, Serving};
+pub use home::{Home, Serving, settle_before_deleting};
 pub use in_process::InProcess;
 pub use names::{instruction_named, instruction_names};
 pub use pem::pem_files;

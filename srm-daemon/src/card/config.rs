@@ -29,6 +29,7 @@ impl CardConfig {
         let id = CardId(Random::system().array());
         Self {
             settings: Settings {
+                is_copy: false,
                 id,
                 capacity: Self::DEFAULT_CAPACITY,
                 protocol: Protocol::T1,

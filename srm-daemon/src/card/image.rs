@@ -84,21 +84,26 @@ impl Image {
     pub(crate) fn create_file(&self, path: &Path) -> Result<(), Error> {
         self.settings.atr()?;
         Ok(SCHEMA.create(path, &|db| {
-            Tables(db).initialise(&self.settings, None)?;
+            Tables(db).initialise(&self.settings_of_copy(), None)?;
             self.write(Tables(db))
         })?)
     }
 
     pub(crate) fn chip_in_memory(&self) -> Result<Chip, Error> {
-        let chip = Chip::in_memory(self.settings.clone(), None)?;
+        let chip = Chip::in_memory(self.settings_of_copy(), None)?;
         chip.store.operate(true, |tables| self.write(tables))?;
         Ok(chip)
+    }
+
+    fn settings_of_copy(&self) -> Settings {
+        Settings { is_copy: true, ..self.settings.clone() }
     }
 
     pub(crate) fn read(tables: Tables) -> rusqlite::Result<Self> {
         Ok(Self {
             vsrm_card_image: VERSION,
-            settings: tables.settings()?,
+            // A copy has the same image as its original.
+            settings: Settings { is_copy: false, ..tables.settings()? },
             trust: tables.trust()?,
             last_handle: tables.totals()?.last_handle,
             rights: tables.records(&Filter::All)?,

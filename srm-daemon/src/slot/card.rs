@@ -82,6 +82,12 @@ impl Card {
         self.chip.settings.identity.as_ref().map(|identity| identity.certificate())
     }
 
+    /// Whether it was made from an image. It then has the id and the key of its original, and no device can tell
+    /// the two apart.
+    pub fn is_copy(&self) -> bool {
+        self.chip.settings.is_copy
+    }
+
     /// Applies one of the operator's controls.
     ///
     /// # Errors

@@ -16,6 +16,9 @@ pub(crate) struct Settings {
     pub atr: Vec<u8>,
     /// `None` on an open card.
     pub identity: Option<Identity>,
+    /// Whether it was made from an image, so that another card has its id and its key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_copy: bool,
 }
 
 impl Settings {

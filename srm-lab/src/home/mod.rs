@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 pub use serving::Serving;
 use srm_client::transport::Patience;
-use srm_client::{Agent, Device, Options, Settings};
+use srm_client::{Agent, Device, Options, Pending, Settings};
 use srm_core::pki::Role;
 use srm_core::{Printable, Random};
 use srm_daemon::{Card, CardConfig, Control, Image};
@@ -138,8 +138,8 @@ impl Home {
         self.names(DEVICES)
     }
 
-    /// Deletes the card with all its rights. The home's devices first settle what they left open with it.
-    /// An attached card only loses its name here.
+    /// Deletes the card with all its rights. The home's devices first settle what they left open with it,
+    /// unless it is a copy or has one here. An attached card only loses its name here.
     ///
     /// # Errors
     /// If there is no such card, or it cannot be deleted.
@@ -148,33 +148,29 @@ impl Home {
         let forget = || if self.is_served() { self.control(name, Control::Forget).map(drop) } else { Ok(()) };
         forget()?;
         if let Ok(card) = Card::open(path) {
-            self.device_names()?.iter().for_each(|device| self.settle_with(device, &card));
+            self.settle_with(name, &card)?;
         }
         self.delete(if self.path(ATTACHED, name)?.exists() { ATTACHED } else { CARDS }, name)?;
         // A busy client may have had the daemon load it again.
         forget()
     }
 
-    fn settle_with(&self, name: &str, card: &Card) {
-        let Ok(device) = self.device(name) else { return };
-        let unfinished = || {
-            let mut steps = device.pending().unwrap_or_default();
-            steps.retain(|step| step.card == Some(card.profile().id));
-            steps
-        };
-        if !unfinished().is_empty() {
-            drop(
-                Agent::new(device.clone(), Options::default())
-                    .and_then(|mut agent| agent.connect(InProcess::new(card))),
-            );
+    fn settle_with(&self, name: &str, card: &Card) -> Result<()> {
+        for device_name in self.device_names()? {
+            let Ok(device) = self.device(&device_name) else { continue };
+            let others = self.card_names()?.into_iter().filter(|other| other != name);
+            for step in
+                settle_before_deleting(card, others.filter_map(|other| self.card(&other).ok()), &device)
+            {
+                tracing::warn!(
+                    "the device {device_name} could not settle its {} of {} with this card; connect the card that it \
+                     was made with, or if that was this one, abandon it",
+                    step.step,
+                    step.ro_id
+                );
+            }
         }
-        for step in unfinished() {
-            tracing::warn!(
-                "the device {name} could not settle its {} of {} with this card; it can only be abandoned now",
-                step.step,
-                step.ro_id
-            );
-        }
+        Ok(())
     }
 
     /// Whether `path` is, by whatever link, one of the keys or stores that the home keeps.
@@ -299,6 +295,31 @@ impl Home {
         drop(fs::remove_dir_all(path.with_extension("db.leases")));
         Ok(())
     }
+}
+
+/// Lets a device settle what it left open with a card that is about to go, and returns the steps that stay open.
+///
+/// A journal cannot tell a card from its copy, and the wrong one's word would double or strand rights. So nothing is
+/// settled with a copy, or with a card whose id one of `others` has.
+#[doc(hidden)]
+pub fn settle_before_deleting(
+    card: &Card,
+    mut others: impl Iterator<Item = Card>,
+    device: &Device,
+) -> Vec<Pending> {
+    let id = card.profile().id;
+    let unfinished = || {
+        let mut steps = device.pending().unwrap_or_default();
+        steps.retain(|step| step.card == Some(id));
+        steps
+    };
+    if !unfinished().is_empty() && !card.is_copy() && !others.any(|other| other.profile().id == id) {
+        drop(
+            Agent::new(device.clone(), Options::default())
+                .and_then(|mut agent| agent.connect(InProcess::new(card))),
+        );
+    }
+    unfinished()
 }
 
 /// Reads JSON whose field `vsrm_` and `kind` states its version.

@@ -2,6 +2,7 @@
 //!
 //! `VSRM_SEEDS=5000` or `VSRM_SEEDS=17..18` chooses the seeds, for a longer run or to repeat a failure.
 
+mod child;
 mod model;
 mod plan;
 mod wire;
@@ -77,12 +78,13 @@ fn a_seed_gives_the_same_run_each_time() {
 #[test]
 fn each_planted_fault_is_found_and_shortened_to_a_few_turns() {
     for (plant, promise) in [
-        (Plant::FenceAlwaysCancels, "lost"),
+        (Plant::FenceAlwaysCancels, "refilled"),
         (Plant::CommitAborts, "two places"),
         (Plant::ConfirmsNothing, ""),
         (Plant::ConsumesTwice, "charged too much"),
         (Plant::UpdateOnlyReleases, "was not paid"),
         (Plant::MoveInIsDropped, "lost"),
+        (Plant::SettlesWithCopy, ""),
     ] {
         let seed = (0..400).find(|seed| run(&plan::turns(*seed, TURNS), Some(plant)).is_err());
         let (length, report) = explain(seed.unwrap_or_else(|| panic!("{plant:?} is not found")), Some(plant));

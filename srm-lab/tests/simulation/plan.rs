@@ -34,6 +34,8 @@ pub(crate) enum Deed {
     Move,
     Remove,
     ReplaceCard,
+    /// Makes a copy of the card, and deletes it after the next turn.
+    CopyCard,
     Settle,
 }
 
@@ -49,6 +51,10 @@ pub(crate) enum Fault {
     DiskFull(u64),
     /// The device stops before or after a write: the first call of its hook is 1.
     Die(u64),
+    /// Each APDU takes so many seconds.
+    Slow(u64),
+    /// A child process tries the same deed first, with its parent's agent.
+    Fork,
 }
 
 struct Dice(Random);
@@ -72,6 +78,7 @@ impl Dice {
             52..88 => Deed::Move,
             88..89 => Deed::Remove,
             89..90 => Deed::ReplaceCard,
+            90..94 => Deed::CopyCard,
             _ => Deed::Settle,
         }
     }
@@ -87,7 +94,7 @@ impl Dice {
 
     fn fault(&mut self) -> Fault {
         use Instruction::{Confirm, Consume, List, Lock, MoveCommit, MoveIn, MoveOut, Outcome};
-        match self.below(12) {
+        match self.below(14) {
             0..3 => Fault::Pull(self.cut()),
             3 => Fault::Bounce(self.cut()),
             4 => Fault::LoseReply(self.one_to(8)),
@@ -98,6 +105,8 @@ impl Dice {
             }
             8 => Fault::CardFull,
             9 => Fault::DiskFull(self.one_to(4)),
+            10 => Fault::Slow(self.one_to(9)),
+            11 => Fault::Fork,
             _ => Fault::Die(self.one_to(8)),
         }
     }

@@ -19,6 +19,8 @@ pub(crate) enum Plant {
     ConsumesTwice,
     UpdateOnlyReleases,
     MoveInIsDropped,
+    /// This one is in the world, not on the line.
+    SettlesWithCopy,
 }
 
 pub(crate) struct Wire {
@@ -26,6 +28,7 @@ pub(crate) struct Wire {
     pub faults: Vec<Fault>,
     pub plant: Option<Plant>,
     pub is_dead: Arc<AtomicBool>,
+    pub clock: srm_client::Clock,
     pub sent: u64,
 }
 
@@ -78,6 +81,7 @@ impl Transport for Wire {
                 Fault::LoseReply(number) if number == self.sent => {
                     return Err(TransportError::Interrupted("the reply is lost".into()));
                 }
+                Fault::Slow(seconds) => self.clock.advance(std::time::Duration::from_secs(seconds)),
                 Fault::Garble(instruction, place) if apdu[1] == instruction as u8 => {
                     let index = place % response.len();
                     response[index] ^= 1;

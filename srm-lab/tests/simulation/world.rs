@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use srm_client::{Agent, Clock, Device, Error, Options, Place, Rights, Settings, WriteMoment, convert};
+use srm_client::{
+    Agent, Clock, Device, Error, Media, Options, Place, Rights, Settings, WriteMoment, convert,
+};
 use srm_core::message::Instruction;
 use srm_core::pki::{Identity, Role};
 use srm_core::reply::Hold;
 use srm_core::*;
-use srm_daemon::{Card, CardConfig, Control, Effect};
+use srm_daemon::{Card, CardConfig, Control, Effect, Report};
 use srm_formats::rel::Offer;
 use srm_formats::roap::{Issuer, Recipient};
 use srm_lab::{Fixture, InProcess};
@@ -76,10 +78,19 @@ fn esf(item: &Item, index: usize) -> Esf {
     esf
 }
 
+fn media(content: &ContentId) -> Media {
+    let mut file = Vec::new();
+    let packer = srm_formats::dcf::Packer::new(content.clone(), KEY.into());
+    packer.write(&[0; 9][..], 9, &mut file, &mut Random::insecure_seeded(1)).unwrap();
+    Media::from_bytes(file).unwrap()
+}
+
 pub(crate) struct World {
     devices: Vec<Device>,
     cards: Vec<Card>,
     accounts: Vec<Account>,
+    /// Made in the last turn.
+    copy: Option<Card>,
     clock: Clock,
     plant: Option<Plant>,
     /// How each turn ended.
@@ -99,6 +110,7 @@ impl World {
             devices: STOCK.devices.iter().map(|settings| Device::in_memory(settings).unwrap()).collect(),
             cards: Vec::new(),
             accounts: CATALOGUE.iter().map(Account::new).collect(),
+            copy: None,
             clock: Clock::fixed(now()),
             plant,
             log: Vec::new(),
@@ -128,16 +140,32 @@ impl World {
         match (turn.deed, site.filter(|_| turn.follows)) {
             (Deed::Settle, _) => return self.settle(),
             (Deed::ReplaceCard, _) => return self.replace_card(turn.card),
+            (Deed::CopyCard, _) => {
+                let Ok(Report::Image(image)) = self.cards[turn.card].control(Control::Export) else {
+                    unreachable!()
+                };
+                self.copy = Some(image.card_in_memory().unwrap());
+                return Ok(());
+            }
             (Deed::Install(_), _) => turn.device = 0,
             (_, Some(Site::Card(card))) => turn.card = card,
             (_, Some(Site::Device(device))) => turn.device = device,
             (_, None) => {}
         }
-        let is_calm = turn.faults.is_empty() && self.is_settled();
+        let is_calm = turn.faults.iter().all(|fault| matches!(fault, Fault::Slow(_) | Fault::Fork))
+            && self.is_settled();
         let must_work = is_calm && self.allows(&turn, site);
         let mut delivery = Delivery::default();
-        let result =
-            self.agent(&turn).and_then(|mut agent| self.perform(&mut agent, &turn, site, &mut delivery));
+        let mut agent = self.agent(&turn);
+        if let Ok(agent) = &mut agent
+            && turn.faults.iter().any(|fault| matches!(fault, Fault::Fork))
+            && !crate::child::ask(|| {
+                matches!(self.perform(agent, &turn, site, &mut delivery), Err(Error::Forked))
+            })
+        {
+            return Err("a child process could use its parent's agent".into());
+        }
+        let result = agent.and_then(|mut agent| self.perform(&mut agent, &turn, site, &mut delivery));
         self.cards[turn.card].control(Control::Clear).unwrap();
         self.cards[turn.card].control(Control::Insert).unwrap();
         self.log.push(format!("{} {:?}", if result.is_ok() { "ok" } else { "failed" }, turn.deed));
@@ -148,7 +176,17 @@ impl World {
             return Err(format!("it fails with nothing in its way: {error}"));
         }
         self.book(&turn, site, result.is_ok(), &delivery)?;
+        self.delete_copy(&turn);
         self.audit()
+    }
+
+    fn delete_copy(&mut self, turn: &Turn) {
+        let Some(copy) = self.copy.take() else { return };
+        let device = &self.devices[turn.device];
+        srm_lab::settle_before_deleting(&copy, std::iter::empty(), device);
+        if let Some(Plant::SettlesWithCopy) = self.plant {
+            Agent::new(device.clone(), Options::default()).unwrap().connect(InProcess::new(&copy)).unwrap();
+        }
     }
 
     /// Whether the model says that the turn has all it needs.
@@ -192,17 +230,27 @@ impl World {
                 Ok(())
             }
             Deed::Meter(spans) => {
-                let mut using = agent.begin(&content, Action::Play)?;
-                delivery.key = Some(using.key().cloned());
+                let playback = agent.play_media(&media(&content), Some(Action::Play))?;
+                delivery.key = Some(playback.key()?.cloned());
                 for _ in 0..spans {
-                    let span = using.remaining().map_or(5, |left| left.as_secs().min(5));
+                    let span = playback.status()?.remaining.map_or(5, |left| left.as_secs().min(5));
                     self.clock.advance(Duration::from_secs(span));
-                    using.checkpoint()?;
-                    delivery.seconds += span;
+                    match playback.read_with(1, |_| ()) {
+                        Ok(()) => delivery.seconds += span,
+                        Err(Error::Denied(_)) => break,
+                        Err(error) => return Err(error),
+                    }
                 }
-                using.finish().map(drop)
+                let finished = playback.finish();
+                if let Ok(Some(receipt)) = &finished {
+                    delivery.seconds = receipt.rendered;
+                }
+                if let Err(Error::Deferred { receipt, .. }) = &finished {
+                    delivery.seconds = receipt.rendered;
+                }
+                finished.map(drop)
             }
-            Deed::Settle | Deed::ReplaceCard => unreachable!(),
+            Deed::Settle | Deed::ReplaceCard | Deed::CopyCard => unreachable!(),
         }
     }
 
@@ -343,7 +391,14 @@ impl World {
         options.systems = Some(vec!["tv".into()]);
         let mut agent = Agent::new(device, options)?;
         let faults = turn.faults.clone();
-        agent.connect(Wire { card: InProcess::new(card), faults, plant: self.plant, is_dead, sent: 0 })?;
+        agent.connect(Wire {
+            card: InProcess::new(card),
+            faults,
+            plant: self.plant,
+            is_dead,
+            clock: self.clock.clone(),
+            sent: 0,
+        })?;
         Ok(agent)
     }
 }
