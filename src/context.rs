@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use srm_client::trace::Recorder;
 use srm_client::transport::{Patience, Socket, Traced, Transport};
-use srm_client::{Address, Agent, Clock, Device, Options};
+use srm_client::{Address, Agent, CardState, Clock, Device, Options};
 use srm_core::{Period, Time};
 use srm_lab::{Elsewhere, Home};
 
@@ -227,19 +227,26 @@ impl Context {
             transport => transport,
         };
         let mut agent = Agent::new(self.device()?, options)?;
-        let absence = match transport.map(|transport| agent.connect(transport)) {
-            Ok(Ok(_)) => return work(&mut agent).map_err(|failure| near_miss::suggest(failure, &mut agent)),
+        let unconnected = match transport.map(|transport| agent.connect(transport)) {
+            Ok(Ok(_)) => None,
             Ok(Err(error @ srm_client::Error::Store(_))) => return Err(error.into()),
-            Ok(Err(error)) => Failure::from(error),
-            Err(failure) => failure,
+            Ok(Err(error)) => Some(Failure::from(error)),
+            Err(failure) => Some(failure),
         };
-        match work(&mut agent) {
-            Ok(value) => {
+        let outcome = work(&mut agent);
+        let absence = match agent.card_state() {
+            CardState::Present(_) => None,
+            CardState::Absent(error) => Some(error.into()),
+            _ => unconnected,
+        };
+        match (outcome, absence) {
+            (outcome, None) => outcome.map_err(|failure| near_miss::suggest(failure, &mut agent)),
+            (Ok(value), Some(absence)) => {
                 warn!("only the device's rights were considered: {}", absence.message);
                 Ok(value)
             }
-            Err(failure) if failure.exit == Exit::Denied => Err(absence),
-            Err(failure) => Err(failure),
+            (Err(failure), Some(absence)) if failure.exit == Exit::Denied => Err(absence),
+            (Err(failure), Some(_)) => Err(failure),
         }
     }
 

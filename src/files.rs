@@ -1,12 +1,12 @@
 //! Reading inputs within their limits, and writing outputs whole or not at all. `-` is the standard stream.
 
 use std::fs::File;
-use std::io::{self, BufRead, Read, Seek, Write};
+use std::io::{self, BufRead, Read, Write};
 use std::path::Path;
 
-use srm_formats::dcf::{self, Container, Content, Dcf, Packer};
-use srm_formats::wrapper::Parcel;
-use srm_formats::{Format, MAX_DOCUMENT};
+use srm_client::{Media, Playback};
+use srm_formats::MAX_DOCUMENT;
+use srm_formats::dcf::{self, Packer};
 use srm_io::file::{Pending, write_private};
 
 use crate::failure::{InFile, Outcome, usage};
@@ -58,10 +58,6 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> Outcome {
     write_private(path, bytes).in_file(path)
 }
 
-pub(crate) trait Source: Read + Seek {}
-
-impl<T: Read + Seek> Source for T {}
-
 /// The file, if it is a DCF: one of any size is streamed, not read.
 pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     overwriting::note_input(path);
@@ -70,35 +66,19 @@ pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     (&file).take(600).read_to_end(&mut start).ok().filter(|_| dcf::is_dcf(&start)).map(|_| file)
 }
 
-fn content_in(bytes: Vec<u8>) -> Result<(Dcf, io::Cursor<Vec<u8>>), srm_formats::Error> {
-    let mut source = io::Cursor::new(match Format::recognise(&bytes) {
-        Ok((Format::Mime, message)) => return Parcel::read(&message)?.into_content(),
-        Ok((_, undumped)) => undumped.into_owned(),
-        Err(error) => return Err(error),
-    });
-    Ok((Dcf::read(&mut source)?, source))
-}
-
-/// A DCF, a dump of one or a DRM message, with the container of this number (from 1).
-pub(crate) fn open_dcf(path: &Path, number: Option<usize>) -> Outcome<(Dcf, Container, Box<dyn Source>)> {
-    let (dcf, source): (_, Box<dyn Source>) = match open_if_dcf(path) {
-        Some(mut file) => (Dcf::read(&mut file).in_file(path)?, Box::new(file)),
-        None => {
-            let (dcf, source) = content_in(read(path)?).in_file(path)?;
-            (dcf, Box::new(source))
-        }
+/// The content of this number (from 1) in a DCF, a dump of one or a DRM message.
+pub(crate) fn open_media(path: &Path, number: Option<usize>) -> Outcome<Media> {
+    let media = match open_if_dcf(path) {
+        Some(file) => Media::from_reader(file),
+        None => Media::from_bytes(read(path)?),
     };
-    let count = dcf.containers.len();
+    let media = media.in_file(path)?;
+    let count = media.dcf().containers.len();
     if number.is_none() && count > 1 {
         warn!("the file has {count} containers and this is the first; --container chooses another");
     }
-    let container = number.unwrap_or(1).checked_sub(1).and_then(|index| dcf.containers.get(index)).cloned();
-    Ok((
-        dcf,
-        container
-            .ok_or_else(|| usage(format_args!("--container must be from 1 to {count}")).in_file(path))?,
-        source,
-    ))
+    let chosen = number.unwrap_or(1).checked_sub(1).and_then(|index| media.select(index));
+    chosen.ok_or_else(|| usage(format_args!("--container must be from 1 to {count}")).in_file(path))
 }
 
 /// A large output. Its space is claimed first, so that a full disk shows before anything is paid.
@@ -118,17 +98,18 @@ impl<'a> Output<'a> {
         pending.reserve(length).in_file(path).map(|()| Self { path, pending })
     }
 
-    pub(crate) fn decrypt(mut self, mut content: Content<impl Read + Seek>, input: &Path) -> Outcome<u64> {
-        let bar = output::progress(content.length(), "{bytes} of {total_bytes}");
-        while let chunk = content.fill_buf().in_file(input)?
-            && !chunk.is_empty()
-        {
-            let length = chunk.len();
-            self.pending.write_all(chunk).in_file(self.path)?;
-            content.consume(length);
-            bar.inc(length as u64);
+    /// Writes all the content.
+    pub(crate) fn decrypt(mut self, playback: &Playback, input: &Path) -> Outcome<u64> {
+        let length = playback.length().unwrap_or(0);
+        let bar = output::progress(length, "{bytes} of {total_bytes}");
+        while bar.position() < length {
+            let write = |chunk: &[u8]| self.pending.write_all(chunk).map(|()| chunk.len() as u64);
+            let written = playback.read_with(usize::MAX, write).in_file(input)?;
+            bar.inc(written.in_file(self.path)?);
         }
-        self.pending.publish().in_file(self.path).map(|()| content.length())
+        // Waiting for the disk is no rendering.
+        playback.set_paused(true)?;
+        self.pending.publish().in_file(self.path).map(|()| length)
     }
 
     pub(crate) fn pack(mut self, packer: &Packer, (input, length): (File, u64)) -> Outcome {

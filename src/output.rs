@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::{Value, json};
+use serde_json::json;
 use srm_core::{Esf, Printable, Time};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
@@ -87,10 +87,14 @@ pub(crate) fn line(text: fmt::Arguments) {
 }
 
 /// The result for programs. Without --json it is left out.
-pub(crate) fn answer(value: impl FnOnce() -> Value) {
+pub(crate) fn answer<T: serde::Serialize>(value: impl FnOnce() -> T) {
     if JSON.load(Relaxed) {
         ANSWERED.store(true, Relaxed);
-        raw(format!("{}\n", value()).as_bytes());
+        let mut stdout = io::BufWriter::new(io::stdout().lock());
+        let written = serde_json::to_writer(&mut stdout, &value()).map_err(io::Error::from);
+        if let Err(error) = written.and_then(|()| stdout.write_all(b"\n")).and_then(|()| stdout.flush()) {
+            drop(WRITE_ERROR.set(error));
+        }
     }
 }
 
@@ -141,21 +145,24 @@ pub(crate) fn show_waiting(id: &srm_core::RoId, left: std::time::Duration) {
 
 /// One ESF for people: its id with `notes`, its content, and what is left of each action.
 pub(crate) fn esf(esf: &Esf, notes: &[&str], now: Time) {
+    say!("{}", esf_text(esf, notes, now));
+}
+
+/// What [`esf`] says.
+pub(crate) fn esf_text(esf: &Esf, notes: &[&str], now: Time) -> String {
     let aliases =
         [(&esf.ro_alias, ""), (&esf.ri_alias, "from ")].into_iter().filter(|(alias, _)| !alias.is_empty());
     let aliases: String = aliases.map(|(alias, lead)| format!(" {lead}\"{}\"", Printable(alias))).collect();
     let notes: Vec<_> = notes.iter().copied().chain(esf.domain.then_some("domain rights")).collect();
-    say!(
-        "  {}{aliases}{}",
-        esf.id,
-        if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) }
-    );
-    esf.assets.iter().for_each(|asset| say!("    for {}", asset.content_id));
+    let notes = if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) };
+    let mut lines = vec![format!("  {}{aliases}{notes}", esf.id)];
+    lines.extend(esf.assets.iter().map(|asset| format!("    for {}", asset.content_id)));
     let terms = esf.describe(now);
-    terms.iter().for_each(|(action, left)| say!("    {action}: {left}"));
+    lines.extend(terms.iter().map(|(action, left)| format!("    {action}: {left}")));
     if terms.is_empty() {
-        say!("    grants nothing of its own");
+        lines.push("    grants nothing of its own".into());
     }
+    lines.join("\n")
 }
 
 /// One word of a shell command.

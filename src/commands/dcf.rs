@@ -111,15 +111,16 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             (pack.output, id, length)
         }
         Command::Unpack { file, key, group_key, container, output } => {
-            let (_, container, source) = files::open_dcf(&file, container)?;
+            let media = files::open_media(&file, container)?;
+            let container = media.container();
             let key = group_key
                 .map(|key| container.key_from_group(&key.into()))
                 .transpose()
                 .in_file(&file)?
                 .or(key.map(ContentKey::from));
-            let content = container.open(source, key.as_ref()).in_file(&file)?;
-            let length = Output::create(&output, content.length())?.decrypt(content, &file)?;
-            (output, container.content_id, length)
+            let content = media.decrypt(key.as_ref()).in_file(&file)?;
+            let length = Output::create(&output, content.length().unwrap_or(0))?.decrypt(&content, &file)?;
+            (output, container.content_id.clone(), length)
         }
     };
     if !files::is_standard(&path) {

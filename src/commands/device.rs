@@ -171,8 +171,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             change(
                 named(None),
                 Box::new(|settings| {
-                    settings.domains.retain(|held| held.id() != domain.id());
-                    settings.domains.push(domain);
+                    settings.join(domain);
                     Ok(())
                 }),
             )

@@ -61,15 +61,8 @@ impl Args {
         if self.keys.no_key {
             warn!("{id} has no keys, so it can be used but opens no content");
         }
-        if installed.kept_on_device {
-            warn!(
-                "{id}: ESF has no id for access and save, so they are withheld from the card and stay on the device"
-            );
-        }
-        if installed.withheld {
-            warn!(
-                "{id}: access or save is withheld: it shares its state with an action that went to the card"
-            );
+        for warning in installed.warnings() {
+            warn!("{id}: {warning}");
         }
     }
 }

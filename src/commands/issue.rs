@@ -171,7 +171,7 @@ fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> Outco
     let url = if source.contains("rib=") && !path.exists() {
         source.into()
     } else {
-        files::open_dcf(&path, None)?.1.issuer_url
+        files::open_media(&path, None)?.container().issuer_url.clone()
     };
     let block = RecordingBlock::from_url(&url)?;
     let issuers = home.issuers()?;

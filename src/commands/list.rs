@@ -1,11 +1,14 @@
 //! `vsrm list`: what rights are where.
 
-use serde_json::json;
-use srm_client::{Agent, Holding, Place};
-use srm_core::Time;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use srm_client::{Agent, CardState, Holding, Pending, Place};
+use srm_core::reply::Info;
+use srm_core::{ContentId, RoId, Time};
 
 use crate::context::Context;
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Outcome, Sought};
 use crate::{near_miss, output, values};
 
 #[derive(clap::Args)]
@@ -18,84 +21,118 @@ pub(crate) struct Args {
     on: Option<Place>,
 }
 
+/// A holding as it will be printed. That takes a fraction of the memory of the holding itself.
+struct Line {
+    place: Place,
+    text: Box<str>,
+}
+
+#[derive(Serialize)]
+struct Listing<'a> {
+    card: Option<Info>,
+    damaged: Vec<Value>,
+    pending: Vec<Pending>,
+    rights: Vec<&'a RawValue>,
+}
+
 pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let mut agent = Agent::new(cx.device()?, cx.options())?;
     // The device's rights are still worth showing when the card is out of reach.
-    let connected = (args.on != Some(Place::Device) || cx.names_a_target)
-        .then(|| Ok::<_, Failure>(agent.connect(cx.transport()?).and_then(|_| agent.card_info())?))
-        .transpose();
-    let mut holdings = agent.list()?;
+    let mut card = Ok(None);
+    if args.on != Some(Place::Device) || cx.names_a_target {
+        card = connect(&mut agent, cx).map(Some);
+    }
+    let lines = args.lines(&mut agent, cx)?;
     let pending = agent.device().pending()?;
-    if let Some(typed) = args.content.as_deref() {
-        let known =
-            || holdings.iter().flat_map(|holding| &holding.esf.assets).map(|asset| asset.content_id.as_str());
-        if let Some(meant) = near_miss::nearest(typed, known()).filter(|_| known().all(|id| id != typed)) {
-            warn!("there are no rights for {typed}; did you mean {meant}?");
-        }
-    }
-    holdings.retain(|holding| {
-        args.on.is_none_or(|on| on == holding.place)
-            && args.content.as_deref().is_none_or(|id| holding.esf.asset(&id.into()).is_some())
-    });
     let mut damaged = agent.damaged()?;
-    damaged.retain(|(_, place)| args.on.is_none_or(|on| on == *place));
-    let show = |holdings: &[Holding], place: Place, now: Time| {
-        let mut damaged = damaged.iter().filter(|(_, found_in)| *found_in == place).peekable();
-        if damaged.peek().is_none() || holdings.iter().any(|holding| holding.place == place) {
-            show(holdings, place, now);
-        }
-        for (id, _) in damaged {
-            say!("  {id} is damaged: restore the store from a copy, or `vsrm remove` it");
-        }
-    };
-    if let (Ok(Some(info)), false) = (&connected, args.on == Some(Place::Device)) {
+    damaged.retain(|(_, place)| args.shows(*place));
+    if let CardState::Absent(error) = agent.card_state() {
+        card = Err(error.into());
+    }
+
+    if let (Ok(Some(info)), true) = (&card, args.shows(Place::Card)) {
         let name = if cx.is_elsewhere() { info.profile.id.to_string() } else { cx.card_name().into() };
-        say!(
-            "Card {name} ({}; {} of {} bytes used)",
-            if info.profile.secure { "secure" } else { "open: it takes commands from anyone, in the clear" },
-            info.used,
-            info.capacity
-        );
-        show(&holdings, Place::Card, cx.now());
+        let kind =
+            if info.profile.secure { "secure" } else { "open: it takes commands from anyone, in the clear" };
+        say!("Card {name} ({kind}; {} of {} bytes used)", info.used, info.capacity);
+        print(&lines, &damaged, Place::Card);
     }
-    if args.on != Some(Place::Card) {
+    if args.shows(Place::Device) {
         say!("Device {}", cx.device_name());
-        show(&holdings, Place::Device, cx.now());
+        print(&lines, &damaged, Place::Device);
         for step in &pending {
-            say!(
-                "  unfinished: {} of {}{}",
-                step.step,
-                step.ro_id,
-                step.card.map(|card| format!(", with the card {card}")).unwrap_or_default()
-            );
+            let card = step.card.map(|card| format!(", with the card {card}")).unwrap_or_default();
+            say!("  unfinished: {} of {}{card}", step.step, step.ro_id);
         }
     }
-    let card = connected?;
-    let damaged: Vec<_> = damaged.iter().map(|(id, place)| json!({ "id": id, "place": place })).collect();
-    output::answer(|| json!({ "card": card, "rights": holdings, "pending": pending, "damaged": damaged }));
+    let card = card?;
+    output::answer(|| Listing {
+        card,
+        damaged: damaged.iter().map(|(id, place)| json!({ "id": id, "place": place })).collect(),
+        pending,
+        rights: lines.iter().filter_map(|line| serde_json::from_str(&line.text).ok()).collect(),
+    });
     Ok(())
 }
 
-pub(super) fn show(holdings: &[Holding], place: Place, now: Time) {
-    let mut here = holdings.iter().filter(|holding| holding.place == place).peekable();
-    if here.peek().is_none() {
+fn connect(agent: &mut Agent, cx: &Context) -> Outcome<Info> {
+    let info = agent.connect(cx.transport()?).and_then(|_| agent.card_info());
+    Ok(info.inspect_err(|_| agent.disconnect())?)
+}
+
+impl Args {
+    fn shows(&self, place: Place) -> bool {
+        self.on.is_none_or(|on| on == place)
+    }
+
+    fn lines(&self, agent: &mut Agent, cx: &Context) -> Outcome<Vec<Line>> {
+        let now = cx.now();
+        let line = |holding: Holding| {
+            let text = if cx.json { json!(holding).to_string() } else { describe(&holding, now) };
+            Some(Line { place: holding.place, text: text.as_str().into() })
+        };
+        let content = self.content.as_deref().map(ContentId::from);
+        let mut lines = agent.list_as(content.as_ref(), line)?;
+        if let (Some(content), true) = (content, lines.is_empty())
+            && let Some(meant) = near_miss::meant_id(&Sought::Content(content.clone()), agent)
+        {
+            warn!("there are no rights for {content}; did you mean {meant}?");
+        }
+        lines.retain(|line| self.shows(line.place));
+        Ok(lines)
+    }
+}
+
+fn print(lines: &[Line], damaged: &[(RoId, Place)], place: Place) {
+    let lines = lines.iter().filter(|line| line.place == place);
+    let damaged = damaged.iter().filter(|(_, found_in)| *found_in == place);
+    if lines.clone().count() + damaged.clone().count() == 0 {
         say!("  no rights");
     }
-    for holding in here {
-        let refresh = holding.refresh.map_or(String::new(), |time| {
-            format!("{} {time}", if time <= now { "refresh due since" } else { "refresh due at" })
-        });
-        let notes = [
-            (true, output::trust_word(holding.verified)),
-            (holding.locked, "locked"),
-            (holding.moving, "disabled while it moves"),
-            (holding.inherits, "inherits from a parent"),
-            (holding.refresh.is_some(), &refresh),
-        ];
-        output::esf(
-            &holding.esf,
-            &notes.iter().filter(|note| note.0).map(|note| note.1).collect::<Vec<_>>(),
-            now,
-        );
+    for line in lines {
+        say!("{}", line.text);
     }
+    for (id, _) in damaged {
+        say!("  {id} is damaged: restore the store from a copy, or `vsrm remove` it");
+    }
+}
+
+/// Prints the holdings of one place.
+pub(super) fn show(holdings: &[Holding], place: Place, now: Time) {
+    let line = |holding: &Holding| Line { place: holding.place, text: describe(holding, now).into() };
+    print(&holdings.iter().map(line).collect::<Vec<_>>(), &[], place);
+}
+
+fn describe(holding: &Holding, now: Time) -> String {
+    let refresh = holding
+        .refresh
+        .map(|time| format!("refresh due {} {time}", if time <= now { "since" } else { "at" }));
+    let notes = [
+        Some(output::trust_word(holding.verified)),
+        holding.locked.then_some("locked"),
+        holding.moving.then_some("disabled while it moves"),
+        holding.inherits.then_some("inherits from a parent"),
+        refresh.as_deref(),
+    ];
+    output::esf_text(&holding.esf, &notes.into_iter().flatten().collect::<Vec<_>>(), now)
 }

@@ -9,12 +9,13 @@ use crate::sandbox::*;
 
 #[test]
 fn a_player_that_is_killed_has_paid_for_what_it_delivered() {
+    const PREPAID: &str = "0 of 1 plays left (counted after 1 min), 40 s of";
     for (flags, place, left) in
-        [("--for 60s", "card", ", 40 s of"), ("--for 60s", "device", ", 40 s of"), ("", "card", "")]
+        [("--for 60s", "card", PREPAID), ("--for 60s", "device", PREPAID), ("", "card", "1 of 1 plays left")]
     {
         let sandbox = Sandbox::new();
         sandbox.ok("head -c 4000000 /dev/zero > plain; vsrm dcf pack plain --cid cid:m -o m.odf");
-        sandbox.ok(&format!("vsrm issue cid:m --play --timed-count 1 --timer 1 --accumulated 100s | vsrm install - --to {place}"));
+        sandbox.ok(&format!("vsrm issue cid:m --play --timed-count 1 --timer 60 --accumulated 100s | vsrm install - --to {place}"));
         let mut player = sandbox
             .command(&format!("exec vsrm play m.odf -o - {flags}"))
             .stdout(Stdio::piped())
@@ -23,7 +24,7 @@ fn a_player_that_is_killed_has_paid_for_what_it_delivered() {
         player.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
         player.kill().unwrap();
         player.wait().unwrap();
-        let listed = sandbox.ok("vsrm list").says("0 of 1 plays left").says(left);
+        let listed = sandbox.ok("vsrm list").says(left);
         assert!(!listed.out.contains("1 min 40 s of"), "{}", listed.out);
     }
 }
@@ -160,4 +161,19 @@ fn text_stays_text_in_junit_and_in_messages_that_echo_a_path() {
     let attributes: String = (0..257).map(|n| format!(" a{n}=''")).collect();
     sandbox.write("wide.xml", format!("<o-ex:rights{attributes}/>"));
     sandbox.exits(4, "vsrm inspect wide.xml").says("more than 256 attributes");
+}
+
+#[test]
+fn deleting_a_card_settles_nothing_while_it_cannot_be_told_from_its_copy() {
+    for (used, deleted) in [("default", "backup"), ("backup", "default")] {
+        let sandbox = Sandbox::new();
+        sandbox.ok("vsrm card create --open; vsrm lab export -o image; vsrm lab import image backup");
+        sandbox.install_count(3, "--to device");
+        let _daemon = sandbox.serve("");
+        sandbox.ok(&format!("vsrm lab tear --after-write 1 --stay-out --card {used}"));
+        sandbox.exits(1, &format!("vsrm move counted --to card --card {used}"));
+        sandbox.ok(&format!("vsrm card delete {deleted}")).says("could not settle");
+        sandbox.ok(&format!("vsrm lab insert --card {used}"));
+        assert_eq!(sandbox.remaining(&format!("--card {used}")), [("card".into(), 3)]);
+    }
 }

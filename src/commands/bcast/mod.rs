@@ -143,10 +143,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 }
                 None => None,
             };
-            cx.device()?.configure(|settings| {
-                settings.registrations.retain(|held| held.keyset.riak != keyset.riak);
-                settings.registrations.push(Registration::new(keyset, issuer, signed));
-            })?;
+            cx.device()?
+                .configure(|settings| settings.register(Registration::new(keyset, issuer, signed)))?;
             say!(
                 "Registered the device {}{}",
                 cx.device_name(),
