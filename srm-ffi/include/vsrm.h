@@ -1,7 +1,8 @@
 // vsrm: a DRM agent for the virtual Secure Removable Media card.
 //
-// Results. A function that can fail returns a vsrm_result, and vsrm_error_message() then says why. A null
-// pointer is VSRM_BAD_ARGUMENT, and no panic gets out. On failure a handle that was to be returned is null.
+// Results. A function that can fail returns a vsrm_result, and vsrm_error_message() and
+// vsrm_error_reason() then say why. A null pointer is VSRM_BAD_ARGUMENT, and no panic gets out. On failure a
+// handle that was to be returned is null.
 //
 // Ownership. Each handle is yours until you pass it to its _free function, which takes null. Handles keep alive
 // what they need, so they may be freed in any order. Pointers that a handle gives out last as long as it does.
@@ -9,8 +10,12 @@
 //
 // Keys. The library wipes the keys that it holds as it frees them. A vsrm_key is yours: call vsrm_key_wipe().
 //
-// Threads. Any thread may use any handle. Calls on one agent take turns; a vsrm_use needs one caller at a time.
-// A callback must not call the library.
+// Threads. Any thread may use any handle. Calls on one agent take turns. One thread may pause a use or
+// ask for its status while another waits in a read. A callback must not call the library. A thread needs a
+// stack of 256 KB.
+//
+// Fork. In the child, a device, an agent or a use of the parent gives VSRM_REASON_FORKED, and freeing it does
+// nothing. Open the device anew there, and leave the descriptors that the library had open alone.
 
 
 #ifndef VSRM_H
@@ -21,6 +26,79 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+// The version of this header, and the same as major * 10000 + minor * 100 + patch.
+#define VSRM_VERSION "0.1.0"
+#define VSRM_VERSION_NUMBER 100
+
+// The values of a vsrm_reason.
+enum {
+    VSRM_REASON_NONE = 0,
+    // None of the others.
+    VSRM_REASON_OTHER = 1,
+    // There are no rights for this content, or of this id.
+    VSRM_REASON_NO_RIGHTS = 2,
+    // The rights do not grant this action.
+    VSRM_REASON_NOT_GRANTED = 3,
+    // The rights start later.
+    VSRM_REASON_NOT_YET_VALID = 4,
+    // An end date or an interval has passed.
+    VSRM_REASON_EXPIRED = 5,
+    // A count or the rendering time is spent.
+    VSRM_REASON_USED_UP = 6,
+    // The rights are for another user, system or device.
+    VSRM_REASON_OTHER_RECIPIENT = 7,
+    // The key that is needed is missing.
+    VSRM_REASON_NO_KEY = 8,
+    // The rights are installed, or were and would be refilled.
+    VSRM_REASON_ALREADY_INSTALLED = 9,
+    // The rights are for a domain that the device has not joined.
+    VSRM_REASON_DOMAIN_NOT_JOINED = 10,
+    // A signature, a MAC or a key does not check out, or the device takes only verified rights.
+    VSRM_REASON_UNVERIFIED = 11,
+    // A document or a file breaks its format.
+    VSRM_REASON_MALFORMED = 12,
+    // These rights cannot go to a card.
+    VSRM_REASON_NOT_FOR_CARD = 13,
+    // Another use has the rights or the agent.
+    VSRM_REASON_LOCKED = 14,
+    // A move or an install of the rights is unfinished.
+    VSRM_REASON_UNFINISHED = 15,
+    // The use is finished.
+    VSRM_REASON_FINISHED = 16,
+    // The agent is not connected to a card.
+    VSRM_REASON_NOT_CONNECTED = 17,
+    // The card is not in the reader.
+    VSRM_REASON_CARD_ABSENT = 18,
+    // The reader or the daemon cannot be reached, or the card's answers are lost.
+    VSRM_REASON_CARD_UNREACHABLE = 19,
+    // The reader holds another card than the one that was connected.
+    VSRM_REASON_OTHER_CARD = 20,
+    // The card has no room.
+    VSRM_REASON_CARD_FULL = 21,
+    // The card's certificate is revoked.
+    VSRM_REASON_CARD_REVOKED = 22,
+    // The device does not trust the card.
+    VSRM_REASON_CARD_UNTRUSTED = 23,
+    // The card holds the device's certificate to be revoked.
+    VSRM_REASON_DEVICE_REVOKED = 24,
+    // The card does not trust the device.
+    VSRM_REASON_DEVICE_UNTRUSTED = 25,
+    // The card failed, or broke the protocol.
+    VSRM_REASON_CARD_FAILED = 26,
+    // The stored rights are damaged.
+    VSRM_REASON_DAMAGED = 27,
+    // The device's store failed.
+    VSRM_REASON_STORE_FAILED = 28,
+    // The content or the document could not be read.
+    VSRM_REASON_READ_FAILED = 29,
+    // The card did not answer in time.
+    VSRM_REASON_TIMED_OUT = 30,
+    // Another thread cancelled the call.
+    VSRM_REASON_CANCELLED = 31,
+    // The handle was made before a fork, and this is the child.
+    VSRM_REASON_FORKED = 32,
+};
 
 // On the card.
 #define VSRM_CARD 1
@@ -40,6 +118,18 @@
 // A callback's answer: no response came. The command may have run; the library finds out.
 #define VSRM_IO_LOST 2
 
+// A use's time counts.
+#define VSRM_RENDERING 1
+
+// You have paused it.
+#define VSRM_PAUSED 2
+
+// It waits for the card, and its time does not count.
+#define VSRM_WAITING 3
+
+// The rights have run out, or it is finished.
+#define VSRM_ENDED 4
+
 // How a call ended. Later versions may add values; take those for failures.
 typedef enum vsrm_result {
     // Done.
@@ -58,6 +148,8 @@ typedef enum vsrm_result {
     VSRM_FAILED = 6,
     // A fault in the library. Free the handles that the call was given.
     VSRM_INTERNAL = 7,
+    // vsrm_agent_cancel() ended the call. The next call settles what is left open.
+    VSRM_CANCELLED = 8,
 } vsrm_result;
 
 // A DRM agent on one device, with at most one card.
@@ -72,7 +164,13 @@ typedef struct vsrm_esfs vsrm_esfs;
 // A use that an ESF allows.
 typedef struct vsrm_grant vsrm_grant;
 
-// A use under way. Until it is finished, other calls on its agent give VSRM_LOCKED.
+// The first piece of content in a DCF or a DRM message. It can be checked and played any number of times.
+typedef struct vsrm_media vsrm_media;
+
+// A list of entries about rights.
+typedef struct vsrm_report vsrm_report;
+
+// A use under way. Until it is finished, calls on its agent give VSRM_LOCKED, unless they say otherwise.
 typedef struct vsrm_use vsrm_use;
 
 // How an agent behaves. All zeros is valid.
@@ -91,7 +189,8 @@ typedef struct vsrm_options {
 // Your own path to a card. During a use on the system's clock, a thread of the library calls it too; never two
 // at once.
 typedef struct vsrm_transport {
-    // Goes to each callback. It must last until the agent and its use are freed, or the agent connects anew.
+    // Goes to each callback. It must last until the agent and its use are freed, or the agent connects anew or
+    // disconnects; also if the connection fails.
     void *context;
     // Sends one APDU, once, and stores the response with its status word. Returns a VSRM_IO_ value.
     int (*transmit)(void *context,
@@ -106,6 +205,9 @@ typedef struct vsrm_transport {
     bool extended_apdus;
 } vsrm_transport;
 
+// Why a call failed or a use stopped: one of the VSRM_REASON_ values. Later versions may add values.
+typedef uint32_t vsrm_reason;
+
 // A content key.
 typedef struct vsrm_key {
     // In bytes; zero if the rights carry no key.
@@ -113,6 +215,38 @@ typedef struct vsrm_key {
     // The key, and zeros after it.
     uint8_t bytes[32];
 } vsrm_key;
+
+// The constraints on one action. Times are in seconds since 1970.
+typedef struct vsrm_limits {
+    // The uses that are left, or VSRM_UNLIMITED.
+    uint64_t uses_left;
+    // The seconds of rendering after which a use counts; zero if it counts at once.
+    uint64_t timer;
+    // The seconds of rendering that are left, or VSRM_UNLIMITED.
+    uint64_t seconds_left;
+    // The seconds of an interval that has not started, or VSRM_UNLIMITED.
+    uint64_t interval;
+    // The first moment that is allowed, or INT64_MIN.
+    int64_t start;
+    // The end date or the end of a started interval, or INT64_MAX.
+    int64_t end;
+} vsrm_limits;
+
+// Whether content can be used now, and on what terms. Its text lasts until this thread's next check.
+typedef struct vsrm_availability {
+    // VSRM_REASON_NONE if it can be used, or else why not.
+    vsrm_reason refusal;
+    // The action that the answer is about.
+    const char *action;
+    // The rights that would pay, or that refuse; null if there are none, or the content needs none.
+    const char *rights_id;
+    // Where they are: VSRM_CARD, VSRM_DEVICE, or zero.
+    uint32_t place;
+    // Whether a use has them now.
+    bool locked;
+    // What is left of them.
+    struct vsrm_limits limits;
+} vsrm_availability;
 
 // One ESF of a list. Its pointers last as long as the list.
 typedef struct vsrm_esf {
@@ -152,6 +286,55 @@ typedef struct vsrm_request {
     size_t system_count;
 } vsrm_request;
 
+// Your own way to read a file. The library calls it only within your calls, and never two at once.
+typedef struct vsrm_source {
+    // Goes to each callback. It must last until the media and its uses are freed.
+    void *context;
+    // Reads up to `capacity` bytes. Returns how many, zero at the end, or -1.
+    int64_t (*read)(void *context, uint8_t *buffer, size_t capacity);
+    // As lseek(), with SEEK_SET or SEEK_END. Returns the new offset, or -1.
+    int64_t (*seek)(void *context, int64_t offset, int whence);
+} vsrm_source;
+
+// What a file says of its content. Text that it lacks is empty, and all lasts as long as the media.
+typedef struct vsrm_media_info {
+    // The id by which rights name it.
+    const char *content_id;
+    // Such as "audio/mpeg".
+    const char *media_type;
+    // Where rights can be had.
+    const char *rights_url;
+    // Its name for people.
+    const char *title;
+    // Of the plaintext, or VSRM_UNLIMITED if the file does not say. A use always knows it.
+    uint64_t length;
+    // False for content in the clear.
+    bool needs_rights;
+} vsrm_media_info;
+
+// One entry of a report. Its pointers last as long as the report.
+typedef struct vsrm_entry {
+    // The rights id.
+    const char *id;
+    // Why they were not installed, or VSRM_REASON_NONE; VSRM_REASON_UNFINISHED for a step.
+    vsrm_reason reason;
+    // An install's warnings, a line each, or its error. For a step: "install", "use", "move to card" or
+    // "move to device".
+    const char *text;
+} vsrm_entry;
+
+// Where a use stands.
+typedef struct vsrm_use_status {
+    // VSRM_RENDERING, VSRM_PAUSED, VSRM_WAITING or VSRM_ENDED.
+    uint32_t state;
+    // VSRM_REASON_NONE while rendering may go on, or else why it must stop. A use that has not ended may go on later.
+    vsrm_reason stop;
+    // How much longer rendering may go on, or VSRM_UNLIMITED.
+    uint64_t remaining_milliseconds;
+    // The rendering time so far.
+    uint64_t rendered_milliseconds;
+} vsrm_use_status;
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -162,11 +345,30 @@ enum vsrm_result vsrm_agent_new(const struct vsrm_device *device,
                                 struct vsrm_agent **agent);
 
 // Authenticates the card at a socket's path or HOST:PORT, and settles what the device left open with it.
+// After VSRM_UNREACHABLE the agent keeps the address, and takes the first card that a later call finds there.
 enum vsrm_result vsrm_agent_connect(const struct vsrm_agent *agent, const char *address);
 
 // The same over your own transport, whose card must be powered.
 enum vsrm_result vsrm_agent_connect_with(const struct vsrm_agent *agent,
                                          const struct vsrm_transport *transport);
+
+// Gives up the card. Your transport is not called again.
+enum vsrm_result vsrm_agent_disconnect(const struct vsrm_agent *agent);
+
+// `absence` gets VSRM_REASON_NONE if the last call found the card, or else why it did not. With `refresh` the card is
+// asked first. It works during a use.
+enum vsrm_result vsrm_agent_card_state(const struct vsrm_agent *agent,
+                                       bool refresh,
+                                       vsrm_reason *absence);
+
+// How long the card may take over one command, retries included; a minute by default. Your own transport is not
+// interrupted, so it needs a time limit too.
+enum vsrm_result vsrm_agent_set_timeout(const struct vsrm_agent *agent,
+                                        uint32_t milliseconds);
+
+// Ends the waits of the calls that are under way on the agent and its use, from any thread. They give VSRM_CANCELLED.
+// Later calls are not affected. It takes null.
+void vsrm_agent_cancel(const struct vsrm_agent *agent);
 
 // Like vsrm_convert(), and opens rights that are protected for this device.
 enum vsrm_result vsrm_agent_convert(const struct vsrm_agent *agent,
@@ -181,7 +383,15 @@ enum vsrm_result vsrm_agent_install(const struct vsrm_agent *agent,
                                     size_t length,
                                     uint32_t to);
 
-// The rights on the card, if there is one, and then those on the device.
+// The same, with an entry for each rights object: its id, and its warnings or why it was refused. The result is
+// VSRM_OK if the document could be converted.
+enum vsrm_result vsrm_agent_install_each(const struct vsrm_agent *agent,
+                                         const uint8_t *document,
+                                         size_t length,
+                                         uint32_t to,
+                                         struct vsrm_report **report);
+
+// The rights on the card, if it is there, and then those on the device.
 enum vsrm_result vsrm_agent_list(const struct vsrm_agent *agent, struct vsrm_esfs **esfs);
 
 // One whole use of up to `seconds`, decided and charged in one step. `rendered` gets the seconds that were paid for.
@@ -204,6 +414,28 @@ void vsrm_agent_free(struct vsrm_agent *agent);
 // Why this thread's last failed call failed. The text lasts until its next one fails.
 const char *vsrm_error_message(void);
 
+// The same for programs.
+vsrm_reason vsrm_error_reason(void);
+
+// A reason's name, such as "not-yet-valid"; "none" for zero, and for a value that this version does not know.
+const char *vsrm_reason_name(vsrm_reason reason);
+
+// The version of the library that is running. VSRM_VERSION is that of the header.
+const char *vsrm_version(void);
+
+// Whether the rights allow a use now, parents included. Nothing is charged, and it works during a use. A null `action`
+// is the first of play, display and execute that is granted. A refusal, or a card that is out, still gives VSRM_OK.
+enum vsrm_result vsrm_agent_check(const struct vsrm_agent *agent,
+                                  const char *content_id,
+                                  const char *action,
+                                  struct vsrm_availability *availability);
+
+// The same for what vsrm_agent_play_media() would do.
+enum vsrm_result vsrm_agent_check_media(const struct vsrm_agent *agent,
+                                        const struct vsrm_media *media,
+                                        const char *action,
+                                        struct vsrm_availability *availability);
+
 // Makes a device in a new file. Its key, its certificates and the anchors that it trusts are PEM text.
 enum vsrm_result vsrm_device_create(const char *path,
                                     const char *key,
@@ -217,7 +449,7 @@ enum vsrm_result vsrm_device_create_uncertified(const char *path, struct vsrm_de
 // Opens a device's file, such as devices/default.db in a home.
 enum vsrm_result vsrm_device_open(const char *path, struct vsrm_device **device);
 
-// Stores revocation lists, given as PEM text, for agents that are made later.
+// Stores revocation lists, given as PEM text. They bind every later connection.
 enum vsrm_result vsrm_device_accept_crl(const struct vsrm_device *device, const char *crl);
 
 // Stores the user's identities and the target systems, for agents that are made later.
@@ -226,6 +458,32 @@ enum vsrm_result vsrm_device_set_names(const struct vsrm_device *device,
                                        size_t identity_count,
                                        const char *const *systems,
                                        size_t system_count);
+
+// Joins a domain, whose id ends in the three digits of its generation. Its key has 16 bytes.
+enum vsrm_result vsrm_device_join_domain(const struct vsrm_device *device,
+                                         const char *id,
+                                         const uint8_t *key,
+                                         size_t length);
+
+// Registers a broadcast keyset. `issuer` is the PEM certificate that verifies signed objects, or null.
+// `signed_only` needs it, and refuses objects that have only a MAC.
+enum vsrm_result vsrm_device_register_keyset(const struct vsrm_device *device,
+                                             const uint8_t *keyset,
+                                             size_t length,
+                                             const char *issuer,
+                                             bool signed_only);
+
+// Sets whether the device refuses to install and to use rights whose protection was not verified.
+enum vsrm_result vsrm_device_refuse_unverified(const struct vsrm_device *device, bool refuse);
+
+// The steps that are under way, or that wait for their card.
+enum vsrm_result vsrm_device_unfinished(const struct vsrm_device *device, struct vsrm_report **report);
+
+// Ends the unfinished steps of these rights, whose card is gone for good. With `on_card` the device deletes its copy,
+// and the rights are lost if the card never got them. Without, it keeps it, and they exist twice if the card did.
+enum vsrm_result vsrm_device_abandon(const struct vsrm_device *device,
+                                     const char *rights_id,
+                                     bool on_card);
 
 // Closes a device.
 void vsrm_device_free(struct vsrm_device *device);
@@ -238,6 +496,17 @@ size_t vsrm_esfs_count(const struct vsrm_esfs *esfs);
 
 // The ESF at `index`, from 0.
 enum vsrm_result vsrm_esfs_get(const struct vsrm_esfs *esfs, size_t index, struct vsrm_esf *esf);
+
+// The id of that ESF's content number `asset`, from 0; null past the last.
+const char *vsrm_esfs_content_id(const struct vsrm_esfs *esfs, size_t index, size_t asset);
+
+// What is left of `action` in that ESF, by its permission number `nth` of those that have the action, from 0.
+// VSRM_DENIED past the last.
+enum vsrm_result vsrm_esfs_limits(const struct vsrm_esfs *esfs,
+                                  size_t index,
+                                  const char *action,
+                                  size_t nth,
+                                  struct vsrm_limits *limits);
 
 // Frees a list.
 void vsrm_esfs_free(struct vsrm_esfs *esfs);
@@ -263,43 +532,88 @@ void vsrm_grant_free(struct vsrm_grant *grant);
 // Overwrites a key in a way that the compiler cannot leave out. It takes null.
 void vsrm_key_wipe(struct vsrm_key *key);
 
+// Opens a file, and reads its headers.
+enum vsrm_result vsrm_media_open(const char *path, struct vsrm_media **media);
+
+// The same from a file's bytes, which are copied.
+enum vsrm_result vsrm_media_from_memory(const uint8_t *file, size_t length, struct vsrm_media **media);
+
+// The same through your callbacks.
+enum vsrm_result vsrm_media_from_source(const struct vsrm_source *source, struct vsrm_media **media);
+
+// What the file says of its content.
+enum vsrm_result vsrm_media_get_info(const struct vsrm_media *media, struct vsrm_media_info *info);
+
+// Frees media. Its uses go on.
+void vsrm_media_free(struct vsrm_media *media);
+
+// How many entries the report has; zero for null.
+size_t vsrm_report_count(const struct vsrm_report *report);
+
+// The entry at `index`, from 0.
+enum vsrm_result vsrm_report_get(const struct vsrm_report *report, size_t index, struct vsrm_entry *entry);
+
+// Frees a report.
+void vsrm_report_free(struct vsrm_report *report);
+
 // Begins a metered use. Counts are charged now, and rendering time as it passes.
 enum vsrm_result vsrm_agent_begin(const struct vsrm_agent *agent,
                                   const char *content_id,
                                   const char *action,
                                   struct vsrm_use **handle);
 
-// Begins a metered use of the DCF file at `path`, for vsrm_use_read().
+// vsrm_agent_play_media() for the file at `path`.
 enum vsrm_result vsrm_agent_play(const struct vsrm_agent *agent,
                                  const char *path,
                                  const char *action,
                                  struct vsrm_use **handle);
 
+// Begins a metered use of `media`, for vsrm_use_read(). Content in the clear is free. A null `action` is the first of
+// play, display and execute that is granted. If there are no rights, those inside the file are installed on the device.
+enum vsrm_result vsrm_agent_play_media(const struct vsrm_agent *agent,
+                                       const struct vsrm_media *media,
+                                       const char *action,
+                                       struct vsrm_use **handle);
+
+// Opens `media` with its key, for vsrm_use_read(), and charges nothing: for an agent with its own store.
+enum vsrm_result vsrm_media_decrypt(const struct vsrm_media *media,
+                                    const struct vsrm_key *key,
+                                    struct vsrm_use **handle);
+
 // The key of the rights that pay.
 enum vsrm_result vsrm_use_key(struct vsrm_use *handle, struct vsrm_key *key);
 
-// The milliseconds that rendering may go on from now, or VSRM_UNLIMITED. At zero it must stop.
+// Whether rendering may go on, for how long, and if not, why. It never waits for the card. Once it has said stop, time
+// does not count until it says otherwise, or you read or resume.
+enum vsrm_result vsrm_use_get_status(struct vsrm_use *handle,
+                                     struct vsrm_use_status *status);
+
+// Only the `remaining_milliseconds` of vsrm_use_get_status(). At zero rendering must stop.
 enum vsrm_result vsrm_use_remaining(struct vsrm_use *handle, uint64_t *milliseconds);
 
-// Stops the meter, or starts it again.
+// Stops the meter at this instant, or starts it again. It never waits for the card.
 enum vsrm_result vsrm_use_pause(struct vsrm_use *handle, bool paused);
 
 // Charges the rendering time so far.
 enum vsrm_result vsrm_use_checkpoint(struct vsrm_use *handle);
 
 // Reads up to `capacity` bytes of decrypted content; `length` gets 0 at its end. It pays for the time so far first,
-// and gives VSRM_DENIED once the rights have run out.
+// and gives VSRM_DENIED once the rights have run out. After VSRM_UNREACHABLE it can be tried again.
 enum vsrm_result vsrm_use_read(struct vsrm_use *handle,
                                uint8_t *buffer,
                                size_t capacity,
                                size_t *length);
 
+// The length of the decrypted content.
+enum vsrm_result vsrm_use_length(struct vsrm_use *handle, uint64_t *length);
+
 // Has the next read start at this byte of the content.
 enum vsrm_result vsrm_use_seek(struct vsrm_use *handle, uint64_t offset);
 
-// Charges the rest and frees the rights; `rendered` gets the seconds charged. If the card has gone, the next
-// connection pays. The handle must still be freed.
-enum vsrm_result vsrm_use_finish(struct vsrm_use *handle, uint64_t *rendered);
+// Charges the rest and frees the rights; `rendered` gets the seconds charged. If the card has gone, the result is
+// VSRM_UNREACHABLE, and the next connection pays those seconds. The handle must still be freed.
+enum vsrm_result vsrm_use_finish(struct vsrm_use *handle,
+                                 uint64_t *rendered);
 
 // Frees a use. One that is not finished is finished first, and an error in that is lost.
 void vsrm_use_free(struct vsrm_use *handle);

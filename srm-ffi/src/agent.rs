@@ -4,13 +4,14 @@ use std::ffi::{c_char, c_void};
 use std::time::{Duration, UNIX_EPOCH};
 
 use srm_client::transport::Socket;
-use srm_client::{Agent, Clock, Options, SharedAgent};
+use srm_client::{Agent, Clock, Error, Options, SharedAgent};
 
-use crate::boundary::{Outcome, Result, bad_argument, guard};
+use crate::boundary::{Outcome, ReasonCode, Result, bad_argument, guard};
 use crate::device::DeviceHandle;
 use crate::esfs::{Esfs, place};
 use crate::key::Key;
 use crate::pointers::{self, borrowed, bytes, create, free, output, text};
+use crate::report::Report;
 use crate::transport::{Callbacks, Context, Foreign};
 
 /// A DRM agent on one device, with at most one card.
@@ -52,7 +53,7 @@ impl AgentOptions {
 
 unsafe fn with<T>(
     agent: *const AgentHandle,
-    work: impl FnOnce(&mut Agent) -> std::result::Result<T, srm_client::Error>,
+    work: impl FnOnce(&mut Agent) -> std::result::Result<T, Error>,
 ) -> Result<T> {
     // SAFETY: the header's contract.
     Ok(unsafe { borrowed(agent, "agent") }?.agent.with(work)?)
@@ -79,6 +80,7 @@ pub unsafe extern "C" fn vsrm_agent_new(
 }
 
 /// Authenticates the card at a socket's path or HOST:PORT, and settles what the device left open with it.
+/// After VSRM_UNREACHABLE the agent keeps the address, and takes the first card that a later call finds there.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vsrm_agent_connect(agent: *const AgentHandle, address: *const c_char) -> Outcome {
     // SAFETY: the header's contract.
@@ -99,6 +101,58 @@ pub unsafe extern "C" fn vsrm_agent_connect_with(
         let transport = Foreign::new(borrowed(transport, "transport")?)?;
         with(agent, |agent| agent.connect(transport).map(drop))
     })
+}
+
+/// Gives up the card. Your transport is not called again.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_disconnect(agent: *const AgentHandle) -> Outcome {
+    let disconnect = |agent: &mut Agent| {
+        agent.disconnect();
+        Ok(())
+    };
+    // SAFETY: the header's contract.
+    guard(|| unsafe { with(agent, disconnect) })
+}
+
+/// `absence` gets VSRM_REASON_NONE if the last call found the card, or else why it did not. With `refresh` the card is
+/// asked first. It works during a use.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_card_state(
+    agent: *const AgentHandle,
+    refresh: bool,
+    absence: *mut ReasonCode,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let absence = output(absence, Some(srm_client::Reason::Other).into(), "absence")?;
+        *absence = borrowed(agent, "agent")?.agent.card_state(refresh)?.absence().into();
+        Ok(())
+    })
+}
+
+/// How long the card may take over one command, retries included; a minute by default. Your own transport is not
+/// interrupted, so it needs a time limit too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_set_timeout(agent: *const AgentHandle, milliseconds: u32) -> Outcome {
+    let set = |agent: &mut Agent| {
+        agent.set_timeout(Duration::from_millis(milliseconds.into()));
+        Ok(())
+    };
+    guard(|| match milliseconds {
+        0 => Err(bad_argument("the timeout is zero")),
+        // SAFETY: the header's contract.
+        _ => unsafe { with(agent, set) },
+    })
+}
+
+/// Ends the waits of the calls that are under way on the agent and its use, from any thread. They give VSRM_CANCELLED.
+/// Later calls are not affected. It takes null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_cancel(agent: *const AgentHandle) {
+    // SAFETY: the header's contract.
+    if let Some(handle) = unsafe { agent.as_ref() } {
+        handle.agent.cancel();
+    }
 }
 
 /// Like vsrm_convert(), and opens rights that are protected for this device.
@@ -134,7 +188,27 @@ pub unsafe extern "C" fn vsrm_agent_install(
     })
 }
 
-/// The rights on the card, if there is one, and then those on the device.
+/// The same, with an entry for each rights object: its id, and its warnings or why it was refused. The result is
+/// VSRM_OK if the document could be converted.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_install_each(
+    agent: *const AgentHandle,
+    document: *const u8,
+    length: usize,
+    to: u32,
+    report: *mut *mut Report,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        create(report, || {
+            let document = bytes(document, length, "document")?;
+            let to = place(to)?;
+            Ok(Report::of_install(&with(agent, |agent| agent.install_each(document, to))?))
+        })
+    }
+}
+
+/// The rights on the card, if it is there, and then those on the device.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vsrm_agent_list(agent: *const AgentHandle, esfs: *mut *mut Esfs) -> Outcome {
     // SAFETY: the header's contract.

@@ -1,12 +1,13 @@
 //! Errors and panics end here.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
 
 use srm_client::core::pki::PkiError;
 use srm_client::core::{DecodeError, TooLarge};
-use srm_client::{Error, ErrorKind};
+use srm_client::{Error, ErrorKind, Reason};
 
 /// How a call ended. Later versions may add values; take those for failures.
 #[repr(C)]
@@ -28,14 +29,27 @@ pub enum Outcome {
     Failed = 6,
     /// A fault in the library. Free the handles that the call was given.
     Internal = 7,
+    /// vsrm_agent_cancel() ended the call. The next call settles what is left open.
+    Cancelled = 8,
 }
 
-pub(crate) struct Fault(Outcome, String);
+/// Why a call failed or a use stopped: one of the VSRM_REASON_ values. Later versions may add values.
+#[repr(transparent)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ReasonCode(u32);
+
+impl From<Option<Reason>> for ReasonCode {
+    fn from(reason: Option<Reason>) -> Self {
+        Self(reason.map_or(0, |reason| reason as u32))
+    }
+}
+
+pub(crate) struct Fault(Outcome, Reason, String);
 
 pub(crate) type Result<T = ()> = std::result::Result<T, Fault>;
 
 pub(crate) fn bad_argument(message: impl ToString) -> Fault {
-    Fault(Outcome::BadArgument, message.to_string())
+    Fault(Outcome::BadArgument, Reason::Other, message.to_string())
 }
 
 impl From<Error> for Fault {
@@ -45,9 +59,10 @@ impl From<Error> for Fault {
             ErrorKind::BadInput => Outcome::BadInput,
             ErrorKind::Locked => Outcome::Locked,
             ErrorKind::Transport => Outcome::Unreachable,
+            ErrorKind::Cancelled => Outcome::Cancelled,
             _ => Outcome::Failed,
         };
-        Self(outcome, error.to_string())
+        Self(outcome, error.reason(), error.to_string())
     }
 }
 
@@ -55,7 +70,7 @@ macro_rules! bad_input {
     ($($source:ty),*) => {$(
         impl From<$source> for Fault {
             fn from(error: $source) -> Self {
-                Self(Outcome::BadInput, error.to_string())
+                Self(Outcome::BadInput, Reason::Malformed, error.to_string())
             }
         }
     )*};
@@ -65,6 +80,7 @@ bad_input!(PkiError, DecodeError, TooLarge);
 
 thread_local! {
     static MESSAGE: RefCell<CString> = RefCell::default();
+    static REASON: Cell<Option<Reason>> = const { Cell::new(None) };
 }
 
 /// C cannot hold a zero byte in text, so it is spelt out.
@@ -75,9 +91,14 @@ pub(crate) fn c_text(text: &str) -> CString {
 pub(crate) fn guard(work: impl FnOnce() -> Result) -> Outcome {
     let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
-        Err(Fault(Outcome::Internal, format!("a fault in vsrm: {}", cause.unwrap_or("unknown"))))
+        Err(Fault(
+            Outcome::Internal,
+            Reason::Other,
+            format!("a fault in vsrm: {}", cause.unwrap_or("unknown")),
+        ))
     });
-    let Err(Fault(outcome, message)) = result else { return Outcome::Ok };
+    let Err(Fault(outcome, reason, message)) = result else { return Outcome::Ok };
+    REASON.set(Some(reason));
     // It fails only while the thread ends.
     let _ = MESSAGE.try_with(|held| held.replace(c_text(&message)));
     outcome
@@ -87,6 +108,27 @@ pub(crate) fn guard(work: impl FnOnce() -> Result) -> Outcome {
 #[unsafe(no_mangle)]
 pub extern "C" fn vsrm_error_message() -> *const c_char {
     MESSAGE.try_with(|held| held.borrow().as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+/// The same for programs.
+#[unsafe(no_mangle)]
+pub extern "C" fn vsrm_error_reason() -> ReasonCode {
+    REASON.get().into()
+}
+
+/// A reason's name, such as "not-yet-valid"; "none" for zero, and for a value that this version does not know.
+#[unsafe(no_mangle)]
+pub extern "C" fn vsrm_reason_name(reason: ReasonCode) -> *const c_char {
+    static NAMES: LazyLock<Vec<CString>> =
+        LazyLock::new(|| Reason::ALL.iter().map(|known| c_text(known.name())).collect());
+    let index = Reason::ALL.iter().position(|known| reason == Some(*known).into());
+    index.map_or(c"none".as_ptr(), |index| NAMES[index].as_ptr())
+}
+
+/// The version of the library that is running. VSRM_VERSION is that of the header.
+#[unsafe(no_mangle)]
+pub extern "C" fn vsrm_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
 }
 
 #[cfg(test)]

@@ -2,10 +2,12 @@
 
 use std::ffi::c_char;
 
-use srm_client::{Device, Settings};
+use srm_client::formats::Domain;
+use srm_client::{Assume, Device, Settings};
 
-use crate::boundary::{Outcome, guard};
-use crate::pointers::{self, borrowed, create, free, text, texts};
+use crate::boundary::{Outcome, bad_argument, guard};
+use crate::pointers::{self, borrowed, bytes, create, free, text, texts};
+use crate::report::Report;
 
 /// A device: its key, its own rights and its journal, in one file that several processes may share.
 pub struct DeviceHandle(pub(crate) Device);
@@ -52,7 +54,7 @@ pub unsafe extern "C" fn vsrm_device_open(path: *const c_char, device: *mut *mut
     unsafe { create(device, || Ok(DeviceHandle(Device::open(pointers::path(path)?)?))) }
 }
 
-/// Stores revocation lists, given as PEM text, for agents that are made later.
+/// Stores revocation lists, given as PEM text. They bind every later connection.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vsrm_device_accept_crl(device: *const DeviceHandle, crl: *const c_char) -> Outcome {
     // SAFETY: the header's contract.
@@ -79,6 +81,77 @@ pub unsafe extern "C" fn vsrm_device_set_names(
             settings.identities = identities;
             settings.systems = systems;
         })?)
+    })
+}
+
+/// Joins a domain, whose id ends in the three digits of its generation. Its key has 16 bytes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_device_join_domain(
+    device: *const DeviceHandle,
+    id: *const c_char,
+    key: *const u8,
+    length: usize,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let key =
+            bytes(key, length, "key")?.try_into().map_err(|_| bad_argument("the key must have 16 bytes"))?;
+        let domain = Domain::new(text(id, "id")?, key);
+        Ok(borrowed(device, "device")?.0.configure(|settings| settings.join(domain))?)
+    })
+}
+
+/// Registers a broadcast keyset. `issuer` is the PEM certificate that verifies signed objects, or null.
+/// `signed_only` needs it, and refuses objects that have only a MAC.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_device_register_keyset(
+    device: *const DeviceHandle,
+    keyset: *const u8,
+    length: usize,
+    issuer: *const c_char,
+    signed_only: bool,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let keyset = bytes(keyset, length, "keyset")?;
+        let issuer = (!issuer.is_null()).then(|| text(issuer, "issuer")).transpose()?;
+        Ok(borrowed(device, "device")?.0.register_keyset(keyset, issuer.map(str::as_bytes), signed_only)?)
+    })
+}
+
+/// Sets whether the device refuses to install and to use rights whose protection was not verified.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_device_refuse_unverified(device: *const DeviceHandle, refuse: bool) -> Outcome {
+    guard(|| {
+        // SAFETY: the header's contract.
+        Ok(unsafe { borrowed(device, "device") }?
+            .0
+            .configure(|settings| settings.refuse_unverified = refuse)?)
+    })
+}
+
+/// The steps that are under way, or that wait for their card.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_device_unfinished(
+    device: *const DeviceHandle,
+    report: *mut *mut Report,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe { create(report, || Ok(Report::of_steps(&borrowed(device, "device")?.0.pending()?))) }
+}
+
+/// Ends the unfinished steps of these rights, whose card is gone for good. With `on_card` the device deletes its copy,
+/// and the rights are lost if the card never got them. Without, it keeps it, and they exist twice if the card did.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_device_abandon(
+    device: *const DeviceHandle,
+    rights_id: *const c_char,
+    on_card: bool,
+) -> Outcome {
+    let assume = if on_card { Assume::OnCard } else { Assume::NotOnCard };
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        Ok(borrowed(device, "device")?.0.abandon(&text(rights_id, "rights_id")?.into(), assume)?)
     })
 }
 

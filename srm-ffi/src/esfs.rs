@@ -2,11 +2,12 @@
 
 use std::ffi::{CString, c_char};
 
-use srm_client::{Error, Esf, Holding, Keys, Place, Rights, Time};
+use srm_client::{Denial, Error, Esf, Holding, Keys, Limits, Place, Rights, Time};
 use zeroize::Zeroizing;
 
 use crate::boundary::{Outcome, Result, bad_argument, c_text, guard};
-use crate::pointers::{borrowed, bytes, create, free, output};
+use crate::check::LimitsView;
+use crate::pointers::{self, borrowed, bytes, create, free, output};
 
 /// On the card.
 pub const VSRM_CARD: u32 = 1;
@@ -21,12 +22,18 @@ pub(crate) fn place(number: u32) -> Result<Place> {
     }
 }
 
+pub(crate) fn place_code(place: Place) -> u32 {
+    if place == Place::Card { VSRM_CARD } else { VSRM_DEVICE }
+}
+
 /// A list of ESFs.
 pub struct Esfs(Vec<Item>);
 
 struct Item {
     bytes: Zeroizing<Vec<u8>>,
+    state: Esf,
     id: CString,
+    content_ids: Vec<CString>,
     terms: CString,
     warnings: CString,
     place: u32,
@@ -61,7 +68,9 @@ impl Item {
             esf.describe(now).into_iter().map(|(action, left)| format!("{action}: {left}")).collect();
         Ok(Self {
             bytes: esf.to_bytes()?.into(),
+            state: esf.clone().without_keys(),
             id: c_text(esf.id.as_str()),
+            content_ids: esf.assets.iter().map(|asset| c_text(asset.content_id.as_str())).collect(),
             terms: c_text(&terms.join("\n")),
             warnings: CString::default(),
             place: 0,
@@ -90,7 +99,7 @@ impl Esfs {
     pub(crate) fn listed(holdings: &[Holding], now: Time) -> Result<Self> {
         let item = |holding: &Holding| {
             Ok(Item {
-                place: if holding.place == Place::Card { VSRM_CARD } else { VSRM_DEVICE },
+                place: place_code(holding.place),
                 usable: !holding.locked && !holding.moving,
                 ..Item::new(&holding.esf, holding.verified, now)?
             })
@@ -119,10 +128,7 @@ pub unsafe extern "C" fn vsrm_esfs_count(esfs: *const Esfs) -> usize {
 pub unsafe extern "C" fn vsrm_esfs_get(esfs: *const Esfs, index: usize, esf: *mut EsfView) -> Outcome {
     guard(|| {
         // SAFETY: the header's contract.
-        let item = unsafe { borrowed(esfs, "esfs") }?
-            .0
-            .get(index)
-            .ok_or_else(|| bad_argument("index is past the end"))?;
+        let item = unsafe { item(esfs, index) }?;
         let view = EsfView {
             bytes: item.bytes.as_ptr(),
             length: item.bytes.len(),
@@ -136,6 +142,43 @@ pub unsafe extern "C" fn vsrm_esfs_get(esfs: *const Esfs, index: usize, esf: *mu
         // SAFETY: the header's contract.
         unsafe { output(esf, view, "esf") }.map(drop)
     })
+}
+
+/// The id of that ESF's content number `asset`, from 0; null past the last.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_esfs_content_id(
+    esfs: *const Esfs,
+    index: usize,
+    asset: usize,
+) -> *const c_char {
+    // SAFETY: the header's contract.
+    let id = unsafe { item(esfs, index) }.ok().and_then(|item| item.content_ids.get(asset));
+    id.map_or(std::ptr::null(), |id| id.as_ptr())
+}
+
+/// What is left of `action` in that ESF, by its permission number `nth` of those that have the action, from 0.
+/// VSRM_DENIED past the last.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_esfs_limits(
+    esfs: *const Esfs,
+    index: usize,
+    action: *const c_char,
+    nth: usize,
+    limits: *mut LimitsView,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let esf = &item(esfs, index)?.state;
+        let action = pointers::action(action)?;
+        let found =
+            Limits::of_action(esf, action).nth(nth).ok_or(Error::Denied(Denial::NotGranted { action }))?;
+        output(limits, found.into(), "limits").map(drop)
+    })
+}
+
+unsafe fn item<'a>(esfs: *const Esfs, index: usize) -> Result<&'a Item> {
+    // SAFETY: the header's contract.
+    unsafe { borrowed(esfs, "esfs") }?.0.get(index).ok_or_else(|| bad_argument("index is past the end"))
 }
 
 /// Frees a list.

@@ -3,6 +3,8 @@
 use srm_client::ContentKey;
 use zeroize::Zeroize;
 
+use crate::boundary::{Result, bad_argument};
+
 /// A content key.
 #[repr(C)]
 #[derive(Default)]
@@ -14,6 +16,12 @@ pub struct Key {
 }
 
 impl Key {
+    pub(crate) fn get(&self) -> Result<Option<ContentKey>> {
+        let bytes =
+            self.bytes.get(..self.length).ok_or_else(|| bad_argument("the key's length is over 32"))?;
+        Ok(ContentKey::new(bytes)?)
+    }
+
     pub(crate) fn set(&mut self, key: Option<&ContentKey>) {
         let bytes = key.map_or(&[][..], ContentKey::as_bytes);
         self.length = bytes.len();

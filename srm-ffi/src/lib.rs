@@ -8,19 +8,27 @@
 
 mod agent;
 mod boundary;
+mod check;
 mod device;
 mod esfs;
 mod grant;
 mod key;
+mod media;
 mod pointers;
+mod report;
 mod transport;
 mod using;
 
 pub use agent::*;
-pub use boundary::{Outcome, vsrm_error_message};
+pub use boundary::{
+    Outcome, ReasonCode, vsrm_error_message, vsrm_error_reason, vsrm_reason_name, vsrm_version,
+};
+pub use check::*;
 pub use device::*;
 pub use esfs::*;
 pub use grant::*;
 pub use key::*;
+pub use media::*;
+pub use report::*;
 pub use transport::*;
 pub use using::*;

@@ -84,6 +84,12 @@ pub(crate) unsafe fn action(pointer: *const c_char) -> Result<Action> {
     unsafe { text(pointer, "action") }?.parse().map_err(bad_argument)
 }
 
+/// Null leaves the choice to the library.
+pub(crate) unsafe fn optional_action(pointer: *const c_char) -> Result<Option<Action>> {
+    // SAFETY: the caller's contract.
+    (!pointer.is_null()).then(|| unsafe { action(pointer) }).transpose()
+}
+
 /// With a count of zero the pointer is not looked at.
 pub(crate) unsafe fn texts(pointer: *const *const c_char, count: usize, name: &str) -> Result<Vec<String>> {
     if count > 0 && pointer.is_null() {

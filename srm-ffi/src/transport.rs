@@ -24,7 +24,8 @@ type Reset = unsafe extern "C" fn(*mut c_void) -> c_int;
 /// at once.
 #[repr(C)]
 pub struct Callbacks {
-    /// Goes to each callback. It must last until the agent and its use are freed, or the agent connects anew.
+    /// Goes to each callback. It must last until the agent and its use are freed, or the agent connects anew or
+    /// disconnects; also if the connection fails.
     pub context: *mut c_void,
     /// Sends one APDU, once, and stores the response with its status word. Returns a VSRM_IO_ value.
     pub transmit: Option<

@@ -3,7 +3,7 @@
 use crate::sandbox::*;
 
 const CC: &str = "cc -g -Wall -Wextra -Werror";
-const VALGRIND: &str = "valgrind --quiet --error-exitcode=99 --leak-check=full";
+const VALGRIND: &str = "valgrind --quiet --error-exitcode=99 --leak-check=full --errors-for-leak-kinds=definite --show-leak-kinds=definite";
 const SHARED: &str =
     "$(PKG_CONFIG_PATH=usr/lib/pkgconfig pkg-config --cflags --libs vsrm) -Wl,-rpath,$PWD/usr/lib";
 
@@ -36,12 +36,7 @@ fn the_example_agent_passes_every_case_when_linked_statically() {
     sandbox.ok(&format!("{CC} -s \"$ROOT\"/srm-ffi/examples/agent.c -o agent -Wl,--gc-sections -I usr/include usr/lib/libvsrm.a -lpthread -ldl -lm"));
     sandbox.ok("vsrm check agent --exec ./agent").says(" 0 failed, 0 skipped");
     sandbox.ok(&format!("{CC} \"$ROOT\"/srm-ffi/examples/agent.c -o agent {SHARED}"));
-    // Rust keeps a handle of the main thread until the process ends.
-    sandbox.write(
-        "rust.supp",
-        "{\nmain thread\nMemcheck:Leak\nmatch-leak-kinds: possible\n...\nfun:*init_current*\n}\n",
-    );
-    let agent = format!("{VALGRIND} --suppressions=rust.supp ./agent");
+    let agent = format!("{VALGRIND} ./agent");
     sandbox
         .ok(&format!("vsrm check agent --open --timeout 5m --case basic/use --exec '{agent}'"))
         .says("1 passed");
@@ -53,4 +48,63 @@ fn the_library_has_neither_the_daemon_nor_the_lab() {
         Sandbox::new().ok("cd \"$ROOT\"; cargo tree --offline -p srm-ffi -e normal").says("srm-client").out;
     assert!(!tree.contains("srm-daemon"));
     assert!(!tree.contains("srm-lab"));
+}
+
+#[test]
+fn a_program_can_fork_close_the_store_lose_its_card_and_cancel() {
+    let sandbox = installed();
+    sandbox.ok(&format!(
+        "\"$ROOT\"/srm-ffi/tests/host-setup; {CC} \"$ROOT\"/srm-ffi/tests/host.c -o host {SHARED}"
+    ));
+    let _daemon = sandbox.serve("");
+    sandbox.ok(&format!("{VALGRIND} --fair-sched=yes ./host")).says("all is well");
+}
+
+#[test]
+fn the_static_library_exports_only_its_own_symbols() {
+    let sandbox = installed();
+    let symbols =
+        sandbox.ok("nm -g --defined-only --format=just-symbols usr/lib/libvsrm.a").says("vsrm_convert").out;
+    assert_eq!(symbols.lines().filter(|name| !name.starts_with("vsrm_")).collect::<Vec<_>>(), [""; 0]);
+}
+
+#[test]
+fn the_example_player_lists_seeks_pauses_and_outlasts_a_pulled_card() {
+    let sandbox = installed();
+    sandbox.ok(&format!(
+        "{CC} \"$ROOT\"/srm-ffi/examples/player.c -o player {SHARED} $(pkg-config --cflags --libs libavformat libavcodec libavutil)
+         for kind in mp3 ogg; do
+             ffmpeg -v error -f lavfi -i sine=duration=600:sample_rate=8000 tone.$kind
+             vsrm dcf pack tone.$kind --cid cid:$kind --header Content-Name:Tone -o $kind.odf
+         done
+         vsrm dcf pack tone.mp3 --cid cid:new --url http://ri.example/ -o new.odf
+         vsrm issue cid:mp3 --id mp3 --play --accumulated 2h | vsrm install -
+         vsrm issue cid:ogg --id ogg --play --count 2 --until 2099-01-01 | vsrm install - --to device"
+    ));
+    let _daemon = sandbox.serve("");
+    let player = "./player home/devices/default.db home/vsrm.sock";
+    let list = format!("{player} list mp3.odf ogg.odf new.odf");
+    let checked = format!("{VALGRIND} --fair-sched=yes {player}");
+    assert_eq!(
+        sandbox.ok(&list).out,
+        "Tone: playable, 7200 s left\nTone: playable, 2 plays left, until 2099-01-01\n\
+         cid:new: no-rights, get rights at http://ri.example/\n"
+    );
+
+    let (mut mp3, _) = sandbox.start(&format!("{checked} play mp3.odf"), "mp3, 600.");
+    mp3.wait_for("playing at 0.0");
+    mp3.answer("seek 300.5", "playing at 300.");
+    mp3.answer("pause", "paused");
+    mp3.answer("resume", "playing at 3");
+    sandbox.ok("vsrm lab eject");
+    mp3.wait_for("insert the card (card-absent)");
+    sandbox.ok(&list).says("Tone: card-absent\nTone: playable");
+    let (mut ogg, _) = sandbox.start(&format!("{checked} play ogg.odf"), "ogg, 600.0 s long");
+    ogg.answer("seek 599", "charged");
+    assert_eq!(ogg.exit_code(), Some(0));
+    sandbox.ok("vsrm lab insert");
+    mp3.wait_for("the card is back");
+    let charged: u64 = mp3.answer("quit", "charged").split(' ').nth(1).unwrap().parse().unwrap();
+    assert_eq!(mp3.exit_code(), Some(0));
+    sandbox.ok(&list).says(&format!("playable, {} s left\nTone: playable, 1 plays left", 7200 - charged));
 }

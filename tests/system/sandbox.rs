@@ -1,6 +1,6 @@
 //! A scratch folder with a home in it, and the processes that a test runs there.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
@@ -116,7 +116,12 @@ impl Sandbox {
     /// Starts a process, and waits for a line of its output that has `word` in it.
     #[track_caller]
     pub(crate) fn start(&self, line: &str, word: &str) -> (Process, String) {
-        let mut child = self.command(&format!("exec {line} 2>&1")).stdout(Stdio::piped()).spawn().unwrap();
+        let mut child = self
+            .command(&format!("exec {line} 2>&1"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let output = BufReader::new(child.stdout.take().unwrap());
         let (sender, lines) = channel();
         std::thread::spawn(move || {
@@ -191,6 +196,17 @@ impl Process {
                 return line;
             }
         }
+    }
+
+    /// Types a line, and waits for one that has `word` in it.
+    #[track_caller]
+    pub(crate) fn answer(&mut self, line: &str, word: &str) -> String {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+        self.wait_for(word)
+    }
+
+    pub(crate) fn exit_code(mut self) -> Option<i32> {
+        self.child.wait().unwrap().code()
     }
 
     pub(crate) fn id(&self) -> u32 {

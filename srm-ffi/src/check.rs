@@ -1,0 +1,128 @@
+//! Can this play, and what is left?
+
+use std::cell::RefCell;
+use std::ffi::{CString, c_char};
+
+use srm_client::{Availability, Error, Limits, Time};
+
+use crate::agent::AgentHandle;
+use crate::boundary::{Outcome, ReasonCode, Result, c_text, guard};
+use crate::esfs::place_code;
+use crate::grant::VSRM_UNLIMITED;
+use crate::media::MediaHandle;
+use crate::pointers::{borrowed, optional_action, output, text};
+
+/// The constraints on one action. Times are in seconds since 1970.
+#[repr(C)]
+pub struct LimitsView {
+    /// The uses that are left, or VSRM_UNLIMITED.
+    pub uses_left: u64,
+    /// The seconds of rendering after which a use counts; zero if it counts at once.
+    pub timer: u64,
+    /// The seconds of rendering that are left, or VSRM_UNLIMITED.
+    pub seconds_left: u64,
+    /// The seconds of an interval that has not started, or VSRM_UNLIMITED.
+    pub interval: u64,
+    /// The first moment that is allowed, or INT64_MIN.
+    pub start: i64,
+    /// The end date or the end of a started interval, or INT64_MAX.
+    pub end: i64,
+}
+
+impl From<Limits> for LimitsView {
+    fn from(limits: Limits) -> Self {
+        Self {
+            uses_left: limits.uses_left.map_or(VSRM_UNLIMITED, u64::from),
+            timer: limits.timer.map_or(0, u64::from),
+            seconds_left: limits.seconds_left.unwrap_or(VSRM_UNLIMITED),
+            interval: limits.interval.unwrap_or(VSRM_UNLIMITED),
+            start: limits.start.map_or(i64::MIN, Time::unix),
+            end: limits.end.map_or(i64::MAX, Time::unix),
+        }
+    }
+}
+
+/// Whether content can be used now, and on what terms. Its text lasts until this thread's next check.
+#[repr(C)]
+pub struct AvailabilityView {
+    /// VSRM_REASON_NONE if it can be used, or else why not.
+    pub refusal: ReasonCode,
+    /// The action that the answer is about.
+    pub action: *const c_char,
+    /// The rights that would pay, or that refuse; null if there are none, or the content needs none.
+    pub rights_id: *const c_char,
+    /// Where they are: VSRM_CARD, VSRM_DEVICE, or zero.
+    pub place: u32,
+    /// Whether a use has them now.
+    pub locked: bool,
+    /// What is left of them.
+    pub limits: LimitsView,
+}
+
+thread_local! {
+    static TEXTS: RefCell<(CString, Option<CString>)> = RefCell::default();
+}
+
+unsafe fn answer(place: *mut AvailabilityView, check: impl FnOnce() -> Result<Availability>) -> Outcome {
+    guard(|| {
+        let unanswered = AvailabilityView {
+            refusal: Some(srm_client::Reason::Other).into(),
+            action: std::ptr::null(),
+            rights_id: std::ptr::null(),
+            place: 0,
+            locked: false,
+            limits: Limits::default().into(),
+        };
+        // SAFETY: the header's contract.
+        let view = unsafe { output(place, unanswered, "availability") }?;
+        let found = check()?;
+        TEXTS.with_borrow_mut(|(action, rights_id)| {
+            *action = c_text(found.action.name());
+            *rights_id = found.rights.as_ref().map(|(id, _)| c_text(id.as_str()));
+            *view = AvailabilityView {
+                refusal: found.refusal.as_ref().map(Error::reason).into(),
+                action: action.as_ptr(),
+                rights_id: rights_id.as_ref().map_or(std::ptr::null(), |id| id.as_ptr()),
+                place: found.rights.as_ref().map_or(0, |(_, place)| place_code(*place)),
+                locked: found.locked,
+                limits: found.limits.into(),
+            };
+        });
+        Ok(())
+    })
+}
+
+/// Whether the rights allow a use now, parents included. Nothing is charged, and it works during a use. A null `action`
+/// is the first of play, display and execute that is granted. A refusal, or a card that is out, still gives VSRM_OK.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_check(
+    agent: *const AgentHandle,
+    content_id: *const c_char,
+    action: *const c_char,
+    availability: *mut AvailabilityView,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        answer(availability, || {
+            let content = text(content_id, "content_id")?.into();
+            Ok(borrowed(agent, "agent")?.agent.check(&content, optional_action(action)?)?)
+        })
+    }
+}
+
+/// The same for what vsrm_agent_play_media() would do.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_check_media(
+    agent: *const AgentHandle,
+    media: *const MediaHandle,
+    action: *const c_char,
+    availability: *mut AvailabilityView,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        answer(availability, || {
+            let media = &borrowed(media, "media")?.media;
+            Ok(borrowed(agent, "agent")?.agent.check_media(media, optional_action(action)?)?)
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Protected content, and what its file says of it.
+
+use std::ffi::{CString, c_char, c_void};
+use std::io::{self, Read, Seek, SeekFrom};
+
+use srm_client::Media;
+
+use crate::boundary::{Outcome, bad_argument, c_text, guard};
+use crate::grant::VSRM_UNLIMITED;
+use crate::pointers::{self, borrowed, bytes, create, free, output};
+use crate::transport::Context;
+
+/// The first piece of content in a DCF or a DRM message. It can be checked and played any number of times.
+pub struct MediaHandle {
+    pub(crate) media: Media,
+    content_id: CString,
+    media_type: CString,
+    rights_url: CString,
+    title: CString,
+}
+
+impl From<Media> for MediaHandle {
+    fn from(media: Media) -> Self {
+        let container = media.container();
+        Self {
+            content_id: c_text(container.content_id.as_str()),
+            media_type: c_text(&container.content_type),
+            rights_url: c_text(&container.issuer_url),
+            title: c_text(container.title.as_deref().unwrap_or_default()),
+            media,
+        }
+    }
+}
+
+/// What a file says of its content. Text that it lacks is empty, and all lasts as long as the media.
+#[repr(C)]
+pub struct MediaInfo {
+    /// The id by which rights name it.
+    pub content_id: *const c_char,
+    /// Such as "audio/mpeg".
+    pub media_type: *const c_char,
+    /// Where rights can be had.
+    pub rights_url: *const c_char,
+    /// Its name for people.
+    pub title: *const c_char,
+    /// Of the plaintext, or VSRM_UNLIMITED if the file does not say. A use always knows it.
+    pub length: u64,
+    /// False for content in the clear.
+    pub needs_rights: bool,
+}
+
+/// Your own way to read a file. The library calls it only within your calls, and never two at once.
+#[repr(C)]
+pub struct SourceCallbacks {
+    /// Goes to each callback. It must last until the media and its uses are freed.
+    pub context: *mut c_void,
+    /// Reads up to `capacity` bytes. Returns how many, zero at the end, or -1.
+    pub read: Option<unsafe extern "C" fn(context: *mut c_void, buffer: *mut u8, capacity: usize) -> i64>,
+    /// As lseek(), with SEEK_SET or SEEK_END. Returns the new offset, or -1.
+    pub seek: Option<unsafe extern "C" fn(context: *mut c_void, offset: i64, whence: std::ffi::c_int) -> i64>,
+}
+
+struct ForeignSource {
+    context: Context,
+    read: unsafe extern "C" fn(*mut c_void, *mut u8, usize) -> i64,
+    seek: unsafe extern "C" fn(*mut c_void, i64, std::ffi::c_int) -> i64,
+}
+
+impl Read for ForeignSource {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        // SAFETY: the buffer is good for its length, and the header's contract covers the callback.
+        let length = unsafe { (self.read)(self.context.0, buffer.as_mut_ptr(), buffer.len()) };
+        match usize::try_from(length) {
+            Ok(length) if length <= buffer.len() => Ok(length),
+            _ => Err(io::Error::other("the read callback failed")),
+        }
+    }
+}
+
+impl Seek for ForeignSource {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let (offset, whence) = match to {
+            SeekFrom::Start(offset) => (offset.try_into().map_err(io::Error::other)?, 0),
+            SeekFrom::Current(offset) => (offset, 1),
+            SeekFrom::End(offset) => (offset, 2),
+        };
+        // SAFETY: the header's contract.
+        let position = unsafe { (self.seek)(self.context.0, offset, whence) };
+        position.try_into().map_err(|_| io::Error::other("the seek callback failed"))
+    }
+}
+
+/// Opens a file, and reads its headers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_media_open(path: *const c_char, media: *mut *mut MediaHandle) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe { create(media, || Ok(Media::open(pointers::path(path)?)?.into())) }
+}
+
+/// The same from a file's bytes, which are copied.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_media_from_memory(
+    file: *const u8,
+    length: usize,
+    media: *mut *mut MediaHandle,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe { create(media, || Ok(Media::from_bytes(bytes(file, length, "file")?.into())?.into())) }
+}
+
+/// The same through your callbacks.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_media_from_source(
+    source: *const SourceCallbacks,
+    media: *mut *mut MediaHandle,
+) -> Outcome {
+    // SAFETY: the header's contract.
+    unsafe {
+        create(media, || {
+            let callbacks = borrowed(source, "source")?;
+            let source = ForeignSource {
+                context: Context(callbacks.context),
+                read: callbacks.read.ok_or_else(|| bad_argument("read is null"))?,
+                seek: callbacks.seek.ok_or_else(|| bad_argument("seek is null"))?,
+            };
+            Ok(Media::from_reader(source)?.into())
+        })
+    }
+}
+
+/// What the file says of its content.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_media_get_info(media: *const MediaHandle, info: *mut MediaInfo) -> Outcome {
+    // SAFETY: the header's contract.
+    guard(|| unsafe {
+        let handle = borrowed(media, "media")?;
+        let container = handle.media.container();
+        let view = MediaInfo {
+            content_id: handle.content_id.as_ptr(),
+            media_type: handle.media_type.as_ptr(),
+            rights_url: handle.rights_url.as_ptr(),
+            title: handle.title.as_ptr(),
+            length: container.plaintext_length.unwrap_or(VSRM_UNLIMITED),
+            needs_rights: container.needs_rights(),
+        };
+        output(info, view, "info").map(drop)
+    })
+}
+
+/// Frees media. Its uses go on.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_media_free(media: *mut MediaHandle) {
+    // SAFETY: the header's contract.
+    unsafe { free(media) }
+}
