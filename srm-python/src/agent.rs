@@ -1,15 +1,17 @@
-//! A device and its agent.
+//! The agent.
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use pyo3::prelude::*;
 use srm_client::transport::Socket;
-use srm_client::{Action, Address, Clock, ContentKey, Options, Place, Settings, SharedAgent};
+use srm_client::{Action, Address, Clock, InstallReport, Options, Place, Reason, SharedAgent};
 
+use crate::device::Device;
 use crate::errors::{Result, bad_value};
-use crate::rights::{Esf, Rights, Source, key_bytes, seconds};
-use crate::testbed::wear;
+use crate::media;
+use crate::reports::{Availability, Holding, Installed, Receipt};
+use crate::rights::{Rights, Source, seconds};
 use crate::using::Use;
 
 fn place(name: &str) -> Result<Place> {
@@ -43,145 +45,12 @@ impl Where {
     }
 }
 
-/// A device: its key, its own rights and its journal. `Device(path)` opens one that exists.
-#[pyclass(module = "vsrm", frozen)]
-pub(crate) struct Device(pub srm_client::Device);
-
-#[pymethods]
-impl Device {
-    #[new]
-    fn new(py: Python, path: PathBuf) -> Result<Self> {
-        Ok(Self(py.detach(|| srm_client::Device::open(path))?))
-    }
-
-    /// A new device from PEM or DER, in a new file at `path` or else in memory.
-    #[staticmethod]
-    #[pyo3(signature = (key, certificate, anchor, *, path=None))]
-    fn create(
-        py: Python,
-        key: Source,
-        certificate: Source,
-        anchor: Source,
-        path: Option<PathBuf>,
-    ) -> Result<Self> {
-        py.detach(|| {
-            let settings = Settings::from_pem(&key.read()?, &certificate.read()?, &anchor.read()?)?;
-            Ok(Self(match path {
-                Some(path) => srm_client::Device::create(path, &settings)?,
-                None => srm_client::Device::in_memory(&settings)?,
-            }))
-        })
-    }
-
-    /// The id by which cards know it.
-    #[getter]
-    fn id(&self, py: Python) -> Result<Vec<u8>> {
-        Ok(py.detach(|| self.0.settings())?.identity.id().0.into())
-    }
-
-    /// Its key, certificate and anchor as PEM text, by file name.
-    fn pem_files(&self, py: Python) -> Result<std::collections::BTreeMap<&'static str, String>> {
-        Ok(srm_lab::pem_files(&py.detach(|| self.0.settings())?).into_iter().collect())
-    }
-
-    /// Stores what is given, for agents that are made later.
-    #[pyo3(signature = (*, identities=None, systems=None, crl=None))]
-    fn configure(
-        &self,
-        py: Python,
-        identities: Option<Vec<String>>,
-        systems: Option<Vec<String>>,
-        crl: Option<Source>,
-    ) -> Result {
-        py.detach(|| {
-            let crl = crl.map(|crl| crl.read()).transpose()?;
-            self.0.configure(|settings| {
-                crl.iter().try_for_each(|crl| settings.accept_lists(crl))?;
-                settings.identities = identities.unwrap_or(settings.identities.clone());
-                settings.systems = systems.unwrap_or(settings.systems.clone());
-                Ok(())
-            })?
-        })
-    }
-
-    /// As `Card.place`, on the device.
-    #[pyo3(signature = (rights, *, uses_left=None, time_left=None, started=None))]
-    fn place(
-        &self,
-        py: Python,
-        rights: &Rights,
-        uses_left: Option<u32>,
-        time_left: Option<Duration>,
-        started: Option<SystemTime>,
-    ) -> Result {
-        let worn = wear(rights, uses_left, time_left, started)?;
-        Ok(py.detach(|| self.0.place(&worn))?)
-    }
-}
-
-/// One ESF, without its keys, and where it is.
-#[pyclass(module = "vsrm", frozen, get_all)]
-pub(crate) struct Holding {
-    /// "card" or "device".
-    pub place: String,
-    /// Its state.
-    pub esf: Esf,
-    /// Whether the issuer's protection was checked.
-    pub verified: bool,
-    /// Whether a use has it.
-    pub locked: bool,
-    /// Whether it is disabled until its move has ended.
-    pub moving: bool,
-}
-
-#[pymethods]
-impl Holding {
-    fn __repr__(&self) -> String {
-        format!("<Holding {} on the {}>", self.esf.0.id, self.place)
-    }
-}
-
-impl From<srm_client::Holding> for Holding {
-    fn from(holding: srm_client::Holding) -> Self {
-        let srm_client::Holding { place, esf, verified, locked, moving, .. } = holding;
-        Self { place: place.to_string(), esf: Esf(esf), verified, locked, moving }
-    }
-}
-
-/// A use that is paid for.
-#[pyclass(module = "vsrm", frozen)]
-#[derive(Clone)]
-pub(crate) struct Receipt(pub Option<ContentKey>, pub srm_client::Receipt);
-
-#[pymethods]
-impl Receipt {
-    /// The content key, if the rights carry one.
-    #[getter]
-    fn key(&self) -> Option<Vec<u8>> {
-        key_bytes(self.0.as_ref())
-    }
-
-    /// What was charged for. Less than was asked means that the rights ran out.
-    #[getter]
-    fn rendered(&self) -> Duration {
-        Duration::from_secs(self.1.rendered)
-    }
-
-    /// "card" or "device".
-    #[getter]
-    fn place(&self) -> String {
-        self.1.place.to_string()
-    }
-
-    /// The rights afterwards.
-    #[getter]
-    fn state(&self) -> Esf {
-        Esf(self.1.state.clone())
-    }
-
-    fn __repr__(&self) -> String {
-        format!("<Receipt for {} s by {} on the {}>", self.1.rendered, self.1.state.id, self.1.place)
-    }
+#[derive(FromPyObject)]
+enum Content {
+    #[pyo3(annotation = "str")]
+    Id(String),
+    #[pyo3(annotation = "Media")]
+    Media(Py<media::Media>),
 }
 
 /// Rights, or a document that holds some.
@@ -194,7 +63,7 @@ enum Installable {
 }
 
 /// A DRM agent on one device, with at most one card. With `at`, its clock stands at that time until `advance` moves it.
-/// `wait` is how long it waits for locked rights.
+/// `wait` is how long it waits for locked rights, and `timeout` how long for the card to answer one command.
 #[pyclass(module = "vsrm", frozen)]
 pub(crate) struct Agent {
     agent: SharedAgent,
@@ -204,27 +73,62 @@ pub(crate) struct Agent {
 #[pymethods]
 impl Agent {
     #[new]
-    #[pyo3(signature = (device, *, at=None, wait=None, require_secure=false))]
+    #[pyo3(signature = (device, *, at=None, wait=None, require_secure=false, timeout=None))]
     fn new(
         py: Python,
         device: &Device,
         at: Option<SystemTime>,
         wait: Option<Duration>,
         require_secure: bool,
+        timeout: Option<Duration>,
     ) -> Result<Self> {
         let clock = at.map_or_else(Clock::system, |at| Clock::fixed(at.into()));
         let mut options = Options::default();
         options.clock = clock.clone();
         options.lock_wait = wait.unwrap_or(options.lock_wait);
         options.require_secure = require_secure;
+        options.timeout = timeout;
         Ok(Self { agent: py.detach(|| srm_client::Agent::new(device.0.clone(), options))?.into(), clock })
     }
 
-    /// Authenticates the card at a socket, and settles what the device left open with it.
+    /// Authenticates the card at a socket, and settles what the device left open with it. After `Unreachable`
+    /// it keeps the address, and takes the first card that a later call finds there.
     #[pyo3(signature = (address, *, card=None))]
     fn connect(&self, py: Python, address: Where, card: Option<&str>) -> Result {
         let socket = address.socket(card)?;
         self.with(py, |agent| agent.connect(socket).map(drop))
+    }
+
+    /// Gives up the card.
+    fn disconnect(&self, py: Python) -> Result {
+        self.with(py, |agent| {
+            agent.disconnect();
+            Ok(())
+        })
+    }
+
+    /// "present", or the reason why the card is not there. Without `refresh` it says what the last call saw. It works
+    /// during a use.
+    #[pyo3(signature = (*, refresh=true))]
+    fn card_state(&self, py: Python, refresh: bool) -> Result<&'static str> {
+        Ok(py.detach(|| self.agent.card_state(refresh))?.absence().map_or("present", Reason::name))
+    }
+
+    /// Ends the waits of the calls that are under way on the agent and its use. They raise `Cancelled`.
+    fn cancel(&self) {
+        self.agent.cancel();
+    }
+
+    /// Whether the rights allow a use of a content id or a `Media` now, parents included. Nothing is charged, and it
+    /// works during a use. With the action None it takes the first of play, display and execute that is granted.
+    #[pyo3(signature = (content, action=Some("play")), text_signature = "($self, content, action='play')")]
+    fn check(&self, py: Python, content: Content, action: Option<&str>) -> Result<Availability> {
+        let action = action.map(self::action).transpose()?;
+        let found = py.detach(|| match &content {
+            Content::Id(id) => self.agent.check(&id.as_str().into(), action),
+            Content::Media(media) => self.agent.check_media(&media.get().0, action),
+        });
+        Ok(found?.into())
     }
 
     /// Lets time pass without waiting.
@@ -242,22 +146,31 @@ impl Agent {
             .collect())
     }
 
-    /// Stores rights, or all those of a document.
+    /// Stores rights, or all those of a document. If one is refused, it raises, and the others are stored all the same.
     #[pyo3(signature = (rights, to="card"))]
-    fn install(&self, py: Python, rights: Installable, to: &str) -> Result {
+    fn install(&self, py: Python, rights: Installable, to: &str) -> Result<Vec<Installed>> {
         let to = place(to)?;
-        match rights {
+        let reports = match rights {
             Installable::Rights(rights) => {
-                self.with(py, |agent| agent.install(&rights.get().0, to).map(drop))
+                let rights = &rights.get().0;
+                self.with(py, |agent| {
+                    Ok(vec![InstallReport::new(rights.clone(), agent.install(rights, to))])
+                })?
             }
             Installable::Document(source) => {
                 let document = py.detach(|| source.read())?;
-                self.with(py, |agent| agent.install_document(&document, to).map(drop))
+                self.with(py, |agent| agent.install_each(&document, to))?
             }
-        }
+        };
+        let installed = |report: InstallReport| {
+            let warnings = report.warnings();
+            report.result?;
+            Ok(Installed { id: report.rights.id().as_str().into(), warnings })
+        };
+        reports.into_iter().map(installed).collect()
     }
 
-    /// The rights on the card, if there is one, and then those on the device.
+    /// The rights on the card, if it is there, and then those on the device.
     fn holdings(&self, py: Python) -> Result<Vec<Holding>> {
         Ok(self.with(py, srm_client::Agent::list)?.into_iter().map(Holding::from).collect())
     }
@@ -283,16 +196,17 @@ impl Agent {
     #[pyo3(name = "use", signature = (content_id, action="play"))]
     fn begin(&self, py: Python, content_id: &str, action: &str) -> Result<Use> {
         let action = self::action(action)?;
-        Ok(Use::new(Some(py.detach(|| self.agent.begin(&content_id.into(), action))?), None))
+        Ok(Use(py.detach(|| self.agent.begin(&content_id.into(), action))?.into()))
     }
 
-    /// Begins a metered use of a DCF file, whose `read` gives the content.
-    #[pyo3(signature = (path, action="play"))]
-    fn play(&self, py: Python, path: PathBuf, action: &str) -> Result<Use> {
-        let action = self::action(action)?;
-        crate::rights::open(&path)?;
-        let (using, content) = py.detach(|| self.agent.play(&path, action))?;
-        Ok(Use::new(using, Some(content)))
+    /// Begins a metered use of a `Media`, or of anything that one is made from; its `read` gives the content. With the
+    /// action None it takes the first of play, display and execute that is granted. If there are no rights, those inside the
+    /// file are installed on the device.
+    #[pyo3(signature = (path, action=Some("play")), text_signature = "($self, path, action='play')")]
+    fn play(&self, py: Python, path: &Bound<PyAny>, action: Option<&str>) -> Result<Use> {
+        let action = action.map(self::action).transpose()?;
+        let media = media::open(path)?;
+        Ok(Use(py.detach(|| self.agent.play_media(&media, action))?))
     }
 
     /// Moves rights with their state to "card" or "device".

@@ -9,7 +9,8 @@ use pyo3::prelude::*;
 use srm_lab::check::{AgentSuite, CardSuite, Case, Credentials, Verdict};
 use srm_lab::referee::Evidence;
 
-use crate::agent::{Device, Where};
+use crate::agent::Where;
+use crate::device::Device;
 use crate::errors::{BadInput, Result};
 
 const TICK: Duration = Duration::from_millis(100);

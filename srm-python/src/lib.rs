@@ -12,7 +12,11 @@
 
 mod agent;
 mod checks;
+mod device;
 mod errors;
+mod limits;
+mod media;
+mod reports;
 mod rights;
 mod testbed;
 mod using;
@@ -29,12 +33,23 @@ fn main(py: Python, words: Vec<std::ffi::OsString>) -> u8 {
 mod _vsrm {
     #[pymodule_export]
     use super::{
-        agent::{Agent, Device, Holding, Receipt},
+        agent::Agent,
         checks::{check_agent, check_card, check_trace},
-        errors::{BadInput, Denied, Error, Locked, Unreachable},
+        device::Device,
+        errors::{BadInput, Cancelled, Denied, Error, Locked, Unreachable},
+        limits::Limits,
         main,
+        media::Media,
+        reports::{Availability, Holding, Installed, Receipt, Unfinished, UseStatus},
         rights::{Esf, Rights, convert, issue, pack},
         testbed::Testbed,
         using::Use,
     };
+
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        use pyo3::prelude::*;
+        module.getattr("Error")?.setattr("reason", srm_client::Reason::Other.name())?;
+        module.add("__version__", srm_client::VERSION)
+    }
 }

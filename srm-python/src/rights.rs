@@ -13,6 +13,7 @@ use srm_client::formats::{MAX_DOCUMENT, Terms};
 use srm_client::{ContentKey, Keys, Time};
 
 use crate::errors::{Result, bad_value};
+use crate::limits::Limits;
 
 /// A document's bytes, or the path of its file.
 #[derive(FromPyObject)]
@@ -37,8 +38,11 @@ impl Source {
 }
 
 pub(crate) fn open(path: &std::path::Path) -> std::io::Result<std::fs::File> {
-    std::fs::File::open(path)
-        .map_err(|error| std::io::Error::new(error.kind(), format!("{}: {error}", path.display())))
+    std::fs::File::open(path).map_err(|error| in_file(path, &error))
+}
+
+pub(crate) fn in_file(path: &std::path::Path, error: &std::io::Error) -> std::io::Error {
+    std::io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
 pub(crate) fn time_or_now(at: Option<SystemTime>) -> Time {
@@ -52,6 +56,19 @@ pub(crate) fn seconds(length: Duration) -> Result<u64> {
     } else {
         Err(bad_value("a duration must be whole seconds"))
     }
+}
+
+pub(crate) fn wear(
+    rights: &Rights,
+    uses_left: Option<u32>,
+    time_left: Option<Duration>,
+    started: Option<SystemTime>,
+) -> Result<srm_client::Rights> {
+    let mut wear = srm_lab::Wear::default();
+    wear.uses_left = uses_left;
+    wear.seconds_left = time_left.map(seconds).transpose()?;
+    wear.started = started.map(Into::into);
+    Ok(wear.apply(&rights.0)?)
 }
 
 pub(crate) fn key_bytes(key: Option<&ContentKey>) -> Option<Vec<u8>> {
@@ -92,6 +109,13 @@ impl Esf {
     #[getter]
     fn time_left(&self) -> Option<Duration> {
         self.0.seconds_left().map(Duration::from_secs)
+    }
+
+    /// What is left of an action, for each permission that has it.
+    #[pyo3(signature = (action="play"))]
+    fn limits(&self, action: &str) -> Result<Vec<Limits>> {
+        let action = action.parse().map_err(bad_value)?;
+        Ok(srm_client::Limits::of_action(&self.0, action).map(Limits).collect())
     }
 
     /// The key of some content. An ESF from a listing or a receipt has none.

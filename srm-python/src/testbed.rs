@@ -11,24 +11,12 @@ use srm_client::core::Protocol;
 use srm_client::core::reply::Hold;
 use srm_daemon::{Control, Image};
 use srm_lab::trace::Decoder;
-use srm_lab::{Flaw, Setup, Wear};
+use srm_lab::{Flaw, Setup};
 
-use crate::agent::{Device, Holding};
+use crate::device::Device;
 use crate::errors::{Result, bad_value};
-use crate::rights::{Esf, Rights, seconds, time_or_now};
-
-pub(crate) fn wear(
-    rights: &Rights,
-    uses_left: Option<u32>,
-    time_left: Option<Duration>,
-    started: Option<SystemTime>,
-) -> Result<srm_client::Rights> {
-    let mut wear = Wear::default();
-    wear.uses_left = uses_left;
-    wear.seconds_left = time_left.map(seconds).transpose()?;
-    wear.started = started.map(Into::into);
-    Ok(wear.apply(&rights.0)?)
-}
+use crate::reports::Holding;
+use crate::rights::{Esf, Rights, time_or_now, wear};
 
 fn flaw(name: Option<&str>) -> Result<Option<Flaw>> {
     Ok(serde_json::from_value(name.into())?)
