@@ -70,7 +70,7 @@ pub(crate) fn consume() {
     driver.install(0);
     let mut bare = bare_commit(folder.path());
     let figures = in_turns(61, [&mut || pace(|| driver.consume()), &mut || pace(&mut bare)]);
-    compare("Durable CONSUME on a secure card, in process", "one-row SQLite commit", figures, 1.5);
+    compare("Durable CONSUME on a secure card, in process", "one-row SQLite commit", figures, 1.2);
 }
 
 pub(crate) fn authenticate() {

@@ -7,6 +7,7 @@ mod files;
 mod growth;
 mod lab;
 mod measure;
+mod player;
 mod readers;
 mod socket;
 
@@ -30,6 +31,9 @@ fn main() {
         ("install", lab::install),
         ("sweep", lab::sweep),
         ("bindings", || measure::on_one_core(bindings::consume)),
+        ("bindings", player::library_size),
+        ("player", player::slow_card),
+        ("player", player::listing),
         ("rel", || measure::on_one_core(files::rel)),
         ("dcf", files::dcf),
         ("crowd", crowd::many_cards),
