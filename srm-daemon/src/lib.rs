@@ -10,7 +10,7 @@
 //! 6. Rights that are moving out are unusable until the receiving device says how the move ended.
 //! 7. The card has no clock.
 //!
-//! The crate has four layers, and each knows only those below it: the ways in, a [`Slot`] that owns power,
+//! The crate has four layers, and each knows only those below it: the front ends, a [`Slot`] that owns power,
 //! faults and the trace, a card behind [`Contact`], and the store of vsrm's own card.
 //!
 //! ```
@@ -22,22 +22,24 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod backend;
 mod card;
-mod contact;
+mod daemon;
 mod error;
+mod frontends;
+mod registry;
 mod slot;
 mod store;
-mod ways;
 
+pub use backend::{Contact, Lost, Silence, Supply};
 pub use card::config::CardConfig;
 pub use card::image::Image;
-pub use contact::{Contact, Lost, Silence, Supply};
+pub use daemon::{Daemon, DaemonConfig, SharedSocket, Vpcd};
 pub use error::Error;
+pub use frontends::control::send_control;
 pub use slot::card::Card;
 pub use slot::control::{Control, Report, Status};
 pub use slot::faults::{Cut, Effect, Fault, Header};
-pub use slot::holder::{Sensor, Slot};
 pub use slot::session::Session;
+pub use slot::state::{Sensor, Slot};
 pub use srm_io::{Address, StoreError};
-pub use ways::controls::send_control;
-pub use ways::daemon::{Daemon, DaemonConfig, SharedSocket, Vpcd};

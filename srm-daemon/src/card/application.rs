@@ -9,9 +9,9 @@ use srm_core::{KeyId, Random, StatusWord};
 use srm_io::database::damaged;
 
 use super::chip::Chip;
-use super::failure::Failure;
+use super::error::CommandError;
+use crate::backend::{Lost, Plaintext, PowerHooks, Refusal, refuse};
 use crate::card::commands::{self, Execution};
-use crate::contact::{Clear, Lost, Rails, Refusal, refuse};
 
 #[derive(Default)]
 pub(crate) enum Application {
@@ -25,15 +25,15 @@ pub(crate) enum Application {
 }
 
 /// What a command may reach.
-pub(crate) struct Context<'a> {
+pub(crate) struct CommandContext<'a> {
     pub chip: &'a Chip,
-    pub rails: &'a dyn Rails,
+    pub hooks: &'a dyn PowerHooks,
     pub profile: Profile,
     pub random: &'a mut Option<Random>,
     /// A fault rule's answer, given in place of running the command.
     pub forced: Option<StatusWord>,
     /// Receives what a secure message held, while a trace is being made.
-    pub clear: Option<&'a mut Option<Clear>>,
+    pub clear: Option<&'a mut Option<Plaintext>>,
     /// Receives why the command was refused.
     pub refusal: &'a mut Option<Refusal>,
 }
@@ -71,7 +71,7 @@ impl Application {
         }
     }
 
-    pub(crate) fn handle(&mut self, command: Command, mut cx: Context) -> Result<Response, Lost> {
+    pub(crate) fn handle(&mut self, command: Command, mut cx: CommandContext) -> Result<Response, Lost> {
         let sealed = command.header[0] & CLA_SECURE != 0;
         let result = match self {
             Self::Deselected => {
@@ -90,7 +90,7 @@ impl Application {
         cx.respond(result)
     }
 
-    fn handle_sealed(&mut self, command: Command, mut cx: Context) -> Result<Response, Lost> {
+    fn handle_sealed(&mut self, command: Command, mut cx: CommandContext) -> Result<Response, Lost> {
         let Self::Authenticated(channel, mut device) = std::mem::replace(self, Self::Unauthenticated) else {
             let reason = "there is no secure channel: it was never made, or an earlier APDU has ended it";
             return Ok(cx.refuse(refuse(StatusWord::NOT_AUTHENTICATED, reason)));
@@ -110,7 +110,7 @@ impl Application {
     }
 
     /// A command in the clear on a secure card. Whatever it is, an earlier channel or greeting is over.
-    fn handshake(&mut self, command: &Command, cx: &mut Context) -> Result<Vec<u8>, Failure> {
+    fn handshake(&mut self, command: &Command, cx: &mut CommandContext) -> Result<Vec<u8>, CommandError> {
         let earlier = std::mem::replace(self, Self::Unauthenticated);
         let settings = &cx.chip.settings;
         let identity = settings
@@ -121,12 +121,12 @@ impl Application {
             (Instruction::Hello, _) => {
                 let held = cx
                     .chip
-                    .command(cx.rails, false, |tables| Ok(tables.trust()?))?
+                    .command(cx.hooks, false, |tables| Ok(tables.trust()?))?
                     .ok_or_else(|| refuse(StatusWord::UNTRUSTED, "the card has no trust anchor"))?;
                 let mut trust = held.clone();
                 let answer = CardHello::answer(&command.data, settings.id, identity, &mut trust, cx.random());
                 if trust != held {
-                    cx.chip.command(cx.rails, true, |tables| Ok(tables.merge_trust(&trust)?))?;
+                    cx.chip.command(cx.hooks, true, |tables| Ok(tables.merge_trust(&trust)?))?;
                 }
                 let (hello, reply) = answer.map_err(|error| refuse(error.clone().into(), error))?;
                 *self = Self::Greeted(hello);
@@ -156,7 +156,7 @@ impl Application {
     }
 }
 
-impl Context<'_> {
+impl CommandContext<'_> {
     /// Drawn from the card's only when needed, so that idle sessions do not shift a seeded sequence.
     pub(crate) fn random(&mut self) -> &mut Random {
         self.random.get_or_insert_with(|| self.chip.random.lock().fork())
@@ -177,7 +177,7 @@ impl Context<'_> {
         })
     }
 
-    fn rights_command(&self, command: &Command, device: &mut KeyId) -> Result<Vec<u8>, Failure> {
+    fn rights_command(&self, command: &Command, device: &mut KeyId) -> Result<Vec<u8>, CommandError> {
         match self.admit(command)? {
             Instruction::Hello | Instruction::Authenticate => {
                 let reason = if self.profile.secure {
@@ -200,7 +200,7 @@ impl Context<'_> {
         instruction: Instruction,
         command: &Command,
         device: &mut KeyId,
-    ) -> Result<Vec<u8>, Failure> {
+    ) -> Result<Vec<u8>, CommandError> {
         let request = Request::decode(instruction, command.header[2], &command.data)
             .map_err(|error| refuse(StatusWord::WRONG_DATA, error))?;
         if let Request::Identify(claimed) = request {
@@ -208,7 +208,7 @@ impl Context<'_> {
             return Ok(Vec::new());
         }
         let digest = commands::digest(command);
-        self.chip.command(self.rails, commands::writes(&request), |tables| {
+        self.chip.command(self.hooks, commands::writes(&request), |tables| {
             let execution = Execution {
                 tables,
                 device: *device,
@@ -220,13 +220,13 @@ impl Context<'_> {
         })
     }
 
-    fn respond(&mut self, result: Result<Vec<u8>, Failure>) -> Result<Response, Lost> {
+    fn respond(&mut self, result: Result<Vec<u8>, CommandError>) -> Result<Response, Lost> {
         let error = match result {
             Ok(data) => return Ok(Response::ok(data)),
-            Err(Failure::Refused(refusal)) => return Ok(self.refuse(refusal)),
-            Err(Failure::Lost(lost)) => return Err(lost),
-            Err(Failure::Sqlite(error)) => self.chip.store.error(&error),
-            Err(Failure::Store(error)) => error,
+            Err(CommandError::Refused(refusal)) => return Ok(self.refuse(refusal)),
+            Err(CommandError::Lost(lost)) => return Err(lost),
+            Err(CommandError::Sqlite(error)) => self.chip.store.error(&error),
+            Err(CommandError::Store(error)) => error,
         };
         tracing::error!("{error}");
         Ok(self.refuse(refuse(StatusWord::MEMORY_FAILURE, error)))

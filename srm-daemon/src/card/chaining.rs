@@ -4,7 +4,7 @@ use srm_core::apdu::{Apdu, CLA_CHAINED, Command, MAX_MESSAGE, Response};
 use srm_core::{Protocol, StatusWord};
 use zeroize::Zeroizing;
 
-use crate::contact::{Refusal, refuse};
+use crate::backend::{Refusal, refuse};
 
 pub(crate) fn check_class(cla: u8) -> Result<(), Refusal> {
     let status = match cla {

@@ -8,8 +8,8 @@ use srm_core::{Atr, Random};
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
 
-use super::failure::Failure;
-use crate::contact::Rails;
+use super::error::CommandError;
+use crate::backend::PowerHooks;
 use crate::error::Error;
 use crate::store::file::Store;
 use crate::store::schema::SCHEMA;
@@ -47,13 +47,13 @@ impl Chip {
     /// Runs a command in one transaction. This is the one place where a write can be torn.
     pub(super) fn command<T>(
         &self,
-        rails: &dyn Rails,
+        hooks: &dyn PowerHooks,
         writes: bool,
-        work: impl FnOnce(Tables) -> Result<T, Failure>,
-    ) -> Result<T, Failure> {
+        work: impl FnOnce(Tables) -> Result<T, CommandError>,
+    ) -> Result<T, CommandError> {
         self.store.with_database(|db| {
             // Power may have failed while this session waited for its turn.
-            rails.check().map_err(Failure::Lost)?;
+            hooks.check().map_err(CommandError::Lost)?;
             let before = db.total_changes();
             let transaction = Transaction::begin(db, writes)?;
             let value = work(Tables(db))?;
@@ -62,9 +62,9 @@ impl Chip {
                 return Ok(value);
             }
             db.require_present()?;
-            let write = rails.before_write().map_err(Failure::Lost)?;
+            let write = hooks.before_write().map_err(CommandError::Lost)?;
             transaction.commit()?;
-            rails.after_write(write).map_err(Failure::Lost)?;
+            hooks.after_write(write).map_err(CommandError::Lost)?;
             Ok(value)
         })
     }

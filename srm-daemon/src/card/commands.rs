@@ -7,15 +7,15 @@ use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
-use super::reasons;
-use crate::card::failure::Failure;
-use crate::contact::refuse;
+use super::refusals;
+use crate::backend::refuse;
+use crate::card::error::CommandError;
 use crate::store::tables::{Departure, Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.
 const PAGE_BYTES: u32 = 16 << 10;
 
-type Result<T> = std::result::Result<T, Failure>;
+type Result<T> = std::result::Result<T, CommandError>;
 
 pub(crate) fn writes(request: &Request) -> bool {
     matches!(
@@ -226,7 +226,7 @@ impl Execution<'_> {
             let same =
                 held.iter().map(|record| &record.esf).eq(&bundle.esfs) && !bundle.esfs.iter().any(wears_out);
             if !same {
-                return Err(reasons::already_held(&id).into());
+                return Err(refusals::already_held(&id).into());
             }
             let confirm = |record: Record| {
                 let record = free_or_locked(record)?;
@@ -248,7 +248,7 @@ impl Execution<'_> {
     fn move_in(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
         let id = &bundle.esfs[0].id;
         if !self.tables.records(&Filter::Rights(id.clone()))?.is_empty() {
-            return Err(reasons::already_held(id).into());
+            return Err(refusals::already_held(id).into());
         }
         if let Some(departure) = self.tables.departure(id)? {
             let left = departure.moved_out.ok_or_else(|| {
@@ -318,7 +318,7 @@ impl Execution<'_> {
     fn consume(&self, handle: Handle, usage: &Usage, rendering: u32) -> Result<Reply> {
         let mut record = free(self.record(handle)?)?;
         let grant = rules::decide(&record.esf, usage)
-            .map_err(|denial| reasons::denied(denial, &record.esf, usage))?;
+            .map_err(|denial| refusals::denied(denial, &record.esf, usage))?;
         record.esf = rules::charge(&record.esf, &grant, rendering.into());
         self.tables.update(&record)?;
         Ok(consumed(record.esf, usage, grant.allowance()))
@@ -355,7 +355,7 @@ impl Execution<'_> {
     fn locked(&self, handle: Handle, operation: OperationId) -> Result<Record> {
         let record = self.record(handle)?;
         let hold = Hold::Locked { device: self.device, operation };
-        if record.hold == hold { Ok(record) } else { Err(reasons::not_holder(&record, hold).into()) }
+        if record.hold == hold { Ok(record) } else { Err(refusals::not_holder(&record, hold).into()) }
     }
 
     fn all(&self, id: &RoId) -> Result<Vec<Record>> {
@@ -374,22 +374,22 @@ impl Execution<'_> {
         let records = self.all(id)?;
         let hold = Hold::Moving { device: self.device, operation };
         match records.iter().find(|record| record.hold != hold) {
-            Some(other) => Err(reasons::not_holder(other, hold).into()),
+            Some(other) => Err(refusals::not_holder(other, hold).into()),
             None => Ok(records),
         }
     }
 }
 
-fn unknown() -> Failure {
+fn unknown() -> CommandError {
     refuse(StatusWord::UNKNOWN_INSTRUCTION, "the card lacks this command").into()
 }
 
-fn wrong_data(reason: impl std::fmt::Display) -> Failure {
+fn wrong_data(reason: impl std::fmt::Display) -> CommandError {
     refuse(StatusWord::WRONG_DATA, reason).into()
 }
 
 fn narrowed(old: &Esf, new: &Esf) -> Result<Esf> {
-    Ok(rules::narrow(old, new.clone()).map_err(|widening| reasons::widened(widening, old, new))?)
+    Ok(rules::narrow(old, new.clone()).map_err(|widening| refusals::widened(widening, old, new))?)
 }
 
 /// Rights with no permission left have been ended by an export.
@@ -399,7 +399,7 @@ fn wears_out(esf: &Esf) -> bool {
 
 fn free_or_locked(record: Record) -> Result<Record> {
     if matches!(record.hold, Hold::Moving { .. }) {
-        Err(reasons::held(StatusWord::MOVING, &record).into())
+        Err(refusals::held(StatusWord::MOVING, &record).into())
     } else {
         Ok(record)
     }
@@ -407,7 +407,7 @@ fn free_or_locked(record: Record) -> Result<Record> {
 
 fn free(record: Record) -> Result<Record> {
     if matches!(record.hold, Hold::Locked { .. }) {
-        Err(reasons::held(StatusWord::LOCKED, &record).into())
+        Err(refusals::held(StatusWord::LOCKED, &record).into())
     } else {
         free_or_locked(record)
     }

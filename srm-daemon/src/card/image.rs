@@ -34,14 +34,14 @@ impl Image {
     /// If the bytes are not an image, or one from a newer version.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         #[derive(Deserialize)]
-        struct Header {
+        struct ImageHeader {
             vsrm_card_image: u32,
         }
         // serde's own message may quote a value, which could be a key.
         let malformed = |error: serde_json::Error| {
             Error::Image(format!("it is malformed at line {}, column {}", error.line(), error.column()))
         };
-        let Header { vsrm_card_image: version } = serde_json::from_slice(bytes).map_err(malformed)?;
+        let ImageHeader { vsrm_card_image: version } = serde_json::from_slice(bytes).map_err(malformed)?;
         if version != VERSION {
             return Err(Error::Image(format!(
                 "it has version {version} and this vsrm reads version {VERSION}"

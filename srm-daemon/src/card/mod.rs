@@ -1,13 +1,13 @@
 //! vsrm's own card.
 
 mod application;
+pub(crate) mod backend;
 mod chaining;
 pub(crate) mod chip;
 mod commands;
 pub(crate) mod config;
-pub(crate) mod contact;
-mod failure;
+mod error;
 pub(crate) mod image;
 mod operator;
-mod reasons;
-mod staging;
+mod preset_state;
+mod refusals;

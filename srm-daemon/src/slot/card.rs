@@ -8,8 +8,8 @@ use srm_core::reply::{Entry, Profile};
 use srm_core::{Atr, Protocol};
 
 use super::control::{Control, Report, Status};
-use super::holder::Slot;
 use super::session::Session;
+use super::state::Slot;
 use crate::card::chip::Chip;
 use crate::card::config::CardConfig;
 use crate::card::image::Image;

@@ -10,7 +10,7 @@ use srm_core::{CardId, Esf, KeyId, Random, RoId};
 use srm_io::trace::Heard;
 
 use super::faults::{Cut, Fault};
-use super::holder::Slot;
+use super::state::Slot;
 use crate::card::image::Image;
 use crate::error::Error;
 
@@ -36,7 +36,7 @@ pub enum Control {
         /// Whether the card then stays out until [`Control::Insert`].
         stay_out: bool,
     },
-    /// Adds a rule that spoils commands.
+    /// Adds a rule that hits commands.
     Fault(Fault),
     /// Disarms the cut and all faults, and restarts the counts.
     Clear,

@@ -150,7 +150,7 @@ impl From<Header> for String {
     }
 }
 
-/// A rule that spoils some commands. A chain counts as one command.
+/// A rule that hits some commands. A chain counts as one command.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Fault {
@@ -161,7 +161,7 @@ pub struct Fault {
     /// Only APDUs with such a header. With it, each APDU of a chain counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub header: Option<Header>,
-    /// Spoils resets in place of commands. The ATR is dropped, delayed, garbled or cut short.
+    /// Hits resets in place of commands. The ATR is dropped, delayed, garbled or cut short.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub on_reset: bool,
     /// Only the Nth matching command, from 1.
@@ -187,13 +187,13 @@ impl Fault {
     }
 }
 
-struct Rule {
+struct ArmedFault {
     fault: Fault,
     matched: u64,
     random: Random,
 }
 
-impl Rule {
+impl ArmedFault {
     fn is_for(&self, apdu: &[u8], is_chained: bool) -> bool {
         let Fault { effect, instruction, header, on_reset: false, .. } = self.fault else { return false };
         let [_, ins, ..] = *apdu else { return false };
@@ -204,7 +204,7 @@ impl Rule {
             && (effect != Effect::Full || is_aimed || takes_space)
     }
 
-    /// Counts a match, and says whether it is one to spoil.
+    /// Counts a match, and says whether it is one to hit.
     fn hits(&mut self) -> bool {
         self.matched += 1;
         let draw = f64::from(u32::from_be_bytes(self.random.array())) / 2_f64.powi(32);
@@ -216,7 +216,7 @@ impl Rule {
 #[derive(Default)]
 struct Armed {
     cut: Option<(Cut, bool)>,
-    rules: Vec<Rule>,
+    rules: Vec<ArmedFault>,
 }
 
 #[derive(Default)]
@@ -243,7 +243,11 @@ impl Faults {
         if fault.on_reset && needs_a_command {
             return Err(Error::FaultOnReset);
         }
-        self.armed.lock().rules.push(Rule { random: Random::insecure_seeded(fault.seed), fault, matched: 0 });
+        self.armed.lock().rules.push(ArmedFault {
+            random: Random::insecure_seeded(fault.seed),
+            fault,
+            matched: 0,
+        });
         self.any.store(true, SeqCst);
         Ok(())
     }
@@ -281,7 +285,7 @@ impl Faults {
         self.effect(|rule| rule.fault.on_reset)
     }
 
-    fn effect(&self, matches: impl Fn(&Rule) -> bool) -> Option<Effect> {
+    fn effect(&self, matches: impl Fn(&ArmedFault) -> bool) -> Option<Effect> {
         if !self.any.load(SeqCst) {
             return None;
         }

@@ -3,6 +3,6 @@
 pub(crate) mod card;
 pub(crate) mod control;
 pub(crate) mod faults;
-pub(crate) mod holder;
 pub(crate) mod power;
 pub(crate) mod session;
+pub(crate) mod state;

@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::contact::Lost;
+use crate::backend::Lost;
 
 #[derive(Default)]
 pub(crate) struct Power {
     /// Twice the number of power losses, plus one while the card is out.
     epoch: AtomicU64,
-    out: Mutex<Out>,
-    changed: Bell,
+    out: Mutex<Absence>,
+    changed: Notifier,
     /// The daemon's, which its readers wait on.
-    pub bell: OnceLock<Arc<Bell>>,
+    pub notifier: OnceLock<Arc<Notifier>>,
 }
 
 /// The two reasons for which a card is out.
 #[derive(Default)]
-struct Out {
+struct Absence {
     ejected: bool,
     /// A card that is elsewhere has left its own reader.
     absent: bool,
@@ -64,26 +64,26 @@ impl Power {
         self.change(true, |out| out.absent = !is_present);
     }
 
-    fn change(&self, ends_sessions: bool, change: impl FnOnce(&mut Out)) {
+    fn change(&self, ends_sessions: bool, change: impl FnOnce(&mut Absence)) {
         let mut out = self.out.lock();
         change(&mut out);
         let is_out = out.ejected || out.absent;
         let losses = self.epoch() / 2 + u64::from(ends_sessions || is_out == self.is_inserted());
         self.epoch.store(2 * losses + u64::from(is_out), Ordering::SeqCst);
         drop(out);
-        self.changed.ring();
-        if let Some(bell) = self.bell.get() {
-            bell.ring();
+        self.changed.notify();
+        if let Some(notifier) = self.notifier.get() {
+            notifier.notify();
         }
     }
 }
 
 /// Wakes the threads that wait for a card to come or go.
 #[derive(Default)]
-pub(crate) struct Bell(Mutex<()>, Condvar);
+pub(crate) struct Notifier(Mutex<()>, Condvar);
 
-impl Bell {
-    pub(crate) fn ring(&self) {
+impl Notifier {
+    pub(crate) fn notify(&self) {
         let _order = self.0.lock();
         self.1.notify_all();
     }

@@ -1,4 +1,4 @@
-//! One reader's contact with a slot: each exchange passes the power, the faults and the trace.
+//! One reader's session with a slot: each exchange passes the power, the faults and the trace.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,8 @@ use srm_core::{Printable, Protocol, StatusWord};
 use srm_io::trace::{Explanation, Tap};
 
 use super::faults::{Cut, Effect};
-use super::holder::Slot;
-use crate::contact::{Clear, Contact, Lost, Rails, Refusal, Silence, Supply};
+use super::state::Slot;
+use crate::backend::{Contact, Lost, Plaintext, PowerHooks, Refusal, Silence, Supply};
 
 /// The epoch of a session that is switched off. The slot never reaches it.
 const OFF: u64 = u64::MAX;
@@ -26,7 +26,7 @@ pub struct Session {
     is_ours: bool,
     tap: Option<Tap>,
     /// For the daemon's listeners.
-    wiretap: Option<Tap>,
+    monitor: Option<Tap>,
     /// The card's name in the daemon's log.
     logged_as: Option<String>,
     explanation: Explanation,
@@ -51,7 +51,7 @@ impl Slot {
             room: usize::MAX,
             is_ours: self.chip().is_some(),
             tap: None,
-            wiretap: None,
+            monitor: None,
             logged_as: None,
             explanation: Explanation::default(),
             pending: None,
@@ -62,7 +62,7 @@ impl Slot {
 impl Session {
     /// Records everything from now on, with the inside of secure messages if the card is vsrm's own.
     pub fn record(&mut self, tap: Tap) {
-        self.tap = Some(self.fitted(tap));
+        self.tap = Some(self.adapt_tap(tap));
     }
 
     /// Why the card refused the last APDU, and what was injected into that APDU or reset.
@@ -91,26 +91,26 @@ impl Session {
         }
     }
 
-    fn note_refusal(&mut self, apdu: &[u8], Refusal { status, reason }: Refusal) {
+    fn record_refusal(&mut self, apdu: &[u8], Refusal { status, reason }: Refusal) {
         self.log(apdu, format_args!("was refused with {status}: {reason}"));
         self.explanation.reason = Some(reason);
     }
 
-    fn note_injection(&mut self, apdu: &[u8], fault: String) {
+    fn record_injection(&mut self, apdu: &[u8], fault: String) {
         self.log(apdu, format_args!("met an injected fault: {fault}"));
         self.explanation.injected = Some(fault);
     }
 
-    pub(crate) fn let_overhear(&mut self, tap: Tap) {
-        self.wiretap = Some(self.fitted(tap));
+    pub(crate) fn attach_monitor(&mut self, tap: Tap) {
+        self.monitor = Some(self.adapt_tap(tap));
     }
 
-    fn fitted(&self, tap: Tap) -> Tap {
+    fn adapt_tap(&self, tap: Tap) -> Tap {
         if self.slot().chip().is_some() { tap } else { tap.of_any_card() }
     }
 
     fn taps(&mut self) -> impl Iterator<Item = &mut Tap> {
-        self.tap.iter_mut().chain(&mut self.wiretap).filter(|tap| tap.is_on())
+        self.tap.iter_mut().chain(&mut self.monitor).filter(|tap| tap.is_on())
     }
 
     /// Powers the card, forgets all that is volatile, and returns the ATR.
@@ -169,7 +169,7 @@ impl Session {
         self.explanation = Explanation::default();
         let response = self.exchange_with_faults(apdu, started.and(Some(&mut clear)));
         if let Some(cut) = self.powered.cut.get_mut().take() {
-            self.note_injection(apdu, format!("power cut {cut}"));
+            self.record_injection(apdu, format!("power cut {cut}"));
         }
         if let Some(started) = started {
             let explanation = self.explanation.clone();
@@ -233,16 +233,16 @@ impl Session {
         let atr = self.power_up(protocol)?;
         let effect = self.slot().0.faults.on_reset();
         if let Some(effect) = effect {
-            self.note_injection(&[], effect.to_string());
+            self.record_injection(&[], effect.to_string());
         }
         // The format byte gives the ATR's length, so that any reader can tell.
-        self.spoil(atr, effect, 1)
+        self.apply_effect(atr, effect, 1)
     }
 
     fn exchange_with_faults(
         &mut self,
         apdu: &[u8],
-        clear: Option<&mut Option<Clear>>,
+        clear: Option<&mut Option<Plaintext>>,
     ) -> Result<Vec<u8>, Silence> {
         self.powered.check()?;
         let slot = &self.powered.slot;
@@ -257,7 +257,7 @@ impl Session {
             .before_apdu(apdu, is_chained, &slot.0.power)
             .map_err(|cut| self.powered.torn(cut))?;
         if let Some(effect) = effect {
-            self.note_injection(apdu, effect.to_string());
+            self.record_injection(apdu, effect.to_string());
         }
         let forced = match effect {
             Some(Effect::Status(status)) => Some(StatusWord(status)),
@@ -270,7 +270,7 @@ impl Session {
             _ => self.contact.get_mut().transmit(apdu, &mut supply)?,
         };
         if let Some(refusal) = supply.refusal.filter(|refusal| Some(refusal.status) != forced) {
-            self.note_refusal(apdu, refusal);
+            self.record_refusal(apdu, refusal);
         }
         let slot = self.slot();
         slot.0.faults.after_apdu(number, &slot.0.power).map_err(|cut| self.powered.torn(cut))?;
@@ -281,10 +281,10 @@ impl Session {
             return Ok(response);
         }
         let middle = response.len() / 2;
-        self.spoil(response, effect, middle)
+        self.apply_effect(response, effect, middle)
     }
 
-    fn spoil(
+    fn apply_effect(
         &self,
         mut answer: Vec<u8>,
         effect: Option<Effect>,
@@ -305,7 +305,7 @@ impl Session {
 
 impl Powered {
     fn supply(&self) -> Supply<'_> {
-        Supply { rails: self, room: usize::MAX, forced: None, clear: None, refusal: None }
+        Supply { hooks: self, room: usize::MAX, forced: None, clear: None, refusal: None }
     }
 
     fn torn(&self, cut: Cut) -> Lost {
@@ -314,7 +314,7 @@ impl Powered {
     }
 }
 
-impl Rails for Powered {
+impl PowerHooks for Powered {
     fn check(&self) -> Result<(), Lost> {
         self.slot.0.power.check(self.epoch)
     }

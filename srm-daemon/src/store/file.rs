@@ -9,7 +9,7 @@ use srm_core::CardId;
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
 
-use super::pool::{Place, Pool, Pooled};
+use super::pool::{OpenPermit, Pool, Pooled};
 use super::schema::SCHEMA;
 use super::tables::Tables;
 
@@ -29,7 +29,7 @@ impl Store {
     }
 
     /// From now on the pool may close the file. `place` was taken before it was opened.
-    pub(crate) fn join(&self, pool: &Arc<Pool>, place: Place) {
+    pub(crate) fn join(&self, pool: &Arc<Pool>, place: OpenPermit) {
         if self.path.is_some() && self.pool.set(pool.clone()).is_ok() {
             place.fill(&self.pooled);
         }

@@ -21,7 +21,7 @@ pub(crate) struct Pool {
 }
 
 /// The right to open one card file. Files open and close one at a time, so that a rush cannot pass the limit.
-pub(crate) struct Place<'a>(MutexGuard<'a, VecDeque<Weak<Pooled>>>);
+pub(crate) struct OpenPermit<'a>(MutexGuard<'a, VecDeque<Weak<Pooled>>>);
 
 impl Pool {
     pub(crate) fn new(limit: usize) -> Self {
@@ -30,7 +30,7 @@ impl Pool {
 
     /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited
     /// for.
-    pub(crate) fn make_room(&self) -> Place<'_> {
+    pub(crate) fn make_room(&self) -> OpenPermit<'_> {
         let mut open = self.open.lock();
         let mut passed = 0;
         while open.len() >= self.limit {
@@ -44,11 +44,11 @@ impl Pool {
             }
             passed += 1;
         }
-        Place(open)
+        OpenPermit(open)
     }
 }
 
-impl Place<'_> {
+impl OpenPermit<'_> {
     pub(crate) fn fill(mut self, store: &Arc<Pooled>) {
         self.0.push_back(Arc::downgrade(store));
     }

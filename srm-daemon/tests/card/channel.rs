@@ -21,12 +21,12 @@ fn card() -> Card {
     Card::in_memory(CardConfig::secure(PKI.1[0].clone(), PKI.0.trust())).unwrap()
 }
 
-/// `spoil` may alter HELLO on its way.
+/// `corrupt` may alter HELLO on its way.
 fn handshake(
     card: &Card,
     device: &Identity,
     trust: &mut Trust,
-    spoil: fn(&mut [u8]),
+    corrupt: fn(&mut [u8]),
 ) -> Result<(Session, Channel), StatusWord> {
     let mut session = selected(card);
     let random = &mut Random::system();
@@ -40,7 +40,7 @@ fn handshake(
             .unwrap()
     };
     let (hello, mut data) = DeviceHello::start(device, trust, "2030-01-01".parse().unwrap(), random)?;
-    spoil(&mut data);
+    corrupt(&mut data);
     let (proof, data) = hello.answer(&step(Instruction::Hello, data)?, device, trust, random)?;
     let (channel, _) = proof.finish(&step(Instruction::Authenticate, data)?)?;
     Ok((session, channel))

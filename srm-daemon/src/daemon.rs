@@ -11,11 +11,11 @@ use srm_io::socket::Listener;
 use srm_io::trace::Recorder;
 
 use crate::error::Error;
+use crate::frontends::{control, socket, vpcd};
+use crate::registry::Registry;
 use crate::slot::card::Card;
 use crate::slot::control::{Control, Report};
-use crate::slot::holder::Slot;
-use crate::ways::rack::Rack;
-use crate::ways::{controls, socket, vpcd};
+use crate::slot::state::Slot;
 
 /// How to meet vsmartcard's reader driver. Slot N uses the port N above the one given.
 #[derive(Debug, Clone)]
@@ -58,7 +58,7 @@ pub struct DaemonConfig {
 
 /// Serves cards until it is dropped, which waits for commands under way and removes the sockets.
 pub struct Daemon {
-    rack: Arc<Rack>,
+    registry: Arc<Registry>,
     addresses: Vec<Address>,
     vpcd_addresses: Vec<Address>,
     servers: Vec<Server>,
@@ -94,20 +94,21 @@ impl Daemon {
             .clamp(64, 16_384);
         let connections = descriptors / 4;
         let open_files = ((descriptors - connections).saturating_sub(96) / 3).clamp(2, 256);
-        let rack = Arc::new(Rack::new(Box::new(load), open_files, config.recorder, config.has_one_card));
+        let registry =
+            Arc::new(Registry::new(Box::new(load), open_files, config.recorder, config.has_one_card));
         let mut daemon = Self {
-            rack,
+            registry,
             addresses: Vec::new(),
             vpcd_addresses: Vec::new(),
             servers: Vec::new(),
             diallers: Vec::new(),
         };
         for (slot, name) in config.slots.iter().enumerate() {
-            daemon.rack.put(slot, name)?;
+            daemon.registry.put(slot, name)?;
         }
         if let Some(path) = config.control {
-            daemon.listen(&Address::Unix(path), &[], 16, |connection, rack, _| {
-                controls::serve(connection, rack)
+            daemon.listen(&Address::Unix(path), &[], 16, |connection, registry, _| {
+                control::serve(connection, registry)
             })?;
         }
         // Each socket has its own share, so that a flood on one drops nobody on another.
@@ -139,7 +140,7 @@ impl Daemon {
     /// # Errors
     /// If there is no such card, or as [`Card::control`].
     pub fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
-        self.rack.control(name, control)
+        self.registry.control(name, control)
     }
 
     fn listen(
@@ -147,15 +148,15 @@ impl Daemon {
         address: &Address,
         guests: &[u32],
         limit: usize,
-        serve: impl Fn(Connection, &Rack, bool) + Send + Sync + 'static,
+        serve: impl Fn(Connection, &Registry, bool) + Send + Sync + 'static,
     ) -> Result<Address, Error> {
         let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
         let listener = Listener::bind(address, guests).map_err(failed)?;
         let bound = listener.address().map_err(failed)?;
         let local = listener.is_local();
-        let rack = self.rack.clone();
+        let registry = self.registry.clone();
         let is_open = |slot: &Slot| slot.chip().is_some_and(|chip| chip.settings.identity.is_none());
-        if let Some((name, _)) = self.rack.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
+        if let Some((name, _)) = self.registry.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
             return Err(Error::OpenOffLoopback(name.clone()));
         }
         if !local {
@@ -165,7 +166,7 @@ impl Daemon {
             );
         }
         self.servers.push(
-            Server::spawn(listener, limit, move |connection| serve(connection, &rack, local))
+            Server::spawn(listener, limit, move |connection| serve(connection, &registry, local))
                 .map_err(failed)?,
         );
         Ok(bound)
@@ -181,13 +182,15 @@ impl Daemon {
         });
         let mut address = address.ok_or_else(|| Error::VpcdAddress(first.clone()))?;
         if let Vpcd::Listen(_) = vpcd {
-            address = self.listen(&address, &[], 2, move |connection, rack, local| {
-                if let Err(error) = vpcd::serve(connection.stream(), rack, slot, local, &mut String::new()) {
+            address = self.listen(&address, &[], 2, move |connection, registry, local| {
+                if let Err(error) =
+                    vpcd::serve(connection.stream(), registry, slot, local, &mut String::new())
+                {
                     tracing::info!("waiting for vpcd to dial again: {error}");
                 }
             })?;
         } else {
-            let dialler = vpcd::Dialler::spawn(address.clone(), self.rack.clone(), slot);
+            let dialler = vpcd::Dialler::spawn(address.clone(), self.registry.clone(), slot);
             self.diallers.push(
                 dialler.map_err(|source| Error::Io { action: "cannot start a thread".into(), source })?,
             );
@@ -199,7 +202,7 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        self.rack.stop();
+        self.registry.stop();
     }
 }
 

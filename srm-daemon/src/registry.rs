@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use crate::error::Error;
 use crate::slot::control::{Control, Report};
-use crate::slot::holder::Slot;
-use crate::slot::power::Bell;
+use crate::slot::power::Notifier;
 use crate::slot::session::Session;
+use crate::slot::state::Slot;
 use crate::store::pool::Pool;
 
 /// pcscd's limit on readers.
@@ -24,28 +24,28 @@ const LONGEST_WAIT: Duration = Duration::from_millis(500);
 
 pub(crate) type Loader = Box<dyn Fn(&str) -> Result<Slot, String> + Send + Sync>;
 
-pub(crate) struct Rack {
+pub(crate) struct Registry {
     load: Loader,
     cards: Mutex<HashMap<String, Slot>>,
-    readers: Mutex<[Reader; READERS]>,
+    readers: Mutex<[ReaderSlot; READERS]>,
     pool: Arc<Pool>,
     recorder: Option<Recorder>,
     window: Arc<Window>,
     /// Whether every name and every number leads to the card in the first reader.
     pub has_one_card: bool,
-    pub bell: Arc<Bell>,
+    pub notifier: Arc<Notifier>,
     /// Goes into the tokens of cards that are watched by name.
     nonce: u64,
     stopping: AtomicBool,
 }
 
 /// What users call a reader slot: a number that a card can be reached by.
-struct Reader {
+struct ReaderSlot {
     card: Option<(String, Slot)>,
     nonce: u64,
 }
 
-impl Reader {
+impl ReaderSlot {
     fn holding(card: Option<(String, Slot)>) -> Self {
         Self { card, nonce: nonce() }
     }
@@ -62,7 +62,7 @@ fn token(slot: &Slot, nonce: u64) -> u64 {
     if epoch.is_multiple_of(2) { nonce + epoch + 1 } else { 0 }
 }
 
-impl Rack {
+impl Registry {
     pub(crate) fn new(
         load: Loader,
         open_files: usize,
@@ -72,12 +72,12 @@ impl Rack {
         Self {
             load,
             cards: Mutex::default(),
-            readers: Mutex::new(std::array::from_fn(|_| Reader::holding(None))),
+            readers: Mutex::new(std::array::from_fn(|_| ReaderSlot::holding(None))),
             pool: Arc::new(Pool::new(open_files)),
             recorder,
             window: Arc::default(),
             has_one_card,
-            bell: Arc::default(),
+            notifier: Arc::default(),
             nonce: nonce(),
             stopping: false.into(),
         }
@@ -94,7 +94,7 @@ impl Rack {
         let place = self.pool.make_room();
         let loaded = (self.load)(name).map_err(Error::Refused)?;
         let slot = self.cards.lock().entry(name.into()).or_insert(loaded).clone();
-        slot.0.power.bell.get_or_init(|| self.bell.clone());
+        slot.0.power.notifier.get_or_init(|| self.notifier.clone());
         if let Some(chip) = slot.chip() {
             chip.store.join(&self.pool, place);
         }
@@ -103,7 +103,7 @@ impl Rack {
 
     pub(crate) fn session(&self, name: &str, slot: &Slot) -> Session {
         let mut session = slot.session();
-        session.let_overhear(Recorder::through(self.window.clone()).tap(name));
+        session.attach_monitor(Recorder::through(self.window.clone()).tap(name));
         session.log_as(name);
         if let Some(recorder) = &self.recorder {
             session.record(recorder.tap(name));
@@ -118,7 +118,7 @@ impl Rack {
     /// The token of the card in a reader; zero while that is empty.
     pub(crate) fn presence(&self, number: usize) -> u64 {
         match self.readers.lock().get(number) {
-            Some(Reader { card: Some((_, slot)), nonce }) => token(slot, *nonce),
+            Some(ReaderSlot { card: Some((_, slot)), nonce }) => token(slot, *nonce),
             _ => 0,
         }
     }
@@ -133,7 +133,7 @@ impl Rack {
         }
         let slot = self.card(name)?;
         self.take_out(name);
-        let filled = Reader::holding(Some((name.into(), slot.clone())));
+        let filled = ReaderSlot::holding(Some((name.into(), slot.clone())));
         let previous = std::mem::replace(&mut self.readers.lock()[number], filled);
         if let Some((_, previous)) = previous.card {
             previous.0.power.cut(false);
@@ -143,7 +143,7 @@ impl Rack {
     }
 
     fn take_out(&self, name: &str) {
-        let take = |reader: &mut Reader| reader.card.take_if(|(held, _)| held == name);
+        let take = |reader: &mut ReaderSlot| reader.card.take_if(|(held, _)| held == name);
         let taken: Vec<_> = self.readers.lock().iter_mut().filter_map(take).collect();
         taken.iter().for_each(|(_, slot)| slot.0.power.cut(false));
     }
@@ -174,6 +174,6 @@ impl Rack {
         self.stopping.store(true, Ordering::SeqCst);
         let slots: Vec<_> = self.cards.lock().values().cloned().collect();
         slots.iter().for_each(|slot| slot.0.power.cut(false));
-        self.bell.ring();
+        self.notifier.notify();
     }
 }

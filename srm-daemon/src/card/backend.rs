@@ -1,26 +1,26 @@
-//! One reader's contact with vsrm's card: ISO 7816-4's commands, and the way to the application.
+//! vsrm's card as a back end. It answers the commands of ISO 7816-4, and passes the rest to the application.
 
 use std::sync::Arc;
 
 use srm_core::apdu::{Apdu, CLA_ISO, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT, Response};
 use srm_core::{Protocol, Random, StatusWord};
 
-use super::application::{Application, Context};
+use super::application::{Application, CommandContext};
 use super::chaining::{Chaining, bare_le, check_class};
 use super::chip::Chip;
-use crate::contact::{Contact, Lost, Refusal, Silence, Supply, refuse};
+use crate::backend::{Contact, Lost, Refusal, Silence, Supply, refuse};
 
 const INS_MANAGE_CHANNEL: u8 = 0x70;
 
 /// All that the card forgets at a reset.
-pub(crate) struct OwnContact {
+pub(crate) struct ChipContact {
     chip: Arc<Chip>,
     chaining: Chaining,
     application: Application,
     random: Option<Random>,
 }
 
-impl Contact for OwnContact {
+impl Contact for ChipContact {
     fn reset(&mut self, protocol: Option<Protocol>, supply: &Supply) -> Result<Vec<u8>, Silence> {
         self.power_off();
         match protocol {
@@ -57,7 +57,7 @@ impl Contact for OwnContact {
     }
 }
 
-impl OwnContact {
+impl ChipContact {
     pub(crate) fn new(chip: Arc<Chip>) -> Self {
         let chaining = Chaining::new(chip.settings.protocol, usize::MAX);
         Self { chip, chaining, application: Application::default(), random: None }
@@ -77,9 +77,9 @@ impl OwnContact {
         check_class(cla)?;
         let forced = supply.forced;
         let clear = supply.clear.as_deref_mut();
-        let mut cx = Context {
+        let mut cx = CommandContext {
             chip: &self.chip,
-            rails: supply.rails,
+            hooks: supply.hooks,
             profile,
             random: &mut self.random,
             forced,

@@ -5,33 +5,33 @@ use std::time::Duration;
 use srm_core::{Printable, Protocol};
 use srm_io::frame::{Connection, Failure, answer, request};
 
-use super::rack::Rack;
-use crate::contact::{Lost, Silence};
-use crate::slot::holder::Slot;
+use crate::backend::{Lost, Silence};
+use crate::registry::Registry;
 use crate::slot::session::Session;
+use crate::slot::state::Slot;
 
 /// WATCH answers at least this often, so that the thread of a reader that has left ends.
 const WATCH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a client has said which card it wants.
-enum Wanted {
+enum CardChoice {
     InReader(usize),
     Named(String, Slot),
 }
 
 /// One connection to the APDU socket.
 struct Client<'a> {
-    rack: &'a Rack,
+    registry: &'a Registry,
     /// Whether the listener is out of other machines' reach.
     is_local: bool,
     is_owner: bool,
-    wanted: Wanted,
+    wanted: CardChoice,
     session: Option<Session>,
 }
 
-pub(crate) fn serve(connection: Connection, rack: &Rack, is_local: bool) {
-    let is_owner = super::controls::is_from_owner(&connection);
-    let mut client = Client { rack, is_local, is_owner, wanted: Wanted::InReader(0), session: None };
+pub(crate) fn serve(connection: Connection, registry: &Registry, is_local: bool) {
+    let is_owner = super::control::is_from_owner(&connection);
+    let mut client = Client { registry, is_local, is_owner, wanted: CardChoice::InReader(0), session: None };
     connection.serve(|kind, body| client.handle(kind, body));
 }
 
@@ -47,10 +47,10 @@ impl Client<'_> {
                 return serde_json::to_vec(self.session()?.explanation()).map_err(Failure::refused);
             }
             (request::POWER_OFF, []) => self.session.iter_mut().for_each(Session::power_off),
-            (request::CARD | request::SLOT, _) if self.rack.has_one_card => {}
+            (request::CARD | request::SLOT, _) if self.registry.has_one_card => {}
             (request::CARD, _) => self.choose(&String::from_utf8_lossy(body))?,
             (request::SLOT, [number]) => {
-                self.wanted = Wanted::InReader(usize::from(*number));
+                self.wanted = CardChoice::InReader(usize::from(*number));
                 self.session = None;
             }
             _ => {
@@ -65,11 +65,11 @@ impl Client<'_> {
 
     fn choose(&mut self, name: &str) -> Result<(), Failure> {
         // If the name is refused, the client has no card at all.
-        self.wanted = Wanted::InReader(usize::MAX);
+        self.wanted = CardChoice::InReader(usize::MAX);
         self.session = None;
-        self.wanted = Wanted::Named(name.into(), self.rack.card(name).map_err(Failure::refused)?);
+        self.wanted = CardChoice::Named(name.into(), self.registry.card(name).map_err(Failure::refused)?);
         match &self.wanted {
-            Wanted::Named(_, slot) if slot.chip().is_some() => self.session().map(drop),
+            CardChoice::Named(_, slot) if slot.chip().is_some() => self.session().map(drop),
             _ => Ok(()),
         }
     }
@@ -77,10 +77,10 @@ impl Client<'_> {
     fn watch(&self, body: &[u8]) -> Result<Vec<u8>, Failure> {
         let seen = u64::from_be_bytes(body.try_into().map_err(|_| Failure::refused("WATCH takes 8 bytes"))?);
         let token = || match &self.wanted {
-            Wanted::InReader(number) => self.rack.presence(*number),
-            Wanted::Named(_, slot) => self.rack.presence_of(slot),
+            CardChoice::InReader(number) => self.registry.presence(*number),
+            CardChoice::Named(_, slot) => self.registry.presence_of(slot),
         };
-        self.rack.bell.wait_until(WATCH_TIMEOUT, || token() != seen || self.rack.is_stopping());
+        self.registry.notifier.wait_until(WATCH_TIMEOUT, || token() != seen || self.registry.is_stopping());
         Ok(token().to_be_bytes().into())
     }
 
@@ -95,8 +95,8 @@ impl Client<'_> {
 
     fn card(&self) -> Option<(String, Slot)> {
         match &self.wanted {
-            Wanted::InReader(number) => self.rack.in_reader(*number),
-            Wanted::Named(name, slot) => Some((name.clone(), slot.clone())),
+            CardChoice::InReader(number) => self.registry.in_reader(*number),
+            CardChoice::Named(name, slot) => Some((name.clone(), slot.clone())),
         }
     }
 
@@ -104,7 +104,7 @@ impl Client<'_> {
         if self.session.is_none()
             && let Some((name, slot)) = self.card()
         {
-            let mut session = self.rack.session(&name, &slot);
+            let mut session = self.registry.session(&name, &slot);
             if !self.is_local && session.probe_is_open().map_err(unanswered)? {
                 return Err(Failure::refused(format!(
                     "the card \"{}\" is open, and an open card is never offered off loopback",

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use srm_io::Address;
 use srm_io::socket::Stream;
 
-use crate::ways::rack::Rack;
+use crate::registry::Registry;
 
 /// A frame holds 65,535 bytes, two of them the status word.
 const RESPONSE_ROOM: usize = 0xFFFF - 2;
@@ -19,17 +19,17 @@ const RESPONSE_ROOM: usize = 0xFFFF - 2;
 const ABSENCE: Duration = Duration::from_millis(900);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-/// Keeps one slot's card connected to vpcd until it is dropped, after the rack has stopped.
+/// Keeps one slot's card connected to vpcd until it is dropped, after the registry has stopped.
 pub(crate) struct Dialler {
     current: Arc<Mutex<Option<Stream>>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Dialler {
-    pub(crate) fn spawn(address: Address, rack: Arc<Rack>, slot: usize) -> io::Result<Self> {
+    pub(crate) fn spawn(address: Address, registry: Arc<Registry>, slot: usize) -> io::Result<Self> {
         let current = Arc::<Mutex<Option<Stream>>>::default();
         let shared = current.clone();
-        let thread = thread::Builder::new().spawn(move || redial(&address, &rack, slot, &shared))?;
+        let thread = thread::Builder::new().spawn(move || redial(&address, &registry, slot, &shared))?;
         Ok(Self { current, thread: Some(thread) })
     }
 }
@@ -41,21 +41,23 @@ impl Drop for Dialler {
     }
 }
 
-fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<Stream>>) {
+fn redial(address: &Address, registry: &Registry, slot: usize, current: &Mutex<Option<Stream>>) {
     let mut pause = Duration::ZERO;
     let mut said = String::new();
-    while !rack.is_stopping() {
-        rack.bell.wait_until(pause, || rack.is_stopping());
-        rack.bell.wait_until(Duration::from_secs(60), || rack.presence(slot) != 0 || rack.is_stopping());
-        if rack.presence(slot) == 0 {
+    while !registry.is_stopping() {
+        registry.notifier.wait_until(pause, || registry.is_stopping());
+        registry
+            .notifier
+            .wait_until(Duration::from_secs(60), || registry.presence(slot) != 0 || registry.is_stopping());
+        if registry.presence(slot) == 0 {
             continue;
         }
         let ended = Stream::connect(address).and_then(|stream| {
             *current.lock() = Some(stream.clone());
-            let ended = if rack.is_stopping() {
+            let ended = if registry.is_stopping() {
                 Ok(())
             } else {
-                serve(&stream, rack, slot, stream.is_local(), &mut said)
+                serve(&stream, registry, slot, stream.is_local(), &mut said)
             };
             stream.close();
             ended
@@ -67,7 +69,7 @@ fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<St
         };
         if let Err(error) = ended
             && said != error.to_string()
-            && !rack.is_stopping()
+            && !registry.is_stopping()
         {
             said = error.to_string();
             tracing::warn!(
@@ -81,14 +83,14 @@ fn redial(address: &Address, rack: &Rack, slot: usize, current: &Mutex<Option<St
 /// `complaint` is cleared once vpcd has spoken.
 pub(crate) fn serve(
     stream: &Stream,
-    rack: &Rack,
+    registry: &Registry,
     slot: usize,
     local: bool,
     complaint: &mut String,
 ) -> io::Result<()> {
-    let presence = rack.presence(slot);
-    let Some((name, card)) = rack.in_reader(slot).filter(|_| presence != 0) else { return Ok(()) };
-    let mut session = rack.session(&name, &card);
+    let presence = registry.presence(slot);
+    let Some((name, card)) = registry.in_reader(slot).filter(|_| presence != 0) else { return Ok(()) };
+    let mut session = registry.session(&name, &card);
     if !local && session.probe_is_open().map_err(io::Error::other)? {
         return Err(io::Error::other("an open card is never offered off loopback"));
     }
@@ -103,7 +105,7 @@ pub(crate) fn serve(
             complaint.clear();
             tracing::info!("the card \"{name}\" is in vpcd's reader");
         }
-        if rack.presence(slot) != presence {
+        if registry.presence(slot) != presence {
             return Ok(());
         }
         let reply = match frame[..] {

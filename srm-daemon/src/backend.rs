@@ -1,4 +1,4 @@
-//! The one trait between a slot and whatever card is in it.
+//! Back ends: the trait between a slot and whatever card is in it.
 
 use srm_core::apdu::{Command, Response};
 use srm_core::{Protocol, StatusWord};
@@ -68,8 +68,8 @@ pub trait Contact: Send {
     }
 }
 
-/// The slot's power, as a card feels it.
-pub(crate) trait Rails {
+/// Lets a back end see a power cut, and count its writes.
+pub(crate) trait PowerHooks {
     fn check(&self) -> Result<(), Lost>;
 
     /// Returns the write's number.
@@ -94,17 +94,17 @@ pub(crate) fn refuse(status: StatusWord, reason: impl std::fmt::Display) -> Refu
 }
 
 /// What a secure message held.
-pub(crate) type Clear = (Command, Option<Response>);
+pub(crate) type Plaintext = (Command, Option<Response>);
 
 /// What a slot gives its card for one exchange.
 pub struct Supply<'a> {
-    pub(crate) rails: &'a dyn Rails,
+    pub(crate) hooks: &'a dyn PowerHooks,
     /// The most response data that the reader can carry at once.
     pub(crate) room: usize,
     /// A fault rule's answer, for a card that can put it inside its secure channel.
     pub(crate) forced: Option<StatusWord>,
     /// Receives what a secure message held, while a trace is being made.
-    pub(crate) clear: Option<&'a mut Option<Clear>>,
+    pub(crate) clear: Option<&'a mut Option<Plaintext>>,
     /// Receives why the card refused, if it did.
     pub(crate) refusal: Option<Refusal>,
 }
@@ -115,7 +115,7 @@ impl Supply<'_> {
     /// # Errors
     /// If the slot has cut the power since the session began.
     pub fn check(&self) -> Result<(), Lost> {
-        self.rails.check()
+        self.hooks.check()
     }
 }
 

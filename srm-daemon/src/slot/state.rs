@@ -4,31 +4,31 @@ use std::sync::{Arc, Weak};
 
 use super::faults::Faults;
 use super::power::Power;
+use crate::backend::Contact;
+use crate::card::backend::ChipContact;
 use crate::card::chip::Chip;
-use crate::card::contact::OwnContact;
-use crate::contact::Contact;
 use crate::error::Error;
 
 /// Any card, with the power and the faults that it is subject to. Clones are the same slot.
 ///
 /// A [`Card`](crate::Card) converts into the slot that it sits in.
 #[derive(Clone)]
-pub struct Slot(pub(crate) Arc<Shared>);
+pub struct Slot(pub(crate) Arc<SlotState>);
 
-pub(crate) struct Shared {
-    card: Occupant,
+pub(crate) struct SlotState {
+    card: Backend,
     pub power: Power,
     pub faults: Faults,
 }
 
-enum Occupant {
+enum Backend {
     Own(Arc<Chip>),
     Other { place: String, contact: Box<dyn Fn() -> Box<dyn Contact> + Send + Sync> },
 }
 
 /// Tells a slot when its card comes and goes. It does not keep the slot alive.
 #[derive(Debug, Clone)]
-pub struct Sensor(Weak<Shared>);
+pub struct Sensor(Weak<SlotState>);
 
 impl Slot {
     /// A slot for a card that is not vsrm's own. `place` says where that is, for people, and `contact` starts a
@@ -37,22 +37,22 @@ impl Slot {
         place: impl Into<String>,
         contact: impl Fn() -> Box<dyn Contact> + Send + Sync + 'static,
     ) -> Self {
-        Self::holding(Occupant::Other { place: place.into(), contact: Box::new(contact) })
+        Self::holding(Backend::Other { place: place.into(), contact: Box::new(contact) })
     }
 
     pub(crate) fn with_chip(chip: Arc<Chip>) -> Self {
-        Self::holding(Occupant::Own(chip))
+        Self::holding(Backend::Own(chip))
     }
 
-    fn holding(card: Occupant) -> Self {
-        Self(Arc::new(Shared { card, power: Power::default(), faults: Faults::default() }))
+    fn holding(card: Backend) -> Self {
+        Self(Arc::new(SlotState { card, power: Power::default(), faults: Faults::default() }))
     }
 
     /// Where the card is; `None` for vsrm's own.
     pub fn place(&self) -> Option<&str> {
         match &self.0.card {
-            Occupant::Own(_) => None,
-            Occupant::Other { place, .. } => Some(place),
+            Backend::Own(_) => None,
+            Backend::Other { place, .. } => Some(place),
         }
     }
 
@@ -63,8 +63,8 @@ impl Slot {
 
     pub(crate) fn chip(&self) -> Option<&Chip> {
         match &self.0.card {
-            Occupant::Own(chip) => Some(chip),
-            Occupant::Other { .. } => None,
+            Backend::Own(chip) => Some(chip),
+            Backend::Other { .. } => None,
         }
     }
 
@@ -76,8 +76,8 @@ impl Slot {
 
     pub(crate) fn contact(&self) -> Box<dyn Contact> {
         match &self.0.card {
-            Occupant::Own(chip) => Box::new(OwnContact::new(chip.clone())),
-            Occupant::Other { contact, .. } => contact(),
+            Backend::Own(chip) => Box::new(ChipContact::new(chip.clone())),
+            Backend::Other { contact, .. } => contact(),
         }
     }
 
@@ -103,8 +103,8 @@ impl Sensor {
 impl std::fmt::Debug for Slot {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match &self.0.card {
-            Occupant::Own(chip) => write!(f, "Card({})", chip.settings.id),
-            Occupant::Other { place, .. } => write!(f, "Slot({place})"),
+            Backend::Own(chip) => write!(f, "Card({})", chip.settings.id),
+            Backend::Other { place, .. } => write!(f, "Slot({place})"),
         }
     }
 }

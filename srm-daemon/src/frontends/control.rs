@@ -8,8 +8,8 @@ use srm_core::Printable;
 use srm_io::Address;
 use srm_io::frame::{Connection, Failure, MAX_CONTROL_FRAME, answer, request};
 
-use super::rack::Rack;
 use crate::error::Error;
+use crate::registry::Registry;
 use crate::slot::control::{Control, Report};
 
 /// Whether the peer is known to be the daemon's user or root. Nothing is known of one on TCP.
@@ -24,7 +24,7 @@ pub(super) fn is_from_owner(connection: &Connection) -> bool {
     false
 }
 
-pub(crate) fn serve(connection: Connection, rack: &Rack) {
+pub(crate) fn serve(connection: Connection, registry: &Registry) {
     if cfg!(target_os = "linux") && !is_from_owner(&connection) {
         return;
     }
@@ -32,7 +32,7 @@ pub(crate) fn serve(connection: Connection, rack: &Rack) {
         let parsed = serde_json::from_slice(body).ok().filter(|_| kind == request::CONTROL);
         let (card, control): (String, Control) =
             parsed.ok_or_else(|| Failure::refused("this is not a control that the daemon knows"))?;
-        let report = rack.control(&card, control).map_err(Failure::refused)?;
+        let report = registry.control(&card, control).map_err(Failure::refused)?;
         serde_json::to_vec(&report).map_err(Failure::refused)
     });
 }

@@ -6,10 +6,10 @@ use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord};
 
 use super::chip::Chip;
 use super::commands::Execution;
-use super::failure::Failure;
-use super::reasons::held;
-use crate::contact::{Lost, Rails};
-use crate::contact::{Refusal, refuse};
+use super::error::CommandError;
+use super::refusals::held;
+use crate::backend::{Lost, PowerHooks};
+use crate::backend::{Refusal, refuse};
 use crate::error::Error;
 use crate::store::tables::{Record, Tables};
 
@@ -19,10 +19,10 @@ const FILLER: &str = "vsrm-filler";
 /// What one ESF of the filler can stand for.
 const MOST_FILLING: u32 = 1 << 31;
 
-/// Power that no fault reaches.
-struct Mains;
+/// The operator's writes are not counted, and no armed cut hits them.
+struct NoFaults;
 
-impl Rails for Mains {
+impl PowerHooks for NoFaults {
     fn check(&self) -> Result<(), Lost> {
         Ok(())
     }
@@ -44,7 +44,7 @@ impl Chip {
         for esf in &esfs {
             esf.check().map_err(|cause| Error::UnfitRights(format!("{id}: {cause}")))?;
         }
-        self.stage(&id, |tables| {
+        self.preset(&id, |tables| {
             clear(tables, &id)?;
             let execution = Execution {
                 tables,
@@ -58,7 +58,7 @@ impl Chip {
     }
 
     pub(crate) fn lock_for_other(&self, id: &RoId) -> Result<(), Error> {
-        self.stage(id, |tables| {
+        self.preset(id, |tables| {
             let records = tables.records(&Filter::Rights(id.clone()))?;
             if records.is_empty() {
                 return Err(refuse(StatusWord::NOT_FOUND, "the card has no ESF of this id").into());
@@ -80,7 +80,7 @@ impl Chip {
     /// The filler is counted as large and stored as small.
     pub(crate) fn leave_free(&self, bytes: u64) -> Result<(), Error> {
         let id = RoId::from(FILLER);
-        self.stage(&id, |tables| {
+        self.preset(&id, |tables| {
             clear(tables, &id)?;
             let totals = tables.totals()?;
             let free = self.settings.capacity.saturating_sub(totals.used);
@@ -111,13 +111,15 @@ impl Chip {
     }
 
     /// Runs `work` on the rights `id` in one write, or not at all.
-    fn stage(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), Failure>) -> Result<(), Error> {
-        self.command(&Mains, true, work).map_err(|failure| match failure {
-            Failure::Refused(Refusal { status: StatusWord::FULL, reason }) => Error::NoRoom(reason),
-            Failure::Refused(Refusal { status, reason }) => Error::Status { id: id.clone(), status, reason },
-            Failure::Sqlite(error) => self.store.error(&error).into(),
-            Failure::Store(error) => error.into(),
-            Failure::Lost(lost) => Error::Lost(lost),
+    fn preset(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), CommandError>) -> Result<(), Error> {
+        self.command(&NoFaults, true, work).map_err(|failure| match failure {
+            CommandError::Refused(Refusal { status: StatusWord::FULL, reason }) => Error::NoRoom(reason),
+            CommandError::Refused(Refusal { status, reason }) => {
+                Error::Status { id: id.clone(), status, reason }
+            }
+            CommandError::Sqlite(error) => self.store.error(&error).into(),
+            CommandError::Store(error) => error.into(),
+            CommandError::Lost(lost) => Error::Lost(lost),
         })
     }
 }
