@@ -11,8 +11,8 @@ use srm_client::{Address, Agent, CardState, Clock, Device, Options};
 use srm_core::{Period, Time};
 use srm_lab::{Elsewhere, Home};
 
-use crate::failure::{Exit, Failure, InFile, Outcome, usage};
-use crate::{near_miss, values};
+use crate::error::{CliError, CliResult, Exit, InFile, usage};
+use crate::{suggestions, values};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
@@ -62,7 +62,7 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub(crate) fn home(&self) -> Outcome<Home> {
+    pub(crate) fn home(&self) -> CliResult<Home> {
         let root = self.home.clone().or_else(|| Some(dirs::data_dir()?.join("vsrm")));
         let root = root.ok_or_else(|| usage("there is no data folder for this user; give --home"))?;
         Ok(Home::new(root).with_patience(self.patience()))
@@ -78,13 +78,13 @@ impl Context {
     }
 
     /// The card that --connect or --reader names.
-    pub(crate) fn elsewhere(&self) -> Outcome<Elsewhere> {
+    pub(crate) fn elsewhere(&self) -> CliResult<Elsewhere> {
         match (&self.connect, &self.reader) {
             (Some(address), _) => Ok(Elsewhere::at(address, self.card.as_deref())?),
             #[cfg(feature = "pcsc")]
             (_, Some(reader)) => Ok(Elsewhere::Reader(srm_client::transport::Pcsc::new(reader)?.name())),
             #[cfg(not(feature = "pcsc"))]
-            (_, Some(_)) => Err(crate::failure::without_pcsc()),
+            (_, Some(_)) => Err(crate::error::without_pcsc()),
             _ => Err(usage(
                 "name the card with --reader NAME or --connect ADDR; `vsrm reader list` shows the readers",
             )),
@@ -145,32 +145,32 @@ impl Context {
         self.at.unwrap_or_else(|| std::time::SystemTime::now().into())
     }
 
-    pub(crate) fn device(&self) -> Outcome<Device> {
+    pub(crate) fn device(&self) -> CliResult<Device> {
         Ok(self.home()?.device(self.device_name())?)
     }
 
     /// `None` where the default device has not appeared yet. Nothing can be addressed to it then.
-    pub(crate) fn existing_device(&self) -> Outcome<Option<Device>> {
+    pub(crate) fn existing_device(&self) -> CliResult<Option<Device>> {
         let exists =
             self.device.is_some() || self.home()?.device_names()?.iter().any(|name| name == Home::DEFAULT);
         exists.then(|| self.device()).transpose()
     }
 
-    pub(crate) fn recorder(&self) -> Outcome<Option<Recorder>> {
+    pub(crate) fn recorder(&self) -> CliResult<Option<Recorder>> {
         self.trace
             .as_ref()
             .map(|path| Recorder::append(path, self.home()?.trace_key()?).in_file(path))
             .transpose()
     }
 
-    pub(crate) fn traced(&self, transport: impl Transport + 'static) -> Outcome<Box<dyn Transport>> {
+    pub(crate) fn traced(&self, transport: impl Transport + 'static) -> CliResult<Box<dyn Transport>> {
         let Some(recorder) = self.recorder()? else { return Ok(Box::new(transport)) };
         let tap = recorder.tap(self.reader.as_deref().unwrap_or(self.card_name()));
         Ok(Box::new(Traced::new(transport, if self.is_any_card() { tap.of_any_card() } else { tap })))
     }
 
     /// For a command that sends its APDUs whatever the card is.
-    pub(crate) fn refuse_require_secure(&self) -> Outcome {
+    pub(crate) fn refuse_require_secure(&self) -> CliResult {
         if self.require_secure {
             return Err(usage(
                 "this command sends APDUs with no agent, so it would not obey --require-secure",
@@ -179,7 +179,7 @@ impl Context {
         Ok(())
     }
 
-    pub(crate) fn transport(&self) -> Outcome<Box<dyn Transport>> {
+    pub(crate) fn transport(&self) -> CliResult<Box<dyn Transport>> {
         match (&self.connect, &self.reader) {
             (Some(address), _) => self.traced(Socket::new(address.clone(), self.card.as_deref())),
             #[cfg(feature = "pcsc")]
@@ -187,7 +187,7 @@ impl Context {
                 self.traced(srm_client::transport::Pcsc::new(reader)?.with_patience(self.patience()))
             }
             #[cfg(not(feature = "pcsc"))]
-            (_, Some(_)) => Err(crate::failure::without_pcsc()),
+            (_, Some(_)) => Err(crate::error::without_pcsc()),
             _ => self.traced(self.home()?.transport(self.card_name())?),
         }
     }
@@ -203,7 +203,7 @@ impl Context {
     }
 
     /// An agent with the card connected.
-    pub(crate) fn agent(&self) -> Outcome<Agent> {
+    pub(crate) fn agent(&self) -> CliResult<Agent> {
         let transport = self.transport()?;
         let mut agent = Agent::new(self.device()?, self.options())?;
         agent.connect(transport)?;
@@ -211,7 +211,7 @@ impl Context {
     }
 
     /// An agent for the device's own rights. It meets the card only if a flag names one.
-    pub(crate) fn device_agent(&self) -> Outcome<Agent> {
+    pub(crate) fn device_agent(&self) -> CliResult<Agent> {
         if self.names_a_target { self.agent() } else { Ok(Agent::new(self.device()?, self.options())?) }
     }
 
@@ -220,8 +220,8 @@ impl Context {
     pub(crate) fn with_any_rights<T>(
         &self,
         options: Options,
-        work: impl FnOnce(&mut Agent) -> Outcome<T>,
-    ) -> Outcome<T> {
+        work: impl FnOnce(&mut Agent) -> CliResult<T>,
+    ) -> CliResult<T> {
         let transport = match self.transport() {
             Err(failure) if !self.is_card_damaged() => return Err(failure),
             transport => transport,
@@ -230,7 +230,7 @@ impl Context {
         let unconnected = match transport.map(|transport| agent.connect(transport)) {
             Ok(Ok(_)) => None,
             Ok(Err(error @ srm_client::Error::Store(_))) => return Err(error.into()),
-            Ok(Err(error)) => Some(Failure::from(error)),
+            Ok(Err(error)) => Some(CliError::from(error)),
             Err(failure) => Some(failure),
         };
         let outcome = work(&mut agent);
@@ -240,7 +240,7 @@ impl Context {
             _ => unconnected,
         };
         match (outcome, absence) {
-            (outcome, None) => outcome.map_err(|failure| near_miss::suggest(failure, &mut agent)),
+            (outcome, None) => outcome.map_err(|failure| suggestions::suggest(failure, &mut agent)),
             (Ok(value), Some(absence)) => {
                 warn!("only the device's rights were considered: {}", absence.message);
                 Ok(value)

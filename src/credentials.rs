@@ -6,7 +6,7 @@ use srm_core::Time;
 use srm_core::pki::{Certificate, Crl, Identity, PrivateKey, Role, Trust};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome, shown};
+use crate::error::{CliError, CliResult, Exit, InFile, shown};
 use crate::files;
 
 /// A flag that conflicts with `--key` must name them all: clap waives `requires` for a flag that is ruled out.
@@ -36,7 +36,7 @@ pub(crate) struct OwnPki {
 }
 
 impl OwnPki {
-    pub(crate) fn load(&self, role: Role, name: &str, cx: &Context) -> Outcome<Option<(Identity, Trust)>> {
+    pub(crate) fn load(&self, role: Role, name: &str, cx: &Context) -> CliResult<Option<(Identity, Trust)>> {
         if let Some(flaw) = self.flaw {
             let home = cx.home()?;
             return Ok(Some((home.flawed(role, name, flaw)?, home.trust()?)));
@@ -62,10 +62,10 @@ impl OwnPki {
 }
 
 /// Dates and revocations depend on the moment, so they only draw a warning.
-fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> Outcome {
+fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> CliResult {
     trust.verify_structure(identity.chain(), role).map_err(|error| {
         let hint = "the chain is made of --cert and --anchor, and --unchecked takes it as it is";
-        Failure::new(Exit::BadInput, format_args!("{error}; {hint}"))
+        CliError::new(Exit::BadInput, format_args!("{error}; {hint}"))
     })?;
     if let Err(error) = trust.verify(identity.chain(), role, cx.now()) {
         warn!("peers will refuse it at this time: {error}");
@@ -73,25 +73,25 @@ fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> 
     Ok(())
 }
 
-pub(crate) fn certificates(paths: &[impl AsRef<Path>]) -> Outcome<Vec<Certificate>> {
+pub(crate) fn certificates(paths: &[impl AsRef<Path>]) -> CliResult<Vec<Certificate>> {
     let load = |path: &Path| Certificate::load(&files::read_unmarked(path)?).in_file(path);
-    Ok(paths.iter().map(|path| load(path.as_ref())).collect::<Outcome<Vec<_>>>()?.concat())
+    Ok(paths.iter().map(|path| load(path.as_ref())).collect::<CliResult<Vec<_>>>()?.concat())
 }
 
 /// The first in the file that has signed none of the others.
-pub(crate) fn certificate(path: &Path) -> Outcome<Certificate> {
+pub(crate) fn certificate(path: &Path) -> CliResult<Certificate> {
     let mut bundle = certificates(&[path])?;
     let is_issuer = |one: &Certificate| bundle.iter().any(|other| other != one && other.is_signed_by(one));
     let own = bundle.iter().position(|one| !is_issuer(one)).unwrap_or(0);
     Ok(bundle.swap_remove(own))
 }
 
-pub(crate) fn anchor(path: &Path) -> Outcome<Trust> {
+pub(crate) fn anchor(path: &Path) -> CliResult<Trust> {
     Trust::from_bundle(&certificates(&[path])?).in_file(path)
 }
 
 /// The lists in a file that can be applied now. Others are passed over with a warning, unless there is none besides.
-pub(crate) fn crls(path: &Path, drm_time: Time) -> Outcome<Vec<Crl>> {
+pub(crate) fn crls(path: &Path, drm_time: Time) -> CliResult<Vec<Crl>> {
     let now = drm_time.max(std::time::SystemTime::now().into());
     let mut usable = Vec::new();
     let mut refusals = Vec::new();

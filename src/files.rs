@@ -9,30 +9,30 @@ use srm_formats::MAX_DOCUMENT;
 use srm_formats::dcf::{self, Packer};
 use srm_io::file::{Pending, write_private};
 
-use crate::failure::{InFile, Outcome, usage};
+use crate::error::{CliResult, InFile, usage};
 use crate::{output, overwriting};
 
 pub(crate) fn is_standard(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-fn open(path: &Path) -> Outcome<Box<dyn Read>> {
+fn open(path: &Path) -> CliResult<Box<dyn Read>> {
     overwriting::note_input(path);
     Ok(if is_standard(path) { Box::new(io::stdin()) } else { Box::new(File::open(path).in_file(path)?) })
 }
 
 /// Reads one byte past the limit at most; the format's reader then refuses it.
-fn read_limited(source: impl Read, path: &Path) -> Outcome<Vec<u8>> {
+fn read_limited(source: impl Read, path: &Path) -> CliResult<Vec<u8>> {
     let mut bytes = Vec::new();
     source.take(MAX_DOCUMENT as u64 + 1).read_to_end(&mut bytes).in_file(path).map(|_| bytes)
 }
 
-pub(crate) fn read(path: &Path) -> Outcome<Vec<u8>> {
+pub(crate) fn read(path: &Path) -> CliResult<Vec<u8>> {
     read_limited(open(path)?, path)
 }
 
 /// A file that should be UTF-8 or binary. If an editor has saved it with a byte-order mark, that is undone.
-pub(crate) fn open_unmarked(path: &Path) -> Outcome<Box<dyn BufRead>> {
+pub(crate) fn open_unmarked(path: &Path) -> CliResult<Box<dyn BufRead>> {
     let mut source = io::BufReader::new(open(path)?);
     let mut bytes = Vec::new();
     if !matches!(
@@ -45,11 +45,11 @@ pub(crate) fn open_unmarked(path: &Path) -> Outcome<Box<dyn BufRead>> {
     Ok(Box::new(io::Cursor::new(srm_formats::decode_text(&bytes).in_file(path)?.into_owned())))
 }
 
-pub(crate) fn read_unmarked(path: &Path) -> Outcome<Vec<u8>> {
+pub(crate) fn read_unmarked(path: &Path) -> CliResult<Vec<u8>> {
     read_limited(open_unmarked(path)?, path)
 }
 
-pub(crate) fn write(path: &Path, bytes: &[u8]) -> Outcome {
+pub(crate) fn write(path: &Path, bytes: &[u8]) -> CliResult {
     overwriting::check_output(path)?;
     if is_standard(path) {
         output::raw(bytes);
@@ -67,7 +67,7 @@ pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
 }
 
 /// The content of this number (from 1) in a DCF, a dump of one or a DRM message.
-pub(crate) fn open_media(path: &Path, number: Option<usize>) -> Outcome<Media> {
+pub(crate) fn open_media(path: &Path, number: Option<usize>) -> CliResult<Media> {
     let media = match open_if_dcf(path) {
         Some(file) => Media::from_reader(file),
         None => Media::from_bytes(read(path)?),
@@ -88,7 +88,7 @@ pub(crate) struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub(crate) fn create(path: &'a Path, length: u64) -> Outcome<Self> {
+    pub(crate) fn create(path: &'a Path, length: u64) -> CliResult<Self> {
         if is_standard(path) && output::is_json() {
             return Err(usage("--json needs standard output for itself; give -o a file"));
         }
@@ -99,7 +99,7 @@ impl<'a> Output<'a> {
     }
 
     /// Writes all the content.
-    pub(crate) fn decrypt(mut self, playback: &Playback, input: &Path) -> Outcome<u64> {
+    pub(crate) fn decrypt(mut self, playback: &Playback, input: &Path) -> CliResult<u64> {
         let length = playback.length().unwrap_or(0);
         let bar = output::progress(length, "{bytes} of {total_bytes}");
         while bar.position() < length {
@@ -112,7 +112,7 @@ impl<'a> Output<'a> {
         self.pending.publish().in_file(self.path).map(|()| length)
     }
 
-    pub(crate) fn pack(mut self, packer: &Packer, (input, length): (File, u64)) -> Outcome {
+    pub(crate) fn pack(mut self, packer: &Packer, (input, length): (File, u64)) -> CliResult {
         let bar = output::progress(length, "{bytes} of {total_bytes}");
         packer
             .write(bar.wrap_read(input), length, &mut self.pending, &mut srm_core::Random::system())
@@ -122,7 +122,7 @@ impl<'a> Output<'a> {
 }
 
 /// Plain content and its length, which a DCF states up front.
-pub(crate) fn open_plain(path: &Path) -> Outcome<(File, u64)> {
+pub(crate) fn open_plain(path: &Path) -> CliResult<(File, u64)> {
     let file = File::open(path).in_file(path)?;
     let metadata = file.metadata().in_file(path)?;
     if metadata.is_file() {

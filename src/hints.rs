@@ -1,4 +1,4 @@
-//! How to mend a library's error with this command. The libraries name no flags.
+//! How to fix a library's error with this command. The libraries name no flags.
 
 use srm_client::Obstacle;
 use srm_formats::Need;

@@ -4,17 +4,17 @@ use srm_core::{ContentId, ContentKey};
 use srm_formats::bcast::{Bci, Group};
 
 use crate::context::Context;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 
 /// A broadcast's key is its group's, so that REL rights and BCROs for it agree.
-pub(crate) fn content_key(id: &ContentId, group: Option<&str>, cx: &Context) -> Outcome<ContentKey> {
+pub(crate) fn content_key(id: &ContentId, group: Option<&str>, cx: &Context) -> CliResult<ContentKey> {
     match broadcast(id, group, cx)? {
         Some((group, bci)) => Ok(group.content_key(bci)),
         None => Ok(cx.home()?.content_key(id)?),
     }
 }
 
-pub(crate) fn seed(id: &ContentId, group: Option<&str>, cx: &Context) -> Outcome<ContentKey> {
+pub(crate) fn seed(id: &ContentId, group: Option<&str>, cx: &Context) -> CliResult<ContentKey> {
     match broadcast(id, group, cx)? {
         Some((group, bci)) => Ok(group.seed(bci)),
         None => Ok(cx.home()?.content_key(&format!("seed of {}", id.as_str()).into())?),
@@ -22,7 +22,7 @@ pub(crate) fn seed(id: &ContentId, group: Option<&str>, cx: &Context) -> Outcome
 }
 
 /// With no group named, the one that the device was registered in last, else the first.
-fn broadcast(id: &ContentId, named: Option<&str>, cx: &Context) -> Outcome<Option<(Group, Bci)>> {
+fn broadcast(id: &ContentId, named: Option<&str>, cx: &Context) -> CliResult<Option<(Group, Bci)>> {
     let Some((bci, _)) = Bci::of(id) else { return Ok(None) };
     let home = cx.home()?;
     if let Some(name) = named {

@@ -6,14 +6,13 @@ mod output;
 mod commands;
 mod context;
 mod credentials;
-mod failure;
-mod failures;
+mod error;
 mod files;
 mod hints;
 mod issuing;
-mod near_miss;
 mod overwriting;
 mod sources;
+mod suggestions;
 mod targets;
 mod terms;
 mod values;
@@ -21,7 +20,7 @@ mod values;
 use std::ffi::OsString;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
-use failure::Outcome;
+use error::CliResult;
 
 /// A virtual OMA Secure Removable Media card, its DRM agent, and a lab to test them with.
 #[derive(Parser)]
@@ -51,7 +50,7 @@ pub fn main(words: &[OsString]) -> u8 {
     output::finish(run(command, &matches, &context))
 }
 
-fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) -> Outcome {
+fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) -> CliResult {
     let takes = command.takes(cx);
     takes.refuse_others(matches, cx)?;
     let is_silent = takes.trace == targets::Trace::StaysEmpty;
@@ -59,5 +58,5 @@ fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) 
     if is_silent {
         cx.recorder()?;
     }
-    command.run(cx).map_err(|failure| near_miss::suggest_name(failure, cx))
+    command.run(cx).map_err(|failure| suggestions::suggest_name(failure, cx))
 }

@@ -15,7 +15,7 @@ use tracing_subscriber::fmt::writer::MakeWriterExt;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::failure::{Exit, Failure, Outcome};
+use crate::error::{CliError, CliResult, Exit};
 
 static JSON: AtomicBool = AtomicBool::new(false);
 static ANSWERED: AtomicBool = AtomicBool::new(false);
@@ -45,12 +45,12 @@ fn is_log_backed_up() -> bool {
     rustix::io::ioctl_fionread(io::stderr()).is_ok_and(|unread| unread > HALF_A_PIPE)
 }
 
-pub(crate) fn finish(outcome: Outcome) -> u8 {
+pub(crate) fn finish(outcome: CliResult) -> u8 {
     // A reader that has seen enough, like `head`, is no failure.
     let unwritten = || WRITE_ERROR.get().filter(|error| error.kind() != io::ErrorKind::BrokenPipe);
     let Err(failure) = outcome.and_then(|()| {
         unwritten().map_or(Ok(()), |error| {
-            Err(Failure::new(Exit::Failed, format_args!("cannot write the output: {error}")))
+            Err(CliError::new(Exit::Failed, format_args!("cannot write the output: {error}")))
         })
     }) else {
         return 0;

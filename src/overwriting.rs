@@ -9,7 +9,7 @@ use clap::ArgMatches;
 use srm_io::file::FileId;
 use srm_lab::Home;
 
-use crate::failure::{Outcome, shown, usage};
+use crate::error::{CliResult, shown, usage};
 
 /// The arguments that name a file to write. Every other path on a command line is an input.
 const OUTPUTS: [&str; 5] = ["output", "html", "pcap", "junit", "trace"];
@@ -19,7 +19,7 @@ static HOME: OnceLock<Home> = OnceLock::new();
 
 /// Notes the inputs that the command line names, and checks its outputs before anything is done or paid.
 /// A silent command adds nothing to its trace, and so may read it.
-pub(crate) fn check_arguments(mut matches: &ArgMatches, home: Option<Home>, is_silent: bool) -> Outcome {
+pub(crate) fn check_arguments(mut matches: &ArgMatches, home: Option<Home>, is_silent: bool) -> CliResult {
     if let Some(home) = home {
         HOME.get_or_init(|| home);
     }
@@ -50,7 +50,7 @@ pub(crate) fn note_input(path: &Path) {
     }
 }
 
-pub(crate) fn check_output(path: &Path) -> Outcome {
+pub(crate) fn check_output(path: &Path) -> CliResult {
     let id = regular_file(path, std::io::stdout());
     let inputs = INPUTS.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((_, input)) = inputs.iter().find(|(input, _)| id.as_ref() == Some(input)) {

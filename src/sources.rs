@@ -9,8 +9,8 @@ use srm_formats::wbxml::Table;
 use srm_formats::{ErrorKind, Format, Keys, Rights, convert_each};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome, shown};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliError, CliResult, Exit, InFile, shown};
 use crate::{credentials, files, output, values};
 
 #[derive(clap::Args, Default)]
@@ -54,7 +54,7 @@ pub(crate) struct Loaded<'a> {
 
 impl KeyFlags {
     /// Bare REL and ESF need nothing of the home, so it is not touched for them.
-    pub(crate) fn keys(&self, format: Format, cx: &Context) -> Outcome<Keys> {
+    pub(crate) fn keys(&self, format: Format, cx: &Context) -> CliResult<Keys> {
         let mut keys = Keys::new(cx.now());
         let mut known = Vec::new();
         if matches!(format, Format::ProtectedRo | Format::Bcro | Format::Dcf | Format::Mime) {
@@ -95,8 +95,8 @@ impl KeyFlags {
         &self,
         paths: &'a [PathBuf],
         cx: &Context,
-        failures: &mut Failures,
-    ) -> Outcome<Vec<Loaded<'a>>> {
+        failures: &mut CliErrors,
+    ) -> CliResult<Vec<Loaded<'a>>> {
         let trigger = self
             .trigger
             .as_ref()
@@ -116,7 +116,7 @@ impl KeyFlags {
                 };
                 // A broadcast is for many devices; a protected object that this one cannot open has failed
                 // verification.
-                let skip = Failure::new(
+                let skip = CliError::new(
                     if format == Format::Bcro { Exit::Denied } else { Exit::BadInput },
                     format_args!("{first}{others}"),
                 )
@@ -144,7 +144,7 @@ impl KeyFlags {
         &self,
         path: &Path,
         cx: &Context,
-    ) -> Outcome<(Format, Vec<Result<Rights, srm_formats::Error>>)> {
+    ) -> CliResult<(Format, Vec<Result<Rights, srm_formats::Error>>)> {
         if let Some(mut file) = files::open_if_dcf(path) {
             return Ok((
                 Format::Dcf,
@@ -157,7 +157,7 @@ impl KeyFlags {
     }
 }
 
-pub(crate) fn read_keyset(path: &Path) -> Outcome<Keyset> {
+pub(crate) fn read_keyset(path: &Path) -> CliResult<Keyset> {
     let bytes = files::read(path)?;
     Keyset::from_bytes(&Format::recognise(&bytes).map_or((&bytes).into(), |(_, bytes)| bytes)).in_file(path)
 }

@@ -4,7 +4,7 @@ use clap::ArgMatches;
 use clap::parser::ValueSource;
 
 use crate::context::Context;
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 
 /// Which of those flags a command obeys.
 #[derive(Clone, Copy)]
@@ -40,7 +40,7 @@ impl Takes {
         Self { card: name.is_none_or(|name| name == cx.card_name()), ..Self::NONE }
     }
 
-    pub(crate) fn refuse_others(self, matches: &ArgMatches, cx: &Context) -> Outcome {
+    pub(crate) fn refuse_others(self, matches: &ArgMatches, cx: &Context) -> CliResult {
         let flags = [
             ("connect", self.connect),
             ("reader", self.reader),

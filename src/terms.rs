@@ -2,12 +2,12 @@
 
 use srm_core::{Action, Period, Permission, Time};
 
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 use crate::values::{self, Moment};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Actions")]
-pub(crate) struct Terms {
+pub(crate) struct TermFlags {
     /// Grant play
     #[arg(long)]
     play: bool,
@@ -61,9 +61,9 @@ pub(crate) struct Terms {
     shared: bool,
 }
 
-impl Terms {
+impl TermFlags {
     /// An object that inherits may grant nothing of its own.
-    pub(crate) fn permissions(&self, inherits: bool, now: Time) -> Outcome<Vec<Permission>> {
+    pub(crate) fn permissions(&self, inherits: bool, now: Time) -> CliResult<Vec<Permission>> {
         let exports = |mode: &str| self.export.iter().any(|given| given == mode);
         let granted = [
             self.play,
@@ -75,7 +75,7 @@ impl Terms {
             self.access,
             self.save,
         ];
-        let mut terms = srm_formats::Terms::default();
+        let mut terms = srm_formats::TermFlags::default();
         terms.actions = Action::ALL
             .iter()
             .zip(granted)

@@ -4,7 +4,7 @@ use serde_json::json;
 use srm_client::{Assume, Error, RoId};
 
 use crate::context::Context;
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 use crate::output;
 
 const KEEPING: &str = "if the card got the rights and turns up, they exist twice";
@@ -12,7 +12,7 @@ const DISCARDING: &str = "if the card never got the rights, they are lost";
 const EITHER_WAY: &str =
     "if the card turns up, its copy stays locked or disabled, and time that was owed is not charged";
 
-pub(super) fn run(id: &RoId, assume: Option<Assume>, cx: &Context) -> Outcome {
+pub(super) fn run(id: &RoId, assume: Option<Assume>, cx: &Context) -> CliResult {
     let device = cx.device()?;
     let pending = device.pending()?.into_iter().find(|step| step.ro_id == *id && step.card.is_some());
     let step = match pending {

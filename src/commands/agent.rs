@@ -10,7 +10,7 @@ use srm_core::pki::{Identity, PrivateKey};
 use srm_core::{Action, ContentId, ContentKey, Time};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome};
+use crate::error::{CliError, CliResult, Exit, InFile};
 use crate::{credentials, files, output};
 
 #[derive(clap::Args)]
@@ -60,15 +60,15 @@ fn unix_time(text: &str) -> Result<Time, &'static str> {
     text.parse().ok().and_then(Time::from_unix).ok_or("it is not a number of seconds since 1970")
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     // The contract knows only these two ways to fail.
     act(&args, cx).map_err(|failure| match failure.exit {
         Exit::Denied => failure,
-        _ => Failure::new(Exit::Failed, failure.message),
+        _ => CliError::new(Exit::Failed, failure.message),
     })
 }
 
-fn act(args: &Args, cx: &Context) -> Outcome {
+fn act(args: &Args, cx: &Context) -> CliResult {
     let clock = Clock::fixed(cx.at.or(args.time).unwrap_or_else(|| cx.now()));
     let mut options = cx.options();
     options.clock = clock.clone();
@@ -123,7 +123,7 @@ fn meter(
 }
 
 impl Args {
-    fn device(&self) -> Outcome<Device> {
+    fn device(&self) -> CliResult<Device> {
         let path = self.state.join("device.db");
         let given = self.credentials()?;
         if !path.exists() {
@@ -134,9 +134,8 @@ impl Args {
         if let Some(given) = given {
             let held = device.settings()?;
             if held.identity.id() != given.identity.id() {
-                return Err(
-                    Failure::new(Exit::Failed, "it is the store of a device with another key").in_file(&path)
-                );
+                return Err(CliError::new(Exit::Failed, "it is the store of a device with another key")
+                    .in_file(&path));
             }
             let mut trust = given.trust;
             trust.merge(&held.trust);
@@ -150,7 +149,7 @@ impl Args {
         Ok(device)
     }
 
-    fn credentials(&self) -> Outcome<Option<Settings>> {
+    fn credentials(&self) -> CliResult<Option<Settings>> {
         let (Some(key), Some(cert), Some(anchor)) = (&self.key, &self.cert, &self.anchor) else {
             return Ok(None);
         };

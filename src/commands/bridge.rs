@@ -5,7 +5,7 @@ use srm_lab::Bridge;
 
 use super::serving::{ReaderFlags, announce, stop_signals, wait_for_stop};
 use crate::context::Context;
-use crate::failure::{InFile, Outcome};
+use crate::error::{CliResult, InFile};
 
 #[derive(clap::Args)]
 #[command(after_help = "For faults and tears on that card, `vsrm card attach` it and run `vsrm serve`.")]
@@ -17,7 +17,7 @@ pub(crate) struct Args {
     readers: ReaderFlags,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let place = cx.elsewhere()?;
     let stop = stop_signals(cx)?;
     let in_home = || {

@@ -11,8 +11,8 @@ use srm_lab::{Elsewhere, Home};
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
-use crate::failure::{Failure, InFile, Outcome, usage};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliError, CliResult, InFile, usage};
 use crate::targets::{Takes, Trace};
 use crate::{output, values};
 
@@ -87,7 +87,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let named = |name: Option<String>| name.unwrap_or(cx.card_name().into());
     match args.command {
@@ -114,7 +114,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             output::answer(|| attached);
         }
         Command::List => {
-            let mut failures = Failures::default();
+            let mut failures = CliErrors::default();
             let describe = |name: String| {
                 Ok(show(&name, &super::lab::status(home.control(&name, Control::Status)?)?.info))
             };
@@ -174,14 +174,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     Ok(())
 }
 
-fn certificate(home: &Home, name: &str) -> Result<Certificate, Failure> {
+fn certificate(home: &Home, name: &str) -> Result<Certificate, CliError> {
     home.card(name)?
         .certificate()
         .cloned()
         .ok_or_else(|| usage(format_args!("the card {name} is open and has no certificate")))
 }
 
-pub(super) fn revoke(home: &Home, certificate: &Certificate) -> Outcome {
+pub(super) fn revoke(home: &Home, certificate: &Certificate) -> CliResult {
     home.revoke(certificate)?;
     say!("Revoked \"{}\"; every card and device of this home has the new list", certificate.subject());
     output::answer(|| json!({ "revoked": certificate.key_id() }));

@@ -7,7 +7,7 @@ use srm_core::{Action, ContentId, Period, Time};
 use srm_formats::bcast::Bci;
 
 use crate::context::Context;
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 use crate::{output, values};
 
 #[derive(clap::Args)]
@@ -45,7 +45,7 @@ impl UseFlags {
         options
     }
 
-    pub(super) fn check_period<'a>(&self, mut ids: impl Iterator<Item = &'a ContentId>) -> Outcome {
+    pub(super) fn check_period<'a>(&self, mut ids: impl Iterator<Item = &'a ContentId>) -> CliResult {
         if self.period.is_some() && !ids.any(|id| Bci::of(id).is_some()) {
             return Err(usage("--period is for broadcast content, whose id starts with bci:"));
         }
@@ -62,7 +62,7 @@ impl UseFlags {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let content = ContentId::from(args.content);
     let action = args.usage.action.unwrap_or(Action::Play);
     let seconds = args

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown, usage};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliResult, InFile, shown, usage};
 use crate::sources::KeyFlags;
 use crate::{files, output, overwriting};
 
@@ -26,11 +26,11 @@ pub(crate) struct Args {
     keys: KeyFlags,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     if args.output.is_none() && !args.hex && !cx.json {
         return Err(usage("say where the ESF goes: -o PATH, --hex or --json"));
     }
-    let mut failures = Failures::default();
+    let mut failures = CliErrors::default();
     let mut converted = Vec::new();
     let mut report = Vec::new();
     for loaded in args.keys.load(&args.files, cx, &mut failures)? {
@@ -71,7 +71,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
 }
 
 /// Names come from the input files, never from what is in them.
-fn write_each(folder: &Path, converted: &[(&Path, Vec<u8>)]) -> Outcome {
+fn write_each(folder: &Path, converted: &[(&Path, Vec<u8>)]) -> CliResult {
     std::fs::create_dir_all(folder).in_file(folder)?;
     let mut taken = HashSet::new();
     let mut planned = Vec::new();

@@ -7,7 +7,7 @@ use srm_core::{ContentId, ContentKey};
 use srm_formats::dcf::{Method, Packer};
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown, usage};
+use crate::error::{CliResult, InFile, shown, usage};
 use crate::files::{self, Output};
 use crate::{output, values};
 
@@ -80,13 +80,13 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
         .ok_or("it is not NAME:VALUE")
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let (path, id, length) = match args.command {
         Command::Pack(pack) if pack.method == Method::Clear && pack.key.is_some() && pack.group.is_none() => {
             return Err(usage("content in the clear has no key; leave out --key"));
         }
         Command::Pack(pack) => {
-            let key = |given: Option<[u8; 16]>, id: &ContentId| -> Outcome<ContentKey> {
+            let key = |given: Option<[u8; 16]>, id: &ContentId| -> CliResult<ContentKey> {
                 given.map_or_else(|| crate::issuing::content_key(id, None, cx), |key| Ok(key.into()))
             };
             let id =
@@ -105,7 +105,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 .map(|id| key(pack.group_key, &id).map(|key| (id, key)))
                 .transpose()?;
             packer.embedded_rights =
-                pack.embed.iter().map(|path| files::read(path)).collect::<Outcome<_>>()?;
+                pack.embed.iter().map(|path| files::read(path)).collect::<CliResult<_>>()?;
             let length = input.1;
             Output::create(&pack.output, length)?.pack(&packer, input)?;
             (pack.output, id, length)

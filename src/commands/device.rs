@@ -10,8 +10,8 @@ use srm_formats::roap::Trigger;
 
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
-use crate::failure::{Exit, Failure, InFile, Outcome, usage};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliError, CliResult, Exit, InFile, usage};
 use crate::{files, output, values};
 
 #[derive(clap::Args)]
@@ -128,10 +128,10 @@ impl Traits {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let named = |name: Option<String>| name.unwrap_or(cx.device_name().into());
-    let change = |name: String, change: Box<dyn FnOnce(&mut Settings) -> Outcome>| {
+    let change = |name: String, change: Box<dyn FnOnce(&mut Settings) -> CliResult>| {
         let device = home.device(&name)?;
         device.configure(change)??;
         let shown = show(&name, &device)?;
@@ -149,7 +149,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             show(&name, &home.create_device(&name, &settings)?).map(|shown| output::answer(|| shown))
         }
         Command::List => {
-            let mut failures = Failures::default();
+            let mut failures = CliErrors::default();
             let describe = |name: String| show(&name, &home.device(&name)?);
             let devices: Vec<_> =
                 home.device_names()?.into_iter().filter_map(|name| failures.report(describe(name))).collect();
@@ -234,7 +234,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             let pending =
                 exists.then(|| home.device(&name).ok()?.pending().ok()).flatten().unwrap_or_default();
             if let Some(step) = pending.iter().find(|step| step.card.is_some() && !force) {
-                return Err(Failure::new(
+                return Err(CliError::new(
                     Exit::Failed,
                     format_args!(
                         "the device has an unfinished {} of {}; run `vsrm list` with its card to settle it, \
@@ -251,7 +251,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     }
 }
 
-fn export(device: &Device, folder: &std::path::Path) -> Outcome {
+fn export(device: &Device, folder: &std::path::Path) -> CliResult {
     let pems: Vec<_> = srm_lab::pem_files(&device.settings()?)
         .into_iter()
         .map(|(name, text)| (folder.join(name), text))
@@ -265,7 +265,7 @@ fn export(device: &Device, folder: &std::path::Path) -> Outcome {
     srm_io::file::create_private_dir(folder).in_file(folder)?;
     for (path, text) in &pems {
         files::write(path, text.as_bytes())?;
-        say!("{}", crate::failure::shown(path));
+        say!("{}", crate::error::shown(path));
     }
     output::answer(
         || json!({ "files": pems.iter().map(|(path, _)| path.to_string_lossy()).collect::<Vec<_>>() }),
@@ -273,15 +273,15 @@ fn export(device: &Device, folder: &std::path::Path) -> Outcome {
     Ok(())
 }
 
-fn verified_domain(path: &std::path::Path, device: &Device) -> Outcome<Option<String>> {
+fn verified_domain(path: &std::path::Path, device: &Device) -> CliResult<Option<String>> {
     let trigger = Trigger::read(&files::read(path)?, None).in_file(path)?;
     if trigger.kind != "leaveDomain" {
-        return Err(Failure::new(Exit::BadInput, "it is not a leaveDomain trigger").in_file(path));
+        return Err(CliError::new(Exit::BadInput, "it is not a leaveDomain trigger").in_file(path));
     }
     trigger.verify(&device.settings()?.domains).in_file(path).map(|()| trigger.domain)
 }
 
-fn show(name: &str, device: &Device) -> Outcome<Value> {
+fn show(name: &str, device: &Device) -> CliResult<Value> {
     let settings = device.settings()?;
     let id = settings.identity.id();
     let domains = settings.domains.iter().map(|domain| domain.id().to_owned()).collect::<Vec<_>>();

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome};
+use crate::error::{CliResult, InFile};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ enum What {
     Wireshark,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     match args.what {
         What::Man { folder } => std::fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(cx.grammar.clone(), &folder))

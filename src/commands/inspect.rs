@@ -13,8 +13,8 @@ use srm_formats::wrapper::Parcel;
 use srm_formats::{ErrorKind, Format, Rights, convert_each};
 
 use crate::context::Context;
-use crate::failure::{Failure, InFile, Outcome, shown};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliError, CliResult, InFile, shown};
 use crate::sources::KeyFlags;
 use crate::{files, output};
 
@@ -41,8 +41,8 @@ struct Inspection<'a> {
     report: Value,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let mut failures = Failures::default();
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
+    let mut failures = CliErrors::default();
     let mut reports = Vec::new();
     for path in &args.files {
         let mut inspection =
@@ -54,7 +54,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
 }
 
 impl Inspection<'_> {
-    fn run(&mut self) -> Outcome {
+    fn run(&mut self) -> CliResult {
         if let Some(mut file) = files::open_if_dcf(self.path) {
             return self.dcf(Dcf::read(&mut file)).in_file(self.path);
         }
@@ -78,7 +78,7 @@ impl Inspection<'_> {
         }
     }
 
-    fn document(&mut self, format: Format, bytes: &[u8]) -> Outcome {
+    fn document(&mut self, format: Format, bytes: &[u8]) -> CliResult {
         if format == Format::Dcf {
             return self.dcf(Dcf::read(&mut Cursor::new(bytes)));
         }
@@ -100,7 +100,7 @@ impl Inspection<'_> {
         Ok(())
     }
 
-    fn parcel(&mut self, parcel: &Parcel) -> Outcome {
+    fn parcel(&mut self, parcel: &Parcel) -> CliResult {
         for media in &parcel.media {
             let delivery = match media.has_rights {
                 true => "combined delivery",
@@ -120,7 +120,7 @@ impl Inspection<'_> {
     }
 
     /// What cannot be opened for want of a key is still shown, as unverified.
-    fn rights(&mut self, format: Format, bytes: &[u8]) -> Outcome {
+    fn rights(&mut self, format: Format, bytes: &[u8]) -> CliResult {
         let mut keys = self.args.keys.keys(format, self.cx)?;
         let is_locked = |result: &Result<Rights, srm_formats::Error>| {
             result
@@ -154,7 +154,7 @@ impl Inspection<'_> {
                 }
             }
         }
-        results.into_iter().try_for_each(|result| result.map(drop).map_err(Failure::from))
+        results.into_iter().try_for_each(|result| result.map(drop).map_err(CliError::from))
     }
 
     fn esf(&mut self, esf: &Esf, verified: bool, parents: &[(srm_core::ContentId, srm_formats::Parent)]) {
@@ -233,7 +233,7 @@ impl Inspection<'_> {
         self.report["trigger"] = json!(trigger);
     }
 
-    fn dcf(&mut self, dcf: Result<Dcf, srm_formats::Error>) -> Outcome {
+    fn dcf(&mut self, dcf: Result<Dcf, srm_formats::Error>) -> CliResult {
         let dcf = dcf?;
         self.title(
             Format::Dcf,
@@ -271,7 +271,7 @@ impl Inspection<'_> {
     }
 
     /// Files that hold neither rights nor content.
-    fn other(&mut self, bytes: &[u8]) -> Option<Outcome> {
+    fn other(&mut self, bytes: &[u8]) -> Option<CliResult> {
         let text = srm_formats::decode_text(bytes);
         let bytes = text.as_ref().map_or(bytes, |text| text.as_bytes());
         let start = String::from_utf8_lossy(&bytes[..bytes.len().min(2048)]);
@@ -284,7 +284,7 @@ impl Inspection<'_> {
             return Some(
                 RecordingBlock::from_url(&start)
                     .map(|block| self.fields(block.annotate()))
-                    .map_err(Failure::from),
+                    .map_err(CliError::from),
             );
         } else {
             let chain = Certificate::load(bytes).ok()?;

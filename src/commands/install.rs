@@ -6,8 +6,8 @@ use serde_json::json;
 use srm_client::{Error, Installed, Place, Rights};
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliResult, InFile};
 use crate::sources::KeyFlags;
 use crate::{output, values};
 
@@ -23,8 +23,8 @@ pub(crate) struct Args {
     keys: KeyFlags,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
-    let mut failures = Failures::default();
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
+    let mut failures = CliErrors::default();
     let mut report = Vec::new();
     let files = args.keys.load(&args.files, cx, &mut failures)?;
     let (sources, all): (Vec<_>, Vec<_>) =

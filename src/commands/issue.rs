@@ -11,8 +11,8 @@ use srm_formats::roap::{Issuer, Recipient};
 use srm_lab::Home;
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown, usage};
-use crate::terms::Terms;
+use crate::error::{CliResult, InFile, shown, usage};
+use crate::terms::TermFlags;
 use crate::{credentials, files, issuing, output, values};
 
 #[derive(clap::Args)]
@@ -54,7 +54,7 @@ pub(crate) struct Args {
     #[arg(short, long, value_name = "PATH", default_value = "-")]
     output: PathBuf,
     #[command(flatten)]
-    terms: Terms,
+    terms: TermFlags,
     #[command(flatten)]
     protection: Protection,
 }
@@ -82,7 +82,7 @@ struct Protection {
     rek: Option<[u8; 16]>,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let random = &mut Random::system();
     if let Some(card) = cx.typed_card() {
@@ -147,9 +147,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
 }
 
 impl Protection {
-    fn write(&self, offer: &Offer, cx: &Context, random: &mut Random) -> Outcome<String> {
+    fn write(&self, offer: &Offer, cx: &Context, random: &mut Random) -> CliResult<String> {
         let device =
-            || Ok::<_, crate::failure::Failure>(cx.device()?.settings()?.identity.certificate().clone());
+            || Ok::<_, crate::error::CliError>(cx.device()?.settings()?.identity.certificate().clone());
         let home = cx.home()?;
         let certificate = || self.recipient.as_deref().map_or_else(device, credentials::certificate);
         let recipient = match &self.domain {
@@ -166,7 +166,7 @@ impl Protection {
 }
 
 /// The issuer tries the keys of all its groups, and knows all the home's devices.
-fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> Outcome<Asset> {
+fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> CliResult<Asset> {
     let path = PathBuf::from(source);
     let url = if source.contains("rib=") && !path.exists() {
         source.into()
@@ -182,7 +182,7 @@ fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> Outco
         .device_names()?
         .iter()
         .map(|name| Ok(home.device(name)?.settings()?.identity.key().public_key()))
-        .collect::<Outcome<Vec<_>>>()?;
+        .collect::<CliResult<Vec<_>>>()?;
     let open = |key: &dyn Fn(Bci) -> Option<ContentKey>| block.open(key, &recorders, Some(issuer.key()));
     let groups = home
         .group_names()?

@@ -8,8 +8,8 @@ use srm_core::reply::Info;
 use srm_core::{ContentId, RoId, Time};
 
 use crate::context::Context;
-use crate::failure::{Outcome, Sought};
-use crate::{near_miss, output, values};
+use crate::error::{CliResult, Sought};
+use crate::{output, suggestions, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -35,7 +35,7 @@ struct Listing<'a> {
     rights: Vec<&'a RawValue>,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let mut agent = Agent::new(cx.device()?, cx.options())?;
     // The device's rights are still worth showing when the card is out of reach.
     let mut card = Ok(None);
@@ -75,7 +75,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     Ok(())
 }
 
-fn connect(agent: &mut Agent, cx: &Context) -> Outcome<Info> {
+fn connect(agent: &mut Agent, cx: &Context) -> CliResult<Info> {
     let info = agent.connect(cx.transport()?).and_then(|_| agent.card_info());
     Ok(info.inspect_err(|_| agent.disconnect())?)
 }
@@ -85,7 +85,7 @@ impl Args {
         self.on.is_none_or(|on| on == place)
     }
 
-    fn lines(&self, agent: &mut Agent, cx: &Context) -> Outcome<Vec<Line>> {
+    fn lines(&self, agent: &mut Agent, cx: &Context) -> CliResult<Vec<Line>> {
         let now = cx.now();
         let line = |holding: Holding| {
             let text = if cx.json { json!(holding).to_string() } else { describe(&holding, now) };
@@ -94,7 +94,7 @@ impl Args {
         let content = self.content.as_deref().map(ContentId::from);
         let mut lines = agent.list_as(content.as_ref(), line)?;
         if let (Some(content), true) = (content, lines.is_empty())
-            && let Some(meant) = near_miss::meant_id(&Sought::Content(content.clone()), agent)
+            && let Some(meant) = suggestions::meant_id(&Sought::Content(content.clone()), agent)
         {
             warn!("there are no rights for {content}; did you mean {meant}?");
         }

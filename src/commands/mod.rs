@@ -1,7 +1,7 @@
 //! A module for each subcommand.
 
 use crate::context::Context;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::targets::Takes;
 
 mod abandon;
@@ -41,7 +41,7 @@ macro_rules! commands {
         }
 
         impl Command {
-            pub(crate) fn run(self, cx: &Context) -> Outcome {
+            pub(crate) fn run(self, cx: &Context) -> CliResult {
                 match self {
                     $(Self::$name(args) => $module::run(*args, cx),)*
                 }

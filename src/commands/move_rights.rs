@@ -4,8 +4,8 @@ use serde_json::json;
 use srm_client::{Place, RoId};
 
 use crate::context::Context;
-use crate::failure::Outcome;
-use crate::{near_miss, output, values};
+use crate::error::CliResult;
+use crate::{output, suggestions, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -16,14 +16,14 @@ pub(crate) struct Args {
     to: Place,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let id = RoId::from(args.id);
     let mut agent = cx.agent()?;
     let moved = agent.move_rights(&id, args.to);
     if moved.is_err() && agent.device().pending()?.iter().any(|step| step.ro_id == id) {
         warn!("the move is unfinished; the next connection of this device to this card settles it");
     }
-    moved.map_err(|error| near_miss::suggest(error.into(), &mut agent))?;
+    moved.map_err(|error| suggestions::suggest(error.into(), &mut agent))?;
     say!("Moved {id} to the {}", args.to);
     output::answer(|| json!({ "moved": id, "place": args.to }));
     Ok(())

@@ -9,7 +9,7 @@ use srm_core::Action;
 
 use super::consume::{UseFlags, granted};
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown};
+use crate::error::{CliResult, InFile, shown};
 use crate::files::{self, Output};
 use crate::output;
 
@@ -30,7 +30,7 @@ pub(crate) struct Args {
     usage: UseFlags,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let media = files::open_media(&args.file, args.container)?;
     let container = media.container();
     args.usage.check_period([&container.content_id].into_iter().chain(&container.group_id))?;
@@ -73,7 +73,7 @@ fn play(
     agent: &mut Agent,
     media: &Media,
     target: Output,
-) -> Outcome<(u64, Option<(Action, Receipt)>)> {
+) -> CliResult<(u64, Option<(Action, Receipt)>)> {
     let playback = agent.play_media(media, args.usage.action).in_file(&args.file)?;
     for id in playback.installed() {
         output::aside(format_args!("installed the file's own rights {id} on the device"));

@@ -4,7 +4,7 @@ use serde_json::json;
 use srm_client::RoId;
 
 use crate::context::Context;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::output;
 
 #[derive(clap::Args)]
@@ -13,7 +13,7 @@ pub(crate) struct Args {
     id: String,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let id = RoId::from(args.id);
     let places = cx.with_any_rights(cx.options(), |agent| Ok(agent.remove(&id)?))?;
     places.iter().for_each(|place| say!("Removed {id} from the {place}"));

@@ -6,7 +6,7 @@ use srm_daemon::{Address, Card, CardConfig, Control};
 
 use super::serving::{ReaderFlags, announce, stop_signals, wait_for_stop};
 use crate::context::Context;
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 use crate::targets::Takes;
 
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let stop = stop_signals(cx)?;
     let slots = if args.slot.is_empty() { vec![cx.card_name().to_owned()] } else { args.slot };
@@ -55,7 +55,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
                 Card::in_memory(if args.open { CardConfig::open() } else { home.secure_card(name)? })?,
             ))
         };
-        let cards = slots.iter().map(make).collect::<Outcome<HashMap<_, _>>>()?;
+        let cards = slots.iter().map(make).collect::<CliResult<HashMap<_, _>>>()?;
         home.serve_with(config, move |name| {
             cards
                 .get(name)

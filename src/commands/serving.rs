@@ -6,7 +6,7 @@ use signal_hook::iterator::Signals;
 use srm_daemon::{Address, DaemonConfig, SharedSocket, Vpcd};
 
 use crate::context::Context;
-use crate::failure::{Outcome, usage};
+use crate::error::{CliResult, usage};
 use crate::output;
 
 const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
@@ -33,7 +33,7 @@ pub(super) struct ReaderFlags {
 }
 
 impl ReaderFlags {
-    pub(super) fn config(self, cx: &Context) -> Outcome<DaemonConfig> {
+    pub(super) fn config(self, cx: &Context) -> CliResult<DaemonConfig> {
         let mut config = DaemonConfig::default();
         config.vpcd = match (self.vpcd, self.vpcd_listen) {
             (Some(Address::Tcp(address)), _) => Some(Vpcd::Dial(address)),
@@ -60,7 +60,7 @@ pub(super) fn user_id(name: &str) -> Result<u32, &'static str> {
 }
 
 /// Taken before anything listens, so that no signal finds the process unprepared.
-pub(super) fn stop_signals(cx: &Context) -> Outcome<Signals> {
+pub(super) fn stop_signals(cx: &Context) -> CliResult<Signals> {
     let signals = [SIGINT, SIGTERM, SIGHUP];
     for signal in signals {
         signal_hook::flag::register(signal, cx.cancelled.clone())?;

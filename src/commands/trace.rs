@@ -8,7 +8,7 @@ use srm_lab::trace::{self, Decoder, Record};
 use srm_lab::{Fixture, InProcess};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome, shown, usage};
+use crate::error::{CliError, CliResult, Exit, InFile, shown, usage};
 use crate::targets::Takes;
 use crate::{files, output};
 
@@ -67,7 +67,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let show = match args.command {
         Some(Command::Replay { file, fresh }) => return replay(&file, fresh, cx),
         Some(Command::Show(show)) => show,
@@ -100,12 +100,12 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     Ok(())
 }
 
-fn read(path: &Path) -> Outcome<Vec<Record>> {
+fn read(path: &Path) -> CliResult<Vec<Record>> {
     trace::read(files::open_unmarked(path)?).in_file(path)
 }
 
 /// Says whether every key could be put back.
-fn unmask(records: &mut [Record], cx: &Context) -> Outcome<bool> {
+fn unmask(records: &mut [Record], cx: &Context) -> CliResult<bool> {
     if records.iter().any(Record::is_masked) {
         let key = cx.home()?.trace_key()?;
         records
@@ -115,7 +115,7 @@ fn unmask(records: &mut [Record], cx: &Context) -> Outcome<bool> {
     Ok(!records.iter().any(Record::is_masked))
 }
 
-fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
+fn replay(path: &Path, fresh: bool, cx: &Context) -> CliResult {
     cx.refuse_require_secure()?;
     let mut records = read(path)?;
     if !unmask(&mut records, cx)? {
@@ -125,7 +125,7 @@ fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
     let card = fresh
         .then(|| Card::in_memory(fixture.as_ref().map_or_else(CardConfig::open, Fixture::secure_card)))
         .transpose()?;
-    let refused = |failure: Failure| srm_lab::Error::Refused(failure.message);
+    let refused = |failure: CliError| srm_lab::Error::Refused(failure.message);
     let connect = || {
         card.as_ref().map_or_else(
             || cx.transport().map_err(refused),
@@ -152,5 +152,5 @@ fn replay(path: &Path, fresh: bool, cx: &Context) -> Outcome {
         output::counted(differences.len(), "difference")
     );
     output::answer(|| json!({ "records": records.len(), "differences": differences }));
-    if differences.is_empty() { Ok(()) } else { Err(Failure::new(Exit::Failed, "")) }
+    if differences.is_empty() { Ok(()) } else { Err(CliError::new(Exit::Failed, "")) }
 }

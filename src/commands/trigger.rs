@@ -9,7 +9,7 @@ use srm_formats::roap::{Issuer, Trigger};
 use srm_formats::wbxml::Table;
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome};
+use crate::error::{CliError, CliResult, Exit, InFile};
 use crate::{files, output, values};
 
 #[derive(clap::Args)]
@@ -66,11 +66,11 @@ struct Input {
     table: Option<Table>,
 }
 
-fn read(path: &Path, table: Option<Table>) -> Outcome<Trigger> {
+fn read(path: &Path, table: Option<Table>) -> CliResult<Trigger> {
     Trigger::read(&files::read(path)?, table).in_file(path)
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let random = &mut Random::system();
     let trigger = match args.command {
         Command::Decode(input) => read(&input.file, input.table)?,
@@ -99,7 +99,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
             };
             trigger
                 .verify(&domains)
-                .map_err(|error| Failure::new(Exit::BadInput, error).in_file(&input.file))?;
+                .map_err(|error| CliError::new(Exit::BadInput, error).in_file(&input.file))?;
             say!("The signature is right");
             output::answer(|| json!({ "verified": true }));
             return Ok(());

@@ -9,7 +9,7 @@ use srm_lab::trace::{Decoder, Printer};
 
 use super::serving::stop_signals;
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, shown};
+use crate::error::{CliError, CliResult, Exit, shown};
 use crate::output;
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -26,7 +26,7 @@ pub(crate) struct Args {
     bytes: bool,
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let _signals = stop_signals(cx)?;
     if let Some(card) = cx.typed_card().filter(|_| home.is_served()) {
@@ -49,7 +49,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         let has_lapsed = std::mem::replace(&mut asked, Instant::now()).elapsed() > LEASE;
         let mut heard = match home.overhear(Some(next), PAUSE, LEASE) {
             Ok(heard) => heard,
-            Err(_) if !home.is_served() => break Err(Failure::new(Exit::Failed, "the daemon has stopped")),
+            Err(_) if !home.is_served() => break Err(CliError::new(Exit::Failed, "the daemon has stopped")),
             Err(error) => break Err(error.into()),
         };
         next = heard.next;
@@ -77,6 +77,6 @@ fn show(finding: &Finding) {
     let numbers: Vec<_> = finding.exchanges.iter().map(usize::to_string).collect();
     say!("!! {finding} (at {})", numbers.join(", "));
     say!("   should: {}", finding.rule.expected);
-    say!("   mend:   {}", finding.rule.remedy);
+    say!("    fix:   {}", finding.rule.remedy);
     output::answer(|| json!({ "finding": finding }));
 }

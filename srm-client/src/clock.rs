@@ -14,17 +14,17 @@ pub struct Clock {
     runs: bool,
     origin: Instant,
     advanced: Arc<Mutex<Duration>>,
-    source: Option<Arc<Source>>,
+    source: Option<Arc<CallerClock>>,
 }
 
 /// The caller's own clock.
-struct Source {
+struct CallerClock {
     read: Box<dyn Fn() -> SystemTime + Send + Sync>,
     /// Its last reading, and all the steps forward so far.
     seen: Mutex<(SystemTime, Duration)>,
 }
 
-impl Source {
+impl CallerClock {
     fn elapsed(&self) -> Duration {
         let mut seen = self.seen.lock();
         let now = (self.read)();
@@ -34,7 +34,7 @@ impl Source {
     }
 }
 
-impl std::fmt::Debug for Source {
+impl std::fmt::Debug for CallerClock {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("Source")
     }
@@ -59,7 +59,7 @@ impl Clock {
     /// A device's own clock. It is read only within calls, so a use is charged as with [`Clock::fixed`]. Setting it
     /// back gives no rendering time back.
     pub fn reading(read: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
-        let source = Source { seen: Mutex::new((read(), Duration::ZERO)), read: Box::new(read) };
+        let source = CallerClock { seen: Mutex::new((read(), Duration::ZERO)), read: Box::new(read) };
         Self { runs: false, source: Some(Arc::new(source)), ..Self::system() }
     }
 

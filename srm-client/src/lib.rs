@@ -7,8 +7,6 @@ mod error;
 mod holding;
 pub mod link;
 mod media;
-mod obstacle;
-mod reason;
 pub mod transport;
 
 pub use agent::{
@@ -17,11 +15,9 @@ pub use agent::{
 };
 pub use clock::Clock;
 pub use device::{Assume, Device, Pending, Settings, WriteMoment};
-pub use error::{Error, ErrorKind};
+pub use error::{Error, ErrorKind, Obstacle, Reason};
 pub use holding::{Holding, Place};
 pub use media::Media;
-pub use obstacle::Obstacle;
-pub use reason::Reason;
 pub use srm_core::{self as core, Action, ContentId, ContentKey, Denial, Esf, Limits, RoId, Time};
 pub use srm_formats::{self as formats, Keys, Rights, convert};
 pub use srm_io::{Address, StoreError, trace};

@@ -46,14 +46,14 @@ pub(crate) struct Config {
 pub(crate) struct Slot {
     pub config: Config,
     number: u8,
-    contact: Mutex<Option<Contact>>,
-    presence: Mutex<Presence>,
+    contact: Mutex<Option<CardLink>>,
+    presence: Mutex<PresenceWatcher>,
     changed: Condvar,
     watcher: Mutex<Option<JoinHandle<()>>>,
 }
 
 /// A powered card.
-struct Contact {
+struct CardLink {
     connection: Connection,
     /// The stay of the card that was powered.
     token: u64,
@@ -62,7 +62,7 @@ struct Contact {
 }
 
 #[derive(Default)]
-struct Presence {
+struct PresenceWatcher {
     /// Whether the daemon has answered, or has been found missing.
     is_known: bool,
     /// The daemon's token for the card in the slot; zero for none.
@@ -109,7 +109,7 @@ impl Slot {
         drop(self.watcher.lock().take().map(JoinHandle::join));
     }
 
-    fn update(&self, change: impl FnOnce(&mut Presence)) {
+    fn update(&self, change: impl FnOnce(&mut PresenceWatcher)) {
         change(&mut self.presence.lock());
         self.changed.notify_all();
     }
@@ -219,7 +219,7 @@ impl Slot {
         }
         match connection.call(request::RESET, &[]) {
             Ok((answer::OK, atr)) => {
-                Ok(contact.insert(Contact { connection, token, atr, protocol: None }).atr.clone())
+                Ok(contact.insert(CardLink { connection, token, atr, protocol: None }).atr.clone())
             }
             Ok((answer::REFUSED, cause)) => {
                 crate::log::error(&format!(
@@ -236,7 +236,7 @@ impl Slot {
         let mut contact = self.contact.lock();
         // A reset would also power a card that has been torn since.
         let is_same_stay =
-            |held: &mut Contact| next_token(&mut held.connection, STALE).is_ok_and(|now| now == held.token);
+            |held: &mut CardLink| next_token(&mut held.connection, STALE).is_ok_and(|now| now == held.token);
         contact.take_if(|held| !is_same_stay(held));
         self.call(&mut contact, request::RESET, &[protocol], Code::ProtocolNotSupported)?;
         contact.iter_mut().for_each(|held| held.protocol = Some(protocol));
@@ -249,7 +249,7 @@ impl Slot {
 
     fn call(
         &self,
-        contact: &mut Option<Contact>,
+        contact: &mut Option<CardLink>,
         kind: u8,
         body: &[u8],
         refused: Code,

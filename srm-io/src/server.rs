@@ -73,7 +73,7 @@ fn accept(
         let activity = connection.activity.insert(Activity::since(origin)).clone();
         clients.open.lock().insert(number, (stream, activity));
         let handle = handle.clone();
-        let seat = Seat(clients.clone(), number);
+        let seat = Registration(clients.clone(), number);
         let spawned = thread::Builder::new().stack_size(512 << 10).spawn(move || {
             let _seat = seat;
             handle(connection);
@@ -102,9 +102,9 @@ impl Clients {
 }
 
 /// Gives up a connection's place however its thread ends.
-struct Seat(Arc<Clients>, u64);
+struct Registration(Arc<Clients>, u64);
 
-impl Drop for Seat {
+impl Drop for Registration {
     fn drop(&mut self) {
         self.0.open.lock().remove(&self.1);
         self.0.left.notify_all();

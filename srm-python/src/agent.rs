@@ -11,7 +11,7 @@ use crate::device::Device;
 use crate::errors::{Result, bad_value};
 use crate::media;
 use crate::reports::{Availability, Holding, Installed, Receipt};
-use crate::rights::{Rights, Source, seconds};
+use crate::rights::{BytesOrPath, Rights, seconds};
 use crate::using::Use;
 
 fn place(name: &str) -> Result<Place> {
@@ -59,7 +59,7 @@ enum Installable {
     #[pyo3(annotation = "Rights")]
     Rights(Py<Rights>),
     #[pyo3(annotation = "bytes | path")]
-    Document(Source),
+    Document(BytesOrPath),
 }
 
 /// A DRM agent on one device, with at most one card. With `at`, its clock stands at that time until `advance` moves it.
@@ -137,7 +137,7 @@ impl Agent {
     }
 
     /// The rights in a document, also those that are protected for this device.
-    fn convert(&self, py: Python, source: Source) -> Result<Vec<Rights>> {
+    fn convert(&self, py: Python, source: BytesOrPath) -> Result<Vec<Rights>> {
         let document = py.detach(|| source.read())?;
         Ok(self
             .with(py, |agent| Ok(srm_client::convert(&document, &agent.keys())?))?

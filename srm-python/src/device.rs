@@ -9,7 +9,7 @@ use srm_client::{Assume, Settings};
 
 use crate::errors::{Result, bad_value};
 use crate::reports::Unfinished;
-use crate::rights::{Rights, Source, wear};
+use crate::rights::{BytesOrPath, Rights, wear};
 
 /// A device: its key, its own rights and its journal. `Device(path)` opens one that exists.
 #[pyclass(module = "vsrm", frozen)]
@@ -27,9 +27,9 @@ impl Device {
     #[pyo3(signature = (key, certificate, anchor, *, path=None))]
     fn create(
         py: Python,
-        key: Source,
-        certificate: Source,
-        anchor: Source,
+        key: BytesOrPath,
+        certificate: BytesOrPath,
+        anchor: BytesOrPath,
         path: Option<PathBuf>,
     ) -> Result<Self> {
         py.detach(|| {
@@ -59,7 +59,7 @@ impl Device {
         py: Python,
         identities: Option<Vec<String>>,
         systems: Option<Vec<String>>,
-        crl: Option<Source>,
+        crl: Option<BytesOrPath>,
         refuse_unverified: Option<bool>,
     ) -> Result {
         py.detach(|| {
@@ -86,8 +86,8 @@ impl Device {
     fn register_keyset(
         &self,
         py: Python,
-        keyset: Source,
-        issuer: Option<Source>,
+        keyset: BytesOrPath,
+        issuer: Option<BytesOrPath>,
         signed_only: bool,
     ) -> Result {
         py.detach(|| {

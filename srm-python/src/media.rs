@@ -7,7 +7,7 @@ use pyo3::pybacked::PyBackedBytes;
 use srm_client::ContentKey;
 
 use crate::errors::Result;
-use crate::rights::Source;
+use crate::rights::BytesOrPath;
 use crate::using::Use;
 
 /// The first piece of content in a DCF or a DRM message: from a path, from bytes, or from a binary file that can seek.
@@ -25,8 +25,8 @@ pub(crate) fn open(source: &Bound<PyAny>) -> Result<srm_client::Media> {
         return Ok(py.detach(|| srm_client::Media::from_reader(file))?);
     }
     Ok(match source.extract()? {
-        Source::Bytes(bytes) => py.detach(|| srm_client::Media::from_bytes(bytes.to_vec()))?,
-        Source::File(path) => {
+        BytesOrPath::Bytes(bytes) => py.detach(|| srm_client::Media::from_bytes(bytes.to_vec()))?,
+        BytesOrPath::File(path) => {
             // So that a missing file is a FileNotFoundError.
             path.metadata().map_err(|error| crate::rights::in_file(&path, &error))?;
             py.detach(|| srm_client::Media::open(path))?

@@ -17,14 +17,14 @@ use crate::limits::Limits;
 
 /// A document's bytes, or the path of its file.
 #[derive(FromPyObject)]
-pub(crate) enum Source {
+pub(crate) enum BytesOrPath {
     #[pyo3(annotation = "bytes")]
     Bytes(PyBackedBytes),
     #[pyo3(annotation = "path")]
     File(PathBuf),
 }
 
-impl Source {
+impl BytesOrPath {
     /// Reads one byte past the limit at most; the format's reader then refuses it.
     pub(crate) fn read(&self) -> Result<Vec<u8>> {
         let path = match self {
@@ -192,7 +192,7 @@ impl Rights {
 
 /// The rights in a document whose keys are in the clear. For protected rights, see `Agent.convert`.
 #[pyfunction]
-pub(crate) fn convert(py: Python, source: Source) -> Result<Vec<Rights>> {
+pub(crate) fn convert(py: Python, source: BytesOrPath) -> Result<Vec<Rights>> {
     let all =
         py.detach(|| Result::Ok(srm_client::convert(&source.read()?, &Keys::new(time_or_now(None)))?))?;
     Ok(all.into_iter().map(Rights).collect())

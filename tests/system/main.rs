@@ -13,10 +13,10 @@ mod crashes;
 #[cfg(feature = "pcsc")]
 mod current_pcscd;
 mod daemon;
-mod former_ids;
 mod hardening;
 mod known_state;
 mod lab;
+mod legacy_ids;
 mod manual;
 mod pages;
 #[cfg(feature = "pcsc")]

@@ -90,19 +90,19 @@ fn a_wrong_mac_and_a_wrong_proof_are_told_apart_in_the_reason_and_not_on_the_wir
         assert_eq!(status, StatusWord::AUTHENTICATION_FAILED);
         assert!(reason.contains(cause), "{reason}");
     }
-    type Spoiler = fn(&mut Command, Command);
-    let spoilers: [(Spoiler, &str); 3] = [
+    type Corruption = fn(&mut Command, Command);
+    let corruptions: [(Corruption, &str); 3] = [
         (|first, second| *first = second, "right for the sequence number 1, and this is message 0"),
         (|first, _| first.data[0] ^= 1, "under the sequence number 0, the header 84200000 and 0 bytes"),
         (|first, _| first.data.truncate(3), "the data has 3 bytes"),
     ];
-    for (spoil, cause) in spoilers {
+    for (corrupt, cause) in corruptions {
         let (mut channel, _) =
             link::authenticate(&mut reader, &settings.identity, &mut settings.trust, at, true, random)
                 .unwrap();
         let [mut first, second] =
             [(); 2].map(|()| channel.seal_command(Instruction::Info.command(0, Vec::new())));
-        spoil(&mut first, second);
+        corrupt(&mut first, second);
         let (status, reason) = refused(&mut reader, &first);
         assert_eq!(status, StatusWord::CHANNEL_BROKEN);
         assert!(reason.contains(cause), "{reason}");

@@ -8,8 +8,8 @@ use srm_core::{Random, Time};
 use srm_formats::bcast::{Audience, Bci, Item, KeyKind, Layout, Mask, Purchase, Signer};
 
 use crate::context::Context;
-use crate::failure::{Outcome, shown, usage};
-use crate::terms::Terms;
+use crate::error::{CliResult, shown, usage};
+use crate::terms::TermFlags;
 use crate::{files, output, values};
 
 #[derive(clap::Args)]
@@ -83,12 +83,12 @@ pub(crate) struct Args {
     #[arg(short, long, value_name = "PATH")]
     output: PathBuf,
     #[command(flatten)]
-    terms: Terms,
+    terms: TermFlags,
 }
 
 impl Args {
-    fn purchase(&self, number: u32, now: Time) -> Outcome<Purchase> {
-        let mut items = self.assets.iter().map(|text| self.asset(text)).collect::<Outcome<Vec<_>>>()?;
+    fn purchase(&self, number: u32, now: Time) -> CliResult<Purchase> {
+        let mut items = self.assets.iter().map(|text| self.asset(text)).collect::<CliResult<Vec<_>>>()?;
         let first = items.remove(0);
         // An object may hold just keys for others, or just inherit.
         let may_grant_nothing = self.parent.is_some() || !first.is_keyless;
@@ -107,7 +107,7 @@ impl Args {
         Ok(purchase)
     }
 
-    fn asset(&self, text: &str) -> Outcome<Item> {
+    fn asset(&self, text: &str) -> CliResult<Item> {
         let mut item = Item::new(text.parse::<Bci>().map_err(usage)?, self.kind);
         item.category = self.category;
         item.is_keyless = self.no_key;
@@ -134,7 +134,7 @@ impl Args {
     }
 }
 
-pub(super) fn run(args: Args, cx: &Context) -> Outcome {
+pub(super) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let random = &mut Random::system();
     let group = home.group(&args.group)?;

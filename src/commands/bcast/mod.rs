@@ -10,7 +10,7 @@ use srm_core::Random;
 use srm_formats::bcast::{Group, GroupKind, Registration, Scheme};
 
 use crate::context::Context;
-use crate::failure::{Outcome, shown, usage};
+use crate::error::{CliResult, shown, usage};
 use crate::targets::Takes;
 use crate::{credentials, files, output, sources, values};
 
@@ -100,7 +100,7 @@ fn domain(text: &str) -> Result<u64, &'static str> {
         .ok_or("it is not ID or ID.GENERATION, numbers of up to 38 and 10 bits")
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let keyset_of = |group: &str, member: &Member| {
         home.group(group)?.keyset(member.position, &member.domain).map_err(usage)

@@ -8,7 +8,7 @@ use srm_core::{ContentId, KeyId, Period, Random};
 use srm_formats::bcast::{Bci, Layout, NtpTime, Recording, RecordingSeal};
 
 use crate::context::Context;
-use crate::failure::{Outcome, shown, usage};
+use crate::error::{CliResult, shown, usage};
 use crate::files::{self, Output};
 use crate::{output, values};
 
@@ -42,7 +42,7 @@ pub(crate) struct Args {
     output: PathBuf,
 }
 
-pub(super) fn run(args: Args, cx: &Context) -> Outcome {
+pub(super) fn run(args: Args, cx: &Context) -> CliResult {
     let bci = args.bci.parse::<Bci>().map_err(usage)?;
     let random = &mut Random::system();
     let content = ContentId::from(format!(

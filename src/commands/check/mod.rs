@@ -13,7 +13,7 @@ use srm_lab::referee::Evidence;
 
 use super::serving::stop_signals;
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown};
+use crate::error::{CliResult, InFile, shown};
 use crate::output::{self, quoted};
 use crate::targets::Takes;
 use crate::{files, values};
@@ -30,11 +30,11 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Run an agent in any language through every case, on scratch cards
-    Agent(Box<Agent>),
+    Agent(Box<AgentArgs>),
     /// Run the card at --card, --connect or --reader through all of the protocol
     Card {
         #[command(flatten)]
-        choice: Choice,
+        choice: CaseFlags,
         #[command(flatten)]
         reports: Reports,
     },
@@ -47,7 +47,7 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct Agent {
+struct AgentArgs {
     /// The shell command that runs the agent; each step adds a verb such as `use CONTENT-ID play 10`
     #[arg(long, value_name = "COMMAND", required_unless_present = "list")]
     exec: Option<String>,
@@ -58,13 +58,13 @@ struct Agent {
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     timeout: Option<Period>,
     #[command(flatten)]
-    choice: Choice,
+    choice: CaseFlags,
     #[command(flatten)]
     reports: Reports,
 }
 
 #[derive(clap::Args)]
-struct Choice {
+struct CaseFlags {
     /// Only this case, or the cases below this part of a name (repeatable)
     #[arg(long, value_name = "NAME")]
     case: Vec<String>,
@@ -83,7 +83,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     match args.command {
         Command::Agent(args) => agent(*args, cx),
         Command::Card { choice, reports } => card(choice, &reports, cx),
@@ -96,7 +96,7 @@ fn list(names: &[String]) {
     output::answer(|| json!({ "cases": names }));
 }
 
-fn agent(args: Agent, cx: &Context) -> Outcome {
+fn agent(args: AgentArgs, cx: &Context) -> CliResult {
     let mut suite = AgentSuite::new(args.exec.clone().unwrap_or_default());
     suite.open = args.open;
     suite.cases = args.choice.case;
@@ -120,7 +120,7 @@ fn agent(args: Agent, cx: &Context) -> Outcome {
     args.reports.conclude(&printer.finish(verdict))
 }
 
-fn card(choice: Choice, reports: &Reports, cx: &Context) -> Outcome {
+fn card(choice: CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
     cx.refuse_require_secure()?;
     let mut suite = CardSuite::default();
     suite.cases = choice.case;
@@ -146,7 +146,7 @@ fn card(choice: Choice, reports: &Reports, cx: &Context) -> Outcome {
     reports.conclude(&printer.finish(verdict))
 }
 
-fn trace(path: &Path, reports: &Reports) -> Outcome {
+fn trace(path: &Path, reports: &Reports) -> CliResult {
     let records = srm_lab::trace::read(files::open_unmarked(path)?).in_file(path)?;
     let unseen = records.iter().filter(|record| record.is_secure() && !record.is_deciphered()).count();
     if unseen > 0 {

@@ -6,9 +6,9 @@ use std::sync::{Mutex, PoisonError};
 
 use indicatif::ProgressBar;
 use serde_json::json;
-use srm_lab::check::{Case, Outcome as Ended, Verdict};
+use srm_lab::check::{Case, CliResult as Ended, Verdict};
 
-use crate::failure::{Exit, Failure, Outcome};
+use crate::error::{CliError, CliResult, Exit};
 use crate::{files, output};
 
 #[derive(clap::Args)]
@@ -22,7 +22,7 @@ pub(super) struct Reports {
 }
 
 impl Reports {
-    pub(super) fn conclude(&self, verdict: &Verdict) -> Outcome {
+    pub(super) fn conclude(&self, verdict: &Verdict) -> CliResult {
         if let Some(path) = &self.junit {
             files::write(path, verdict.to_junit().as_bytes())?;
         }
@@ -35,7 +35,7 @@ impl Reports {
         output::answer(
             || json!({ "cases": verdict.cases, "passed": passed, "failed": failed, "skipped": skipped }),
         );
-        if failed == 0 { Ok(()) } else { Err(Failure::new(Exit::Failed, "")) }
+        if failed == 0 { Ok(()) } else { Err(CliError::new(Exit::Failed, "")) }
     }
 }
 

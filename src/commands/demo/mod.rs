@@ -15,7 +15,7 @@ use srm_lab::{Home, Serving};
 
 use super::consume::granted;
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, shown, usage};
+use crate::error::{CliError, CliResult, Exit, shown, usage};
 use crate::output;
 
 const SONG: &str = include_str!("song.rel.xml");
@@ -25,7 +25,7 @@ const POEM: &str =
 #[derive(clap::Args)]
 pub(crate) struct Args {}
 
-pub(crate) fn run(_: Args, _: &Context) -> Outcome {
+pub(crate) fn run(_: Args, _: &Context) -> CliResult {
     let folder = tempfile::Builder::new().prefix("vsrm-demo-").tempdir()?;
     // A fixed date keeps the sample rights valid whenever this runs.
     let home = Home::new(folder.path());
@@ -54,14 +54,14 @@ pub(crate) fn run(_: Args, _: &Context) -> Outcome {
     let mut agent = connect(&home, now)?;
     super::list::show(&agent.list()?, Place::Card, now);
     if play_out(&mut agent, &song, now)? > 0 {
-        return Err(Failure::new(Exit::Failed, "the restart refilled the rights"));
+        return Err(CliError::new(Exit::Failed, "the restart refilled the rights"));
     }
     say!(
         "   Refused: {}",
         agent
             .install(&song, Place::Card)
             .err()
-            .ok_or_else(|| Failure::new(Exit::Failed, "the reinstall was accepted"))?
+            .ok_or_else(|| CliError::new(Exit::Failed, "the reinstall was accepted"))?
     );
 
     let text = protected_content(&home, &mut agent, now)?;
@@ -73,13 +73,13 @@ pub(crate) fn run(_: Args, _: &Context) -> Outcome {
     Ok(())
 }
 
-fn serve(home: &Home) -> Outcome<Serving> {
+fn serve(home: &Home) -> CliResult<Serving> {
     let mut config = DaemonConfig::default();
     config.slots.push(Home::DEFAULT.into());
     Ok(home.serve(config)?)
 }
 
-fn connect(home: &Home, now: Time) -> Outcome<Agent> {
+fn connect(home: &Home, now: Time) -> CliResult<Agent> {
     let mut options = Options::default();
     options.clock = Clock::fixed(now);
     let mut agent = Agent::new(home.device(Home::DEFAULT)?, options)?;
@@ -87,7 +87,7 @@ fn connect(home: &Home, now: Time) -> Outcome<Agent> {
     Ok(agent)
 }
 
-fn play_out(agent: &mut Agent, rights: &Rights, now: Time) -> Outcome<u32> {
+fn play_out(agent: &mut Agent, rights: &Rights, now: Time) -> CliResult<u32> {
     let mut plays = 0;
     loop {
         match agent.consume(&rights.esfs()[0].assets[0].content_id, Action::Play, 0) {
@@ -102,7 +102,7 @@ fn play_out(agent: &mut Agent, rights: &Rights, now: Time) -> Outcome<u32> {
     }
 }
 
-fn protected_content(home: &Home, agent: &mut Agent, now: Time) -> Outcome<String> {
+fn protected_content(home: &Home, agent: &mut Agent, now: Time) -> CliResult<String> {
     let random = &mut Random::system();
     let content = ContentId::from("cid:poem@example.com");
     say!(

@@ -24,7 +24,7 @@ pub(crate) enum Controls {
         #[arg(long)]
         stay_out: bool,
     },
-    /// Add a rule that spoils commands
+    /// Add a rule that hits commands
     Fault(FaultRule),
     /// Disarm the cut and all faults
     Clear,
@@ -96,7 +96,7 @@ pub(crate) struct FaultRule {
     /// Only APDUs whose CLA, INS, P1 and P2 match this, where ? is any digit, as in "0? B0 ?? ??"
     #[arg(long, value_name = "HEX")]
     header: Option<Header>,
-    /// Spoil resets instead: with --drop no ATR comes, with --corrupt a garbled one
+    /// Hit resets instead: with --drop no ATR comes, with --corrupt a garbled one
     #[arg(long, conflicts_with_all = ["command", "header", "status", "full"])]
     reset: bool,
     /// Only the Nth matching command

@@ -12,7 +12,7 @@ use srm_core::Printable;
 use srm_daemon::{Control, Image, Report, Status};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, InFile, Outcome, usage};
+use crate::error::{CliError, CliResult, Exit, InFile, usage};
 use crate::targets::Takes;
 use crate::{files, output};
 
@@ -57,7 +57,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     match args.command {
         Command::Sweep(args) => return sweep::run(*args, cx),
         Command::Place(args) => return place::run(&args, cx),
@@ -91,7 +91,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         }
         Command::Export { output } => {
             let Report::Image(image) = control(cx, Control::Export)? else {
-                return Err(Failure::new(Exit::Failed, "the daemon gave no image"));
+                return Err(CliError::new(Exit::Failed, "the daemon gave no image"));
             };
             files::write(&output, &image.to_bytes())?;
             if files::is_standard(&output) {
@@ -112,7 +112,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     Ok(())
 }
 
-fn warn_if_foreign(image: &Image, name: &str, cx: &Context) -> Outcome {
+fn warn_if_foreign(image: &Image, name: &str, cx: &Context) -> CliResult {
     let Some(theirs) = image.trust() else { return Ok(()) };
     let ours = cx.home()?.trust()?;
     if !theirs.anchors().any(|anchor| ours.anchors().any(|own| own == anchor)) {
@@ -128,7 +128,7 @@ fn warn_if_foreign(image: &Image, name: &str, cx: &Context) -> Outcome {
     Ok(())
 }
 
-pub(super) fn control(cx: &Context, control: Control) -> Outcome<Report> {
+pub(super) fn control(cx: &Context, control: Control) -> CliResult<Report> {
     if cx.is_elsewhere() {
         return Err(usage(
             "controls reach a card only through its owner's home, never by --connect or --reader",
@@ -137,10 +137,10 @@ pub(super) fn control(cx: &Context, control: Control) -> Outcome<Report> {
     Ok(cx.home()?.control(cx.card_name(), control)?)
 }
 
-pub(super) fn status(report: Report) -> Outcome<Status> {
+pub(super) fn status(report: Report) -> CliResult<Status> {
     if let Report::Status(status) = report {
         Ok(*status)
     } else {
-        Err(Failure::new(Exit::Failed, "the daemon gave no status"))
+        Err(CliError::new(Exit::Failed, "the daemon gave no status"))
     }
 }

@@ -9,8 +9,8 @@ use srm_daemon::Control;
 use srm_lab::Wear;
 
 use crate::context::Context;
-use crate::failure::{InFile, Outcome};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliResult, InFile};
 use crate::sources::KeyFlags;
 use crate::targets::Takes;
 use crate::{output, values};
@@ -42,13 +42,13 @@ impl Args {
     }
 }
 
-pub(super) fn run(args: &Args, cx: &Context) -> Outcome {
+pub(super) fn run(args: &Args, cx: &Context) -> CliResult {
     let mut wear = Wear::default();
     wear.uses_left = args.uses_left;
     wear.seconds_left = args.time_left.as_ref().map(Period::seconds);
     wear.started = args.started.map(|moment| moment.resolve(cx.now()));
 
-    let mut failures = Failures::default();
+    let mut failures = CliErrors::default();
     let mut placed = Vec::new();
     for loaded in args.keys.load(&args.files, cx, &mut failures)? {
         for rights in &loaded.rights {

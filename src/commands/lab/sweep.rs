@@ -9,7 +9,7 @@ use srm_core::Period;
 use srm_lab::sweep::{Exec, OwnAgent, Point, Report, Run, Scenario, Side, Sweep};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, usage};
+use crate::error::{CliError, CliResult, Exit, usage};
 use crate::targets::Takes;
 use crate::{files, output, values};
 
@@ -70,7 +70,7 @@ pub(crate) struct Args {
     timeout: Period,
 }
 
-pub(super) fn run(args: Args, cx: &Context) -> Outcome {
+pub(super) fn run(args: Args, cx: &Context) -> CliResult {
     let bar = output::progress(0, "{pos} of {len} cut points");
     let progress = |done: usize, all: usize| {
         bar.set_length(all as u64);
@@ -116,7 +116,7 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
         show_totals(&report)
     }
     let failures =
-        report.failures().map(|run| Ok((run, args.reproduce(run, cx)?))).collect::<Outcome<Vec<_>>>()?;
+        report.failures().map(|run| Ok((run, args.reproduce(run, cx)?))).collect::<CliResult<Vec<_>>>()?;
     for (run, command) in &failures {
         say!(
             "\nFAILED {} at {}: {}\n  {command}",
@@ -125,13 +125,13 @@ pub(super) fn run(args: Args, cx: &Context) -> Outcome {
             run.failure.as_deref().unwrap_or_default()
         );
         if let Some(finding) = run.findings.first().filter(|finding| !finding.is_advice) {
-            say!("  should: {}\n  mend:   {}", finding.rule.expected, finding.rule.remedy);
+            say!("  should: {}\n  fix:   {}", finding.rule.expected, finding.rule.remedy);
         }
     }
     say!("\n{}, {} failed", output::counted(report.runs.len(), "run"), failures.len());
     let reproduce: Vec<_> = failures.iter().map(|(_, command)| command).collect();
     output::answer(|| json!({ "runs": report.runs, "failed": failures.len(), "reproduce": reproduce }));
-    if failures.is_empty() { Ok(()) } else { Err(Failure::new(Exit::Failed, "")) }
+    if failures.is_empty() { Ok(()) } else { Err(CliError::new(Exit::Failed, "")) }
 }
 
 fn show_totals(report: &Report) {
@@ -178,7 +178,7 @@ impl Args {
         if self.exec.is_some() { Takes { card: true, ..Takes::UNTRACED } } else { Takes::UNTRACED }
     }
 
-    fn reproduce(&self, run: &Run, cx: &Context) -> Outcome<String> {
+    fn reproduce(&self, run: &Run, cx: &Context) -> CliResult<String> {
         let cut = match (&run.cuts[..], &self.exec) {
             ([], None) => " --single".into(),
             ([], Some(_)) => String::new(),

@@ -9,7 +9,7 @@ use srm_daemon::Address;
 
 use super::pcscd::hidden_folder_of;
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, shown, usage};
+use crate::error::{CliResult, InFile, shown, usage};
 use crate::{files, output};
 
 #[derive(clap::Args)]
@@ -28,7 +28,7 @@ pub(super) struct Args {
     output: PathBuf,
 }
 
-pub(super) fn run(Args { library, slots, timeout, output }: Args, cx: &Context) -> Outcome {
+pub(super) fn run(Args { library, slots, timeout, output }: Args, cx: &Context) -> CliResult {
     let library = match library {
         Some(path) => std::path::absolute(path)?,
         None => std::env::current_exe()?.with_file_name("libsrm_ifd.so"),
@@ -82,7 +82,7 @@ pub(super) fn run(Args { library, slots, timeout, output }: Args, cx: &Context) 
 }
 
 /// reader.conf has no quoting.
-fn plain(path: &Path) -> Outcome<&str> {
+fn plain(path: &Path) -> CliResult<&str> {
     let fits = |text: &&str| text.chars().all(|c| c.is_ascii_alphanumeric() || "/-._@".contains(c));
     path.to_str().filter(fits).ok_or_else(|| {
         usage("pcscd can read only letters, digits and / - . _ @ in a path; use another folder or a link")

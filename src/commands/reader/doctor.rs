@@ -10,9 +10,9 @@ use srm_daemon::Address;
 use srm_io::access::{READ, WRITE};
 use srm_lab::Home;
 
-use super::pcscd::{self, Entry, Obstacle, Process};
+use super::pcscd::{self, AccessProblem, Entry, Process};
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, shown};
+use crate::error::{CliError, CliResult, Exit, shown};
 use crate::output;
 
 const RESTART: &str = "sudo systemctl restart pcscd";
@@ -40,7 +40,7 @@ struct Doctor {
     problems: Vec<Problem>,
 }
 
-pub(super) fn run(args: &Args, cx: &Context) -> Outcome {
+pub(super) fn run(args: &Args, cx: &Context) -> CliResult {
     let mut doctor = Doctor { home: cx.home()?, pcscd: None, problems: Vec::new() };
     doctor.find_pcscd();
     let running_with = doctor.pcscd.as_ref().and_then(|process| process.config.clone());
@@ -62,7 +62,7 @@ pub(super) fn run(args: &Args, cx: &Context) -> Outcome {
         say!("Nothing is wrong that can be seen from here");
         return Ok(());
     }
-    Err(Failure::new(Exit::Failed, ""))
+    Err(CliError::new(Exit::Failed, ""))
 }
 
 impl Doctor {
@@ -254,10 +254,10 @@ impl Doctor {
     }
 }
 
-fn explain(obstacle: &Obstacle, pcscd: &Process) -> String {
+fn explain(obstacle: &AccessProblem, pcscd: &Process) -> String {
     match obstacle {
-        Obstacle::Hidden => "its unit hides that folder".into(),
-        Obstacle::Forbidden(part) => {
+        AccessProblem::Hidden => "its unit hides that folder".into(),
+        AccessProblem::Forbidden(part) => {
             format!("as user {} with no capabilities, it lacks permission on {}", pcscd.user, shown(part))
         }
     }

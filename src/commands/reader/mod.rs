@@ -9,7 +9,7 @@ mod wait;
 use srm_core::Period;
 
 use crate::context::Context;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::targets::Takes;
 use crate::values;
 
@@ -34,7 +34,7 @@ enum Command {
     },
     /// Write the reader.conf entry that points pcscd, through vsrm's driver, at --connect or this home's daemon
     Conf(conf::Args),
-    /// Find what is wrong between the daemon and a PC/SC program, and say how to mend it
+    /// Find what is wrong between the daemon and a PC/SC program, and say how to fix it
     Doctor(doctor::Args),
 }
 
@@ -48,7 +48,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     match args.command {
         Command::Conf(args) => conf::run(args, cx),
         Command::Doctor(args) => doctor::run(&args, cx),
@@ -62,6 +62,6 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
         #[cfg(feature = "pcsc")]
         Command::Wait { empty, timeout } => wait::run(!empty, &timeout, cx),
         #[cfg(not(feature = "pcsc"))]
-        _ => Err(crate::failure::without_pcsc()),
+        _ => Err(crate::error::without_pcsc()),
     }
 }

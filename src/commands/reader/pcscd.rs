@@ -37,7 +37,7 @@ pub(super) struct Process {
 }
 
 /// What keeps pcscd from a file.
-pub(super) enum Obstacle {
+pub(super) enum AccessProblem {
     Hidden,
     /// It lacks permission on this part of the path.
     Forbidden(PathBuf),
@@ -72,17 +72,17 @@ impl Process {
     }
 
     /// `path` exists for us. `wanted` is the access that pcscd needs to it.
-    pub(super) fn obstacle(&self, path: &Path, wanted: u16) -> Option<Obstacle> {
+    pub(super) fn obstacle(&self, path: &Path, wanted: u16) -> Option<AccessProblem> {
         let path = path.canonicalize().ok()?;
         if self.hides(&path) {
-            return Some(Obstacle::Hidden);
+            return Some(AccessProblem::Hidden);
         }
         let is_forbidden = |part: &&Path| {
             let bits = if **part == path { wanted } else { ENTER };
             !access::permits(part, self.user, &self.groups, bits).unwrap_or(true)
         };
         let forbidden = path.ancestors().filter(is_forbidden).last().filter(|_| !self.overrides_permissions);
-        forbidden.map(|part| Obstacle::Forbidden(part.into()))
+        forbidden.map(|part| AccessProblem::Forbidden(part.into()))
     }
 
     /// Whether something is mounted over a folder of the path for pcscd, and not for us.

@@ -14,7 +14,7 @@ use srm_lab::{Fixture, InProcess, spaced_hex};
 
 use crate::commands::lab::Controls;
 use crate::context::Context;
-use crate::failure::{InFile, Outcome, usage};
+use crate::error::{CliResult, InFile, usage};
 use crate::sources::KeyFlags;
 use crate::{files, values};
 
@@ -42,7 +42,7 @@ impl<'a> Workbench<'a> {
         Self { cx, fresh, quiet, fixture: None, card: None, protocol: None, folder: PathBuf::new() }
     }
 
-    pub(crate) fn runner_on<T: Transport>(&self, transport: T) -> Outcome<Runner<T>> {
+    pub(crate) fn runner_on<T: Transport>(&self, transport: T) -> CliResult<Runner<T>> {
         let mut runner = Runner::new(transport);
         if let Some(protocol) = self.protocol {
             runner.choose_protocol(protocol)?;
@@ -60,7 +60,7 @@ impl<'a> Workbench<'a> {
             .into())
     }
 
-    pub(crate) fn control(&self, control: Control) -> Outcome {
+    pub(crate) fn control(&self, control: Control) -> CliResult {
         self.check_lab().map_err(usage)?;
         match &self.card {
             Some(card) => card.control(control)?,
@@ -70,7 +70,7 @@ impl<'a> Workbench<'a> {
     }
 
     /// The way to the card, for a script whose files are in `folder`.
-    pub(crate) fn connect(&mut self, wanted: FreshCard, folder: &Path) -> Outcome<Box<dyn Transport>> {
+    pub(crate) fn connect(&mut self, wanted: FreshCard, folder: &Path) -> CliResult<Box<dyn Transport>> {
         self.cx.refuse_require_secure()?;
         self.folder = folder.into();
         self.card = if self.fresh {
@@ -93,17 +93,17 @@ impl<'a> Workbench<'a> {
             .map_or_else(|| self.cx.transport(), |card| self.cx.traced(InProcess::from(card.session())))
     }
 
-    fn fixture(&mut self) -> Outcome<&Fixture> {
+    fn fixture(&mut self) -> CliResult<&Fixture> {
         let fixture = self.fixture.take().map_or_else(Fixture::new, Ok)?;
         Ok(self.fixture.insert(fixture))
     }
 
     /// The device that talks to the card.
-    pub(crate) fn settings(&mut self) -> Outcome<Settings> {
+    pub(crate) fn settings(&mut self) -> CliResult<Settings> {
         if self.fresh { Ok(self.fixture()?.settings()) } else { Ok(self.cx.device()?.settings()?) }
     }
 
-    fn identify(&mut self, who: Who) -> Outcome<(Identity, Trust)> {
+    fn identify(&mut self, who: Who) -> CliResult<(Identity, Trust)> {
         let settings = match who {
             Who::Device => self.settings()?,
             Who::Revoked if self.fresh => return Ok(revoked(self.fixture()?)?),
@@ -113,13 +113,13 @@ impl<'a> Workbench<'a> {
         Ok((settings.identity, settings.trust))
     }
 
-    pub(crate) fn read_rights(&self, path: &Path) -> Outcome<Vec<Rights>> {
+    pub(crate) fn read_rights(&self, path: &Path) -> CliResult<Vec<Rights>> {
         let bytes = files::read(path)?;
         let keys = KeyFlags::default().keys(Format::recognise(&bytes).in_file(path)?.0, self.cx)?;
         convert(&bytes, &keys).in_file(path)
     }
 
-    fn convert(&self, path: &Path) -> Outcome<Vec<u8>> {
+    fn convert(&self, path: &Path) -> CliResult<Vec<u8>> {
         Ok(self
             .read_rights(path)?
             .iter()

@@ -11,8 +11,8 @@ use serde_json::json;
 use srm_lab::script::{Script, junit};
 
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, shown};
-use crate::failures::Failures;
+use crate::error::CliErrors;
+use crate::error::{CliError, CliResult, Exit, shown};
 use crate::targets::Takes;
 use crate::{files, output};
 
@@ -42,19 +42,19 @@ impl Args {
     }
 }
 
-pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(mut args: Args, cx: &Context) -> CliResult {
     let mut bench = Workbench::new(cx, args.fresh, args.quiet);
     bench.protocol = args.protocol;
     if args.files.is_empty() {
         if std::io::stdin().is_terminal() {
             if args.quiet || args.junit.is_some() {
-                return Err(crate::failure::usage("--quiet and --junit are for scripts; name a file"));
+                return Err(crate::error::usage("--quiet and --junit are for scripts; name a file"));
             }
             return super::shell::run(super::shell::Args { fresh: args.fresh, protocol: args.protocol }, cx);
         }
         args.files.push("-".into());
     }
-    let mut failures = Failures::default();
+    let mut failures = CliErrors::default();
     let mut results = Vec::new();
     for path in &args.files {
         let started = Instant::now();
@@ -75,17 +75,17 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> Outcome {
     failures.outcome()
 }
 
-fn run_file(path: &Path, bench: &mut Workbench) -> Outcome<usize> {
-    let placed = |exit, error| Failure::new(exit, format_args!("{}:{error}", shown(path)));
+fn run_file(path: &Path, bench: &mut Workbench) -> CliResult<usize> {
+    let placed = |exit, error| CliError::new(exit, format_args!("{}:{error}", shown(path)));
     let script = Script::parse(&files::read(path)?).map_err(|error| placed(Exit::BadInput, error))?;
     if script.is_empty() {
         return Err(
-            Failure::new(Exit::BadInput, "it has no command, so nothing would be checked").in_file(path)
+            CliError::new(Exit::BadInput, "it has no command, so nothing would be checked").in_file(path)
         );
     }
     script.warnings().iter().for_each(|warning| warn!("{}:{warning}", shown(path)));
     if let (Some(line), Err(cause)) = (script.first_lab_line(), bench.check_lab()) {
-        return Err(Failure::new(Exit::Usage, format_args!("{}:{line}: {cause}", shown(path))));
+        return Err(CliError::new(Exit::Usage, format_args!("{}:{line}: {cause}", shown(path))));
     }
     let transport = bench.connect(script.card(), path.parent().unwrap_or(path))?;
     let mut runner = bench.runner_on(transport)?;

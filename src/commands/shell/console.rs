@@ -14,7 +14,7 @@ use super::echo::Echo;
 use super::named::{Named, Rendering, Which};
 use crate::commands::script::Workbench;
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, usage};
+use crate::error::{CliError, CliResult, Exit, usage};
 
 pub(super) struct Console<'a> {
     runner: Runner<Echo>,
@@ -30,15 +30,17 @@ impl<'a> Console<'a> {
         Self { runner, bench, cx, last_change: None, taken: HashMap::new(), known: Known::default() }
     }
 
-    pub(super) fn run_script(&mut self, line: &str) -> Outcome {
+    pub(super) fn run_script(&mut self, line: &str) -> CliResult {
         let script =
-            Script::parse(line.as_bytes()).map_err(|error| Failure::new(Exit::BadInput, error.cause))?;
-        self.runner.run(&script, &mut self.bench).map_err(|error| Failure::new(Exit::Failed, error.cause))
+            Script::parse(line.as_bytes()).map_err(|error| CliError::new(Exit::BadInput, error.cause))?;
+        self.runner.run(&script, &mut self.bench).map_err(|error| CliError::new(Exit::Failed, error.cause))
     }
 
-    pub(super) fn run(&mut self, command: Named) -> Outcome {
+    pub(super) fn run(&mut self, command: Named) -> CliResult {
         let request = match command {
-            Named::Select => return self.runner.message(&Command::select()).map(drop).map_err(Failure::from),
+            Named::Select => {
+                return self.runner.message(&Command::select()).map(drop).map_err(CliError::from);
+            }
             Named::Auth => return self.authenticate(),
             Named::Challenge => return self.run_script(&hex::encode([CLA_ISO, INS_GET_CHALLENGE, 0, 0, 8])),
             Named::Reset => return self.run_script("reset"),
@@ -85,7 +87,7 @@ impl<'a> Console<'a> {
     }
 
     /// `None` for a refusal, which has been shown.
-    fn send(&mut self, request: &Request) -> Outcome<Option<Reply>> {
+    fn send(&mut self, request: &Request) -> CliResult<Option<Reply>> {
         if let Request::Change(operation, change) = request {
             self.last_change = Some((*operation, change.clone()));
         }
@@ -110,7 +112,7 @@ impl<'a> Console<'a> {
         self.known.contents.extend(esf.assets.iter().map(|asset| asset.content_id.to_string()));
     }
 
-    fn authenticate(&mut self) -> Outcome {
+    fn authenticate(&mut self) -> CliResult {
         let selected = self.runner.message(&Command::select())?;
         let profile =
             Profile::from_fci(&selected.data).map_err(|_| usage("the card has no vsrm application"))?;
@@ -122,11 +124,11 @@ impl<'a> Console<'a> {
         }
     }
 
-    fn last(&self) -> Outcome<(OperationId, Change)> {
+    fn last(&self) -> CliResult<(OperationId, Change)> {
         self.last_change.clone().ok_or_else(|| usage("no command has changed anything yet"))
     }
 
-    fn bundle_in(&self, path: &Path) -> Outcome<Bundle> {
+    fn bundle_in(&self, path: &Path) -> CliResult<Bundle> {
         match &self.bench.read_rights(path)?[..] {
             [rights] => Ok(Bundle { verified: rights.is_verified(), esfs: rights.esfs().into() }),
             several => {
@@ -136,7 +138,7 @@ impl<'a> Console<'a> {
         }
     }
 
-    fn entry(&mut self, handle: Handle) -> Outcome<Entry> {
+    fn entry(&mut self, handle: Handle) -> CliResult<Entry> {
         say!("(first READ, to learn about the handle {handle})");
         match self.send(&Request::Read(handle))? {
             Some(Reply::Entry(entry)) => Ok(entry),
@@ -145,7 +147,7 @@ impl<'a> Console<'a> {
     }
 
     /// The operation id of the lock or the move that these rights are under.
-    fn hold_of(&mut self, id: &str) -> Outcome<OperationId> {
+    fn hold_of(&mut self, id: &str) -> CliResult<OperationId> {
         say!("(first LIST, to learn the operation that holds {id})");
         let filter = Filter::Rights(id.into());
         let Some(Reply::Page { entries, .. }) =
@@ -157,14 +159,14 @@ impl<'a> Console<'a> {
         hold(held.ok_or_else(|| usage(format_args!("the card has no rights of the id {id}")))?)
     }
 
-    fn consume(&mut self, handle: Handle, rendering: Rendering) -> Outcome<Change> {
+    fn consume(&mut self, handle: Handle, rendering: Rendering) -> CliResult<Change> {
         let esf = if rendering.content.is_some() { Esf::new("") } else { self.entry(handle)?.esf };
         let seconds =
             u32::try_from(rendering.length.seconds()).map_err(|_| usage("--for is longer than 136 years"))?;
         Ok(Change::Consume { handle, usage: self.usage(&esf, &rendering)?, rendering: seconds })
     }
 
-    fn update(&mut self, handle: Handle, rendering: &Rendering, release: bool) -> Outcome<Change> {
+    fn update(&mut self, handle: Handle, rendering: &Rendering, release: bool) -> CliResult<Change> {
         let entry = self.entry(handle)?;
         let lock = hold(&entry)?;
         let grant = rules::decide(&entry.esf, &self.usage(&entry.esf, rendering)?)
@@ -173,7 +175,7 @@ impl<'a> Console<'a> {
         Ok(Change::Update { handle, lock, state, release })
     }
 
-    fn usage(&mut self, esf: &Esf, rendering: &Rendering) -> Outcome<Usage> {
+    fn usage(&mut self, esf: &Esf, rendering: &Rendering) -> CliResult<Usage> {
         let first = || esf.assets.first().map(|asset| asset.content_id.clone());
         let content = rendering.content.as_deref().map(Into::into).or_else(first);
         let mut wanted = Usage::new(
@@ -192,7 +194,7 @@ fn new(change: Change) -> Request {
     Request::Change(OperationId(Random::system().array()), change)
 }
 
-fn hold(entry: &Entry) -> Outcome<OperationId> {
+fn hold(entry: &Entry) -> CliResult<OperationId> {
     match entry.hold {
         Hold::Locked { operation, .. } | Hold::Moving { operation, .. } => Ok(operation),
         _ => Err(usage(format_args!("{} is neither locked nor moving", entry.esf.id))),

@@ -16,9 +16,9 @@ use self::console::Console;
 use self::named::Line;
 use super::script::Workbench;
 use crate::context::Context;
-use crate::failure::{Exit, Failure, Outcome, usage};
+use crate::error::{CliError, CliResult, Exit, usage};
 use crate::targets::Takes;
-use crate::{near_miss, output, values};
+use crate::{output, suggestions, values};
 
 const GREETING: &str =
     "Type a command such as auth or list, or an APDU in hex. Tab completes. Also: help, quit.";
@@ -39,7 +39,7 @@ impl Args {
     }
 }
 
-pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
+pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     if cx.json {
         return Err(usage("the shell has no JSON; for programs, see `vsrm script`"));
     }
@@ -48,7 +48,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     let transport = echo::Echo::new(bench.connect(FreshCard::default(), ".".as_ref())?, cx.is_any_card());
     let mut console = Console::new(bench.runner_on(transport)?, bench, cx);
 
-    let failed = |error| Failure::new(Exit::Failed, format_args!("cannot use the terminal: {error}"));
+    let failed = |error| CliError::new(Exit::Failed, format_args!("cannot use the terminal: {error}"));
     let grammar = values::lenient(Line::command());
     let config = Config::builder().completion_type(CompletionType::List).build();
     let mut editor = Editor::<Completion, FileHistory>::with_config(config).map_err(failed)?;
@@ -80,14 +80,14 @@ pub(crate) fn run(args: Args, cx: &Context) -> Outcome {
     }
 }
 
-fn obey(line: &str, grammar: &clap::Command, console: &mut Console) -> Outcome {
+fn obey(line: &str, grammar: &clap::Command, console: &mut Console) -> CliResult {
     let first = line.split_whitespace().next().unwrap_or_default().to_lowercase();
     let first = if first == "?" { "help".into() } else { first };
     if first != "help" && grammar.find_subcommand(&first).is_none() {
         let names = grammar.get_subcommands().map(clap::Command::get_name);
         return console.run_script(line).map_err(|mut failure| {
             if failure.exit == Exit::BadInput && first.starts_with(|letter: char| letter.is_alphabetic()) {
-                let hint = near_miss::nearest(&first, names).map(|name| format!("did you mean {name}?"));
+                let hint = suggestions::nearest(&first, names).map(|name| format!("did you mean {name}?"));
                 failure.message += &format!(", nor a command; {}", hint.as_deref().unwrap_or("type help"));
             }
             failure

@@ -8,24 +8,24 @@ use srm_core::message::{Bundle, Change, Installation, Request};
 use srm_core::reply::Reply;
 use srm_formats::Rights;
 
-use super::former::{former_id, is_new_to_device};
 use super::install::{install_on_device, prepare};
+use super::legacy_ids::{former_id, is_new_to_device};
 use super::{Agent, Installed, Place, Relatives};
-use crate::device::{Held, Note};
+use crate::device::{JournalEntry, StoredRights};
 use crate::error::{Error, Result};
 
 /// A cut leaves at most so many installs to be settled.
 const BATCH: usize = 255;
 
-struct Noted {
-    note: Note,
-    for_card: Held,
+struct Journaled {
+    entry: JournalEntry,
+    for_card: StoredRights,
     installed: Installed,
 }
 
 /// What became of a batch that was sent as one command. Unless it is done, each install is sent again alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Together {
+enum BatchResult {
     Done,
     NotDone,
     Unknown,
@@ -90,14 +90,15 @@ impl Agent {
     fn batch_to_device(&mut self, batch: &[&Rights]) -> Result<Vec<Result<Installed>>> {
         self.session.recover()?;
         self.device.write(|tables| {
-            let notes = tables.notes()?;
+            let entries = tables.entries()?;
             let mut results = Vec::new();
-            for held in batch.iter().map(|rights| Held::from(*rights)) {
+            for held in batch.iter().map(|rights| StoredRights::from(*rights)) {
                 if !is_new_to_device(tables, &held)? {
                     break;
                 }
-                let install =
-                    || self.require_acceptable(&held).and_then(|()| install_on_device(tables, &notes, &held));
+                let install = || {
+                    self.require_acceptable(&held).and_then(|()| install_on_device(tables, &entries, &held))
+                };
                 let Some(()) = tables.attempt(install)? else { break };
                 results.push(Ok(Installed::default()));
             }
@@ -110,38 +111,38 @@ impl Agent {
         self.session.require_card()?;
         let operations: Vec<_> = batch.iter().map(|_| self.session.next_operation()).collect();
         let Some(lease) = self.device.lease(operations[0])? else { return Ok(Vec::new()) };
-        let noted = self.note_batch(batch, &operations, relatives)?;
+        let journaled = self.journal_batch(batch, &operations, relatives)?;
 
         let mut results = Vec::new();
         let mut outcomes = Vec::new();
         let mut is_cut_off = false;
-        let together = self.send_together(&noted);
-        for Noted { note, for_card, installed } in noted {
-            if together == Together::Done {
-                outcomes.push((note, true));
+        let together = self.send_together(&journaled);
+        for Journaled { entry, for_card, installed } in journaled {
+            if together == BatchResult::Done {
+                outcomes.push((entry, true));
                 results.push(Ok(installed));
                 continue;
             }
             if is_cut_off {
                 match together {
-                    Together::NotDone => outcomes.push((note, false)),
-                    _ => results.push(Err(Error::Unfinished(note.ro_id))),
+                    BatchResult::NotDone => outcomes.push((entry, false)),
+                    _ => results.push(Err(Error::Unfinished(entry.ro_id))),
                 }
                 continue;
             }
-            let sent = self.send_rights(note.operation, for_card, Change::Install, Change::InstallIssued);
-            let happened = if sent.is_ok() { Ok(true) } else { self.session.fence(note.operation) };
+            let sent = self.send_rights(entry.operation, for_card, Change::Install, Change::InstallIssued);
+            let happened = if sent.is_ok() { Ok(true) } else { self.session.fence(entry.operation) };
             results.push(match sent {
-                Err(error) if !matches!(happened, Ok(true)) => Err(error.about(&note.ro_id)),
+                Err(error) if !matches!(happened, Ok(true)) => Err(error.about(&entry.ro_id)),
                 _ => Ok(installed),
             });
             // With no word from the card the note stays, and the rest are never sent.
             is_cut_off = happened.is_err();
-            outcomes.extend(happened.ok().map(|happened| (note, happened)));
+            outcomes.extend(happened.ok().map(|happened| (entry, happened)));
         }
         if !outcomes.is_empty() {
             self.device.write(|tables| {
-                outcomes.iter().try_for_each(|(note, happened)| tables.conclude(note, *happened))
+                outcomes.iter().try_for_each(|(entry, happened)| tables.conclude(entry, *happened))
             })?;
         }
         if !is_cut_off {
@@ -150,50 +151,50 @@ impl Agent {
         Ok(results)
     }
 
-    fn send_together(&mut self, noted: &[Noted]) -> Together {
-        let one = |Noted { note, for_card, .. }: &Noted| Installation {
-            operation: note.operation,
+    fn send_together(&mut self, journaled: &[Journaled]) -> BatchResult {
+        let one = |Journaled { entry, for_card, .. }: &Journaled| Installation {
+            operation: entry.operation,
             issuer: for_card.issuer,
             bundle: Bundle { verified: for_card.verified, esfs: for_card.esfs.clone() },
         };
-        let esfs: usize = noted.iter().map(|noted| noted.for_card.esfs.len()).sum();
-        if noted.len() < 2 || esfs > Installation::MOST_ESFS {
-            return Together::NotDone;
+        let esfs: usize = journaled.iter().map(|journaled| journaled.for_card.esfs.len()).sum();
+        if journaled.len() < 2 || esfs > Installation::MOST_ESFS {
+            return BatchResult::NotDone;
         }
-        match self.session.request(&Request::InstallSeveral(noted.iter().map(one).collect())) {
-            Ok(Reply::Handles(handles)) if handles.len() == esfs => Together::Done,
-            Err(Error::TooLarge(_)) => Together::NotDone,
+        match self.session.request(&Request::InstallSeveral(journaled.iter().map(one).collect())) {
+            Ok(Reply::Handles(handles)) if handles.len() == esfs => BatchResult::Done,
+            Err(Error::TooLarge(_)) => BatchResult::NotDone,
             // Even a refusal may be a success that came garbled.
-            _ => Together::Unknown,
+            _ => BatchResult::Unknown,
         }
     }
 
-    fn note_batch(
+    fn journal_batch(
         &self,
         batch: &[&Rights],
         operations: &[OperationId],
         relatives: &Relatives,
-    ) -> Result<Vec<Noted>> {
+    ) -> Result<Vec<Journaled>> {
         self.device.write(|tables| {
-            let earlier = tables.notes()?;
-            let mut noted = Vec::new();
+            let earlier = tables.entries()?;
+            let mut journaled = Vec::new();
             for (rights, operation) in batch.iter().zip(operations) {
-                let held = Held::from(*rights);
+                let held = StoredRights::from(*rights);
                 let parents = self.parents_among(rights, &relatives.parents_of(rights));
                 let attempt = || {
                     self.require_acceptable(&held).and_then(|()| prepare(tables, &earlier, &held, &parents))
                 };
                 let Some((step, for_card, installed)) = tables.attempt(attempt)? else { break };
-                let mut note = self.session.new_note(*operation, held.id(), step)?;
-                note.batch = Some(operations[0]);
-                tables.note(&note)?;
-                noted.push(Noted { note, for_card, installed });
+                let mut entry = self.session.new_entry(*operation, held.id(), step)?;
+                entry.batch = Some(operations[0]);
+                tables.save_entry(&entry)?;
+                journaled.push(Journaled { entry, for_card, installed });
                 // Later rights may take their key from what stays on the device.
                 if installed.kept_on_device {
                     break;
                 }
             }
-            Ok(noted)
+            Ok(journaled)
         })
     }
 }

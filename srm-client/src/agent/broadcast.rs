@@ -7,8 +7,8 @@ use srm_formats::bcast::Bci;
 use srm_formats::{DerivedId, Parent};
 
 use super::Agent;
-use super::inherit::Kin;
-use crate::device::{Held, Step};
+use super::inherit::Family;
+use crate::device::{Step, StoredRights};
 use crate::error::{Error, Result};
 
 /// Rights as far as other rights are matched against them.
@@ -23,7 +23,7 @@ pub(super) struct Lineage {
 }
 
 impl Lineage {
-    pub(super) fn of(held: &Held) -> Self {
+    pub(super) fn of(held: &StoredRights) -> Self {
         let purchase = |(_, parent): &(ContentId, Parent)| match parent {
             Parent::Purchase { item, period } => Some(Parent::id_prefix(*item, *period)),
             Parent::Asset(_) => None,
@@ -115,7 +115,7 @@ pub(super) fn take_next<T>(holders: &mut Vec<(Lineage, T)>, seeker: &Lineage) ->
     Some(holders.remove(best).1)
 }
 
-enum Holder {
+enum KeyLocation {
     Device(ContentKey),
     /// A listing does not show whether it has a key.
     Card(Handle, RoId),
@@ -125,9 +125,9 @@ impl Agent {
     /// The key for rights that carry none, from another object with the same BCI and issuer, on the device or the card.
     pub(super) fn find_key(&mut self, seeker: &Lineage, content: &ContentId) -> Result<Option<ContentKey>> {
         let Some((bci, _)) = Bci::of(content) else { return Ok(None) };
-        let on_device = self.device.read(|tables| Kin::new(tables).key_holders(bci))?;
+        let on_device = self.device.read(|tables| Family::new(tables).key_holders(bci))?;
         let mut holders: Vec<_> =
-            on_device.into_iter().map(|(holder, key)| (holder, Holder::Device(key))).collect();
+            on_device.into_iter().map(|(holder, key)| (holder, KeyLocation::Device(key))).collect();
         for entry in self.session.entries(&Filter::All)? {
             let has_bci = entry
                 .esf
@@ -139,7 +139,7 @@ impl Agent {
                 && entry.esf.id != seeker.id
                 && (entry.verified || !self.settings.refuse_unverified)
             {
-                holders.push((Lineage::on_card(&entry.esf), Holder::Card(entry.handle, entry.esf.id)));
+                holders.push((Lineage::on_card(&entry.esf), KeyLocation::Card(entry.handle, entry.esf.id)));
             }
         }
         let period = self.options.period;
@@ -149,8 +149,8 @@ impl Agent {
 
         while let Some(holder) = take_next(&mut holders, seeker) {
             let key = match holder {
-                Holder::Device(key) => Some(key),
-                Holder::Card(handle, id) => key_within(&[self.peek(handle, &id)?], bci),
+                KeyLocation::Device(key) => Some(key),
+                KeyLocation::Card(handle, id) => key_within(&[self.peek(handle, &id)?], bci),
             };
             if key.is_some() {
                 return Ok(key);
@@ -178,7 +178,7 @@ impl Agent {
     /// An ESF on the card with its keys. It is locked and released, and nothing is charged.
     pub(super) fn peek(&mut self, handle: Handle, id: &RoId) -> Result<Esf> {
         let (task, ()) = self.session.start(id, |_| Ok((Step::CardUse { handle, due: None }, ())))?;
-        let locked = self.session.change_as(task.note.operation, Change::Lock(handle));
+        let locked = self.session.change_as(task.entry.operation, Change::Lock(handle));
         self.session.settle(task)?;
         match locked.map_err(|error| error.about(id))? {
             Reply::Locked(esf) => Ok(esf),

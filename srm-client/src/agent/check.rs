@@ -3,11 +3,11 @@
 use srm_core::{Action, ContentId, Denial, Limits, RoId};
 use srm_formats::dcf::Method;
 
-use super::choose::{Field, Source};
+use super::choose::{Candidates, Location};
 use super::install::install_on_device;
 use super::usage::first_granted;
 use super::{Agent, Place};
-use crate::device::Held;
+use crate::device::StoredRights;
 use crate::error::{Error, Result};
 use crate::{Media, Obstacle};
 
@@ -93,53 +93,65 @@ impl Agent {
         action: Action,
         media: Option<&Media>,
     ) -> Result<Availability> {
-        let field = self.survey(contents, action)?;
-        let answer = answer_from(field, &contents[0], action, media);
+        let candidates = self.find_candidates(contents, action)?;
+        let answer = answer_from(candidates, &contents[0], action, media);
         match media {
             Some(media)
                 if matches!(answer.refusal, Some(Error::NoRights(_))) && media.has_embedded_rights() =>
             {
-                let field = self.survey_embedded(contents, action, media)?;
-                Ok(answer_from(field, &contents[0], action, Some(media)))
+                let candidates = self.find_embedded_candidates(contents, action, media)?;
+                Ok(answer_from(candidates, &contents[0], action, Some(media)))
             }
             _ => Ok(answer),
         }
     }
 
     /// The device's rights as they would be with those of the file installed.
-    fn survey_embedded(&self, contents: &[ContentId], action: Action, media: &Media) -> Result<Field> {
+    fn find_embedded_candidates(
+        &self,
+        contents: &[ContentId],
+        action: Action,
+        media: &Media,
+    ) -> Result<Candidates> {
         let embedded = media.dcf().convert_embedded(&self.keys());
-        let mut field = Field::new(&self.settings, self.options.period);
+        let mut candidates = Candidates::new(&self.settings, self.options.period);
         self.device.dry_run(|tables| {
-            let notes = tables.notes()?;
-            for held in embedded.iter().flatten().map(Held::from) {
+            let entries = tables.entries()?;
+            for held in embedded.iter().flatten().map(StoredRights::from) {
                 if self.require_acceptable(&held).is_ok() {
-                    tables.attempt(|| install_on_device(tables, &notes, &held))?;
+                    tables.attempt(|| install_on_device(tables, &entries, &held))?;
                 }
             }
-            contents.iter().try_for_each(|content| field.add_device(tables, &self.usage(content, action)))
+            contents
+                .iter()
+                .try_for_each(|content| candidates.add_device(tables, &self.usage(content, action)))
         })?;
-        Ok(field)
+        Ok(candidates)
     }
 }
 
-fn answer_from(mut field: Field, content: &ContentId, action: Action, media: Option<&Media>) -> Availability {
+fn answer_from(
+    mut candidates: Candidates,
+    content: &ContentId,
+    action: Action,
+    media: Option<&Media>,
+) -> Availability {
     if let Some(media) = media {
-        drop_unfit_keys(&mut field, media);
+        drop_unfit_keys(&mut candidates, media);
     }
-    let locked = field.choices.is_empty() && !field.locked.is_empty();
+    let locked = candidates.choices.is_empty() && !candidates.locked.is_empty();
     if locked {
-        field.choices = std::mem::take(&mut field.locked);
+        candidates.choices = std::mem::take(&mut candidates.locked);
     }
     let mut answer = Availability { locked, ..Availability::free(action) };
-    match field.take_best(content) {
+    match candidates.take_best(content) {
         Ok(choice) => {
             answer.limits = Limits::of_grant(&choice.esf, &choice.grant);
             answer.rights = Some((choice.id().clone(), choice.source.place()));
         }
         Err(refusal) => {
             answer.refusal = Some(refusal);
-            if let Some((place, esf)) = field.refused {
+            if let Some((place, esf)) = candidates.refused {
                 answer.limits = Limits::of_action(&esf, action).next().unwrap_or_default();
                 answer.rights = Some((esf.id, place));
             }
@@ -149,15 +161,15 @@ fn answer_from(mut field: Field, content: &ContentId, action: Action, media: Opt
 }
 
 /// Leaves out the device's rights whose key does not open the content. A card shows a key only to a use.
-fn drop_unfit_keys(field: &mut Field, media: &Media) {
+fn drop_unfit_keys(candidates: &mut Candidates, media: &Media) {
     let container = media.container();
-    for choice in std::mem::take(&mut field.choices) {
+    for choice in std::mem::take(&mut candidates.choices) {
         let fits = match &choice.source {
-            Source::Device { key: Some(key), .. } => {
+            Location::Device { key: Some(key), .. } => {
                 super::usage::open(container, media.reader(), &choice.content, Some(key)).map(drop)
             }
             // A broadcast's key may be in other rights.
-            Source::Device { key: None, .. }
+            Location::Device { key: None, .. }
                 if container.method != Method::Clear && choice.lineage.purchase().is_none() =>
             {
                 Err(Obstacle::NoKey(choice.content.clone()).into())
@@ -165,8 +177,8 @@ fn drop_unfit_keys(field: &mut Field, media: &Media) {
             _ => Ok(()),
         };
         match fits {
-            Ok(()) => field.choices.push(choice),
-            Err(error) => field.note(error),
+            Ok(()) => candidates.choices.push(choice),
+            Err(error) => candidates.refuse(error),
         }
     }
 }

@@ -11,16 +11,16 @@ use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 use srm_formats::bcast::Bci;
 
 use super::broadcast::{Lineage, canonical};
-use super::inherit::{Kin, inherited, is_file};
+use super::inherit::{Family, inherited, is_file};
 use super::{Agent, Place};
 use crate::Obstacle;
-use crate::device::{Held, Journal, Settings, Tables};
+use crate::device::{Journal, Settings, StoredRights, Tables};
 use crate::error::{Error, Result};
 
 /// One ESF that allows a use.
 #[derive(Clone)]
 pub(super) struct Choice {
-    pub source: Source,
+    pub source: Location,
     /// Without keys.
     pub esf: Esf,
     pub verified: bool,
@@ -33,19 +33,19 @@ pub(super) struct Choice {
 }
 
 #[derive(Clone)]
-pub(super) enum Source {
+pub(super) enum Location {
     Card(Handle),
     Device { pinned: bool, index: usize, key: Option<ContentKey> },
 }
 
-impl Source {
+impl Location {
     pub(super) fn place(&self) -> Place {
         if matches!(self, Self::Card(_)) { Place::Card } else { Place::Device }
     }
 }
 
 /// The usable rights, and the most telling reason why others are not.
-pub(super) struct Field {
+pub(super) struct Candidates {
     pub choices: Vec<Choice>,
     /// Those that would be usable, if another use did not have them.
     pub locked: Vec<Choice>,
@@ -59,13 +59,13 @@ pub(super) struct Field {
 
 /// Rights that are yet to be weighed.
 struct Candidate {
-    source: Source,
+    source: Location,
     esf: Esf,
     verified: bool,
     lineage: Lineage,
 }
 
-impl Field {
+impl Candidates {
     pub(super) fn new(settings: &Settings, period: Option<u8>) -> Self {
         Self::empty(settings.refuse_unverified, period)
     }
@@ -88,24 +88,24 @@ impl Field {
         let esf = esf.without_keys();
         let grant = match rules::decide(&esf, &usage) {
             Ok(grant) => grant,
-            Err(denial) => return self.note_about(denial.into(), Some((source.place(), esf))),
+            Err(denial) => return self.refuse_rights(denial.into(), Some((source.place(), esf))),
         };
         let choice = Choice { source, esf, verified, content: content.clone(), usage, grant, lineage };
         match claim {
             Ok(()) => self.choices.push(choice),
             Err(error @ Error::Locked(_)) => {
-                self.note(error);
+                self.refuse(error);
                 self.locked.push(choice);
             }
-            Err(error) => self.note_about(error, Some((choice.source.place(), choice.esf))),
+            Err(error) => self.refuse_rights(error, Some((choice.source.place(), choice.esf))),
         }
     }
 
-    pub(super) fn note(&mut self, error: Error) {
-        self.note_about(error, None);
+    pub(super) fn refuse(&mut self, error: Error) {
+        self.refuse_rights(error, None);
     }
 
-    fn note_about(&mut self, error: Error, rights: Option<(Place, Esf)>) {
+    fn refuse_rights(&mut self, error: Error, rights: Option<(Place, Esf)>) {
         let weight = |error: &Error| match error {
             Error::Denied(Denial::NotGranted { .. }) => 0,
             // Rights whose key does not fit are for another edition of the content.
@@ -152,21 +152,21 @@ impl Field {
             usage.action = Action::Save;
             usage.saving.has_other_access = !access.choices.is_empty();
         }
-        let mut kin = Kin::new(tables);
+        let mut kin = Family::new(tables);
         let children = kin.covering(content)?;
         if !children.is_empty() {
             self.add_families(&children, &mut kin, &tables.journal()?, &usage)?;
         }
         if let Some(id) = kin.damaged.pop() {
-            self.note(Error::Damaged(id, Place::Device));
+            self.refuse(Error::Damaged(id, Place::Device));
         }
         Ok(())
     }
 
     fn add_families(
         &mut self,
-        children: &[Rc<Held>],
-        kin: &mut Kin,
+        children: &[Rc<StoredRights>],
+        kin: &mut Family,
         journal: &Journal,
         usage: &Usage,
     ) -> Result<()> {
@@ -176,7 +176,7 @@ impl Field {
         for child in children {
             let (key, period) = kin.key(child, content, &[])?.unzip();
             if let Some(named) = self.period.filter(|named| period.is_some_and(|own| own != Some(*named))) {
-                self.note(other_period(content, named));
+                self.refuse(other_period(content, named));
                 continue;
             }
             let lineage = Lineage::of(child);
@@ -208,7 +208,7 @@ impl Field {
                 let mut usage = usage.clone();
                 usage.content_id = asset;
                 usage.saving.is_file = is_file;
-                let source = Source::Device { pinned: held.pinned, index, key };
+                let source = Location::Device { pinned: held.pinned, index, key };
                 let candidate =
                     Candidate { source, esf: held.esfs[index].clone(), verified, lineage: lineage.clone() };
                 self.consider(candidate, content, usage, claim);
@@ -229,7 +229,7 @@ impl Choice {
 
     /// Writes `state` to the device's copy. It fails as locked if that is no longer in the state `before`.
     pub(super) fn store(&self, tables: Tables, before: &Esf, state: &Esf) -> Result<()> {
-        let Source::Device { pinned, index, .. } = &self.source else { return Ok(()) };
+        let Location::Device { pinned, index, .. } = &self.source else { return Ok(()) };
         let current = tables.by_id(self.id())?.into_iter().find(|current| current.pinned == *pinned);
         let mut current = current
             .filter(|current| {
@@ -250,12 +250,12 @@ impl Agent {
         usage
     }
 
-    pub(super) fn survey(&mut self, contents: &[ContentId], action: Action) -> Result<Field> {
-        let mut field = Field::new(&self.settings, self.options.period);
+    pub(super) fn find_candidates(&mut self, contents: &[ContentId], action: Action) -> Result<Candidates> {
+        let mut candidates = Candidates::new(&self.settings, self.options.period);
         for content in contents {
             let usage = self.usage(content, action);
             let content = &usage.content_id;
-            self.device.read(|tables| field.add_device(tables, &usage))?;
+            self.device.read(|tables| candidates.add_device(tables, &usage))?;
             for entry in self.session.entries(&Filter::Content(content.clone()))? {
                 let claim = match entry.hold {
                     Hold::Free => Ok(()),
@@ -264,22 +264,22 @@ impl Agent {
                 };
                 let lineage = Lineage::on_card(&entry.esf);
                 let candidate = Candidate {
-                    source: Source::Card(entry.handle),
+                    source: Location::Card(entry.handle),
                     esf: entry.esf,
                     verified: entry.verified,
                     lineage,
                 };
-                field.consider(candidate, content, usage.clone(), claim);
+                candidates.consider(candidate, content, usage.clone(), claim);
             }
         }
-        Ok(field)
+        Ok(candidates)
     }
 
     /// Finds the key for rights on the device that have none, and holds rights to the period that the user has named.
     pub(super) fn complete(&mut self, mut choice: Choice) -> Result<Choice> {
         let named = self.options.period;
         let has_key = match (&mut choice.source, named) {
-            (Source::Device { key: key @ None, .. }, _) => {
+            (Location::Device { key: key @ None, .. }, _) => {
                 *key = self.find_key(&choice.lineage, &choice.content)?;
                 // The key may be on the card, and a use without it would be paid for nothing.
                 if key.is_none() && Bci::of(&choice.content).is_some() {
@@ -287,11 +287,12 @@ impl Agent {
                 }
                 key.is_some()
             }
-            (Source::Card(handle), Some(_)) => match self.peek(*handle, &choice.esf.id)?.key(&choice.content)
-            {
-                Some(_) => choice.lineage.period() == named,
-                None => self.find_key(&choice.lineage, &choice.content)?.is_some(),
-            },
+            (Location::Card(handle), Some(_)) => {
+                match self.peek(*handle, &choice.esf.id)?.key(&choice.content) {
+                    Some(_) => choice.lineage.period() == named,
+                    None => self.find_key(&choice.lineage, &choice.content)?.is_some(),
+                }
+            }
             _ => true,
         };
         match named {
@@ -308,10 +309,10 @@ impl Agent {
         action: Action,
         mut attempt: impl FnMut(&mut Self, Choice) -> Result<T>,
     ) -> Result<T> {
-        let result = self.patiently(|agent| {
-            let mut field = agent.survey(contents, action)?;
+        let result = self.retry_while_locked(|agent| {
+            let mut candidates = agent.find_candidates(contents, action)?;
             loop {
-                let choice = field.take_best(&contents[0])?;
+                let choice = candidates.take_best(&contents[0])?;
                 let id = choice.id().clone();
                 match agent
                     .complete(choice)
@@ -321,7 +322,7 @@ impl Agent {
                     Err(error)
                         if error.is_refusal() || matches!(error, Error::Locked(_) | Error::Format(_)) =>
                     {
-                        field.note(error)
+                        candidates.refuse(error)
                     }
                     result => return result,
                 }

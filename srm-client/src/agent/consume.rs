@@ -5,7 +5,7 @@ use srm_core::message::{Change, Instruction};
 use srm_core::reply::Reply;
 use srm_core::{Action, ContentId, ContentKey, Esf, rules};
 
-use super::choose::{Choice, Source};
+use super::choose::{Choice, Location};
 use super::{Agent, Place};
 use crate::device::Tables;
 use crate::error::{Error, Result};
@@ -31,7 +31,7 @@ impl Choice {
 
     /// Charges the device's rights for a whole use.
     pub(super) fn pay_on_device(&self, tables: Tables, seconds: u64) -> Result<Esf> {
-        if let Source::Device { pinned, .. } = self.source {
+        if let Location::Device { pinned, .. } = self.source {
             tables.journal()?.require_free(self.id(), pinned)?;
         }
         let state = rules::charge(&self.esf, &self.grant, seconds);
@@ -67,12 +67,12 @@ impl Agent {
         seconds: u32,
     ) -> Result<(Option<ContentKey>, Option<u64>, Esf)> {
         match &choice.source {
-            Source::Device { key, .. } => Ok((
+            Location::Device { key, .. } => Ok((
                 key.clone(),
                 choice.grant.allowance(),
                 self.device.write(|tables| choice.pay_on_device(tables, seconds.into()))?,
             )),
-            Source::Card(handle) => match self.session.change(Change::Consume {
+            Location::Card(handle) => match self.session.change(Change::Consume {
                 handle: *handle,
                 usage: choice.usage.clone(),
                 rendering: seconds,

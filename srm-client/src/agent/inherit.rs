@@ -10,20 +10,20 @@ use srm_formats::bcast::Bci;
 use super::broadcast::{Lineage, key_within, take_next};
 
 use crate::Obstacle;
-use crate::device::{Found, Held, Tables};
+use crate::device::{Found, StoredRights, Tables};
 use crate::error::{Error, Result};
 
 /// The stored rights that others lean on, each read once however many ask for it.
-pub(super) struct Kin<'a> {
+pub(super) struct Family<'a> {
     tables: Tables<'a>,
-    by_content: HashMap<ContentId, Rc<[Rc<Held>]>>,
-    by_prefix: HashMap<String, Rc<[Rc<Held>]>>,
+    by_content: HashMap<ContentId, Rc<[Rc<StoredRights>]>>,
+    by_prefix: HashMap<String, Rc<[Rc<StoredRights>]>>,
     /// Rights that many look-ups find are kept once.
-    known: HashMap<(RoId, bool), Rc<Held>>,
+    known: HashMap<(RoId, bool), Rc<StoredRights>>,
     pub damaged: Vec<RoId>,
 }
 
-impl<'a> Kin<'a> {
+impl<'a> Family<'a> {
     pub(super) fn new(tables: Tables<'a>) -> Self {
         Self {
             tables,
@@ -34,7 +34,7 @@ impl<'a> Kin<'a> {
         }
     }
 
-    pub(super) fn covering(&mut self, content: &ContentId) -> Result<Rc<[Rc<Held>]>> {
+    pub(super) fn covering(&mut self, content: &ContentId) -> Result<Rc<[Rc<StoredRights>]>> {
         if !self.by_content.contains_key(content) {
             let found = self.share(self.tables.by_content(content)?);
             self.by_content.insert(content.clone(), found);
@@ -43,7 +43,7 @@ impl<'a> Kin<'a> {
     }
 
     /// The stored rights that could be the parent. [`inherited`] narrows them down.
-    pub(super) fn candidates(&mut self, parent: &Parent) -> Result<Rc<[Rc<Held>]>> {
+    pub(super) fn candidates(&mut self, parent: &Parent) -> Result<Rc<[Rc<StoredRights>]>> {
         let prefix = match parent {
             Parent::Asset(content) => return self.covering(content),
             Parent::Purchase { item, period } => Parent::id_prefix(*item, *period),
@@ -58,9 +58,9 @@ impl<'a> Kin<'a> {
     /// The key that `held` has for `content`, or else its named parent, with that one's rekeying period.
     pub(super) fn key(
         &mut self,
-        held: &Held,
+        held: &StoredRights,
         content: &ContentId,
-        relatives: &[Held],
+        relatives: &[StoredRights],
     ) -> Result<Option<(ContentKey, Option<u8>)>> {
         if let Some(own) = held.esfs.iter().find_map(|esf| esf.key(content)) {
             return Ok(Some((own.clone(), Lineage::of(held).period())));
@@ -93,9 +93,9 @@ impl<'a> Kin<'a> {
     /// The key that goes to a card with `held`.
     fn key_for_card(
         &mut self,
-        held: &Held,
+        held: &StoredRights,
         content: &ContentId,
-        relatives: &[Held],
+        relatives: &[StoredRights],
     ) -> Result<Option<ContentKey>> {
         if let Some((key, _)) = self.key(held, content, relatives)? {
             return Ok(Some(key));
@@ -107,9 +107,9 @@ impl<'a> Kin<'a> {
         Ok(take_next(&mut holders, &seeker))
     }
 
-    fn share(&mut self, found: Found) -> Rc<[Rc<Held>]> {
+    fn share(&mut self, found: Found) -> Rc<[Rc<StoredRights>]> {
         self.damaged.extend(found.damaged);
-        let share = |held: Held| {
+        let share = |held: StoredRights| {
             self.known.entry((held.id().clone(), held.pinned)).or_insert_with(|| Rc::new(held)).clone()
         };
         found.intact.into_iter().map(share).collect()
@@ -118,10 +118,10 @@ impl<'a> Kin<'a> {
 
 /// The ESFs of `other` that `content` inherits from, each with the asset that stands for it there.
 pub(super) fn inherited(
-    child: &Held,
+    child: &StoredRights,
     content: &ContentId,
     parent: &Parent,
-    other: &Held,
+    other: &StoredRights,
 ) -> Vec<(usize, ContentId)> {
     let with = |id: &ContentId| {
         other
@@ -144,7 +144,12 @@ pub(super) fn inherited(
 }
 
 /// If `other` is the purchase that `parent` names, the BCI that stands for `content` there.
-fn parent_bci(child: &Held, content: &ContentId, parent: &Parent, other: &Held) -> Option<Bci> {
+fn parent_bci(
+    child: &StoredRights,
+    content: &ContentId,
+    parent: &Parent,
+    other: &StoredRights,
+) -> Option<Bci> {
     let Parent::Purchase { item, period } = parent else { return None };
     let lineage = Lineage::of(other);
     if lineage.purchase() != Some((*item, *period))
@@ -161,7 +166,7 @@ fn parent_bci(child: &Held, content: &ContentId, parent: &Parent, other: &Held) 
 }
 
 /// Whether `content` is no broadcast. REL has no mark for one but the id's form and the permission to access it.
-pub(super) fn is_file(held: &Held, content: &ContentId) -> bool {
+pub(super) fn is_file(held: &StoredRights, content: &ContentId) -> bool {
     let mut clauses =
         held.esfs.iter().flat_map(|esf| &esf.permissions).flat_map(|permission| &permission.clauses);
     held.files.contains(content)
@@ -174,19 +179,23 @@ const MAX_ESFS: usize = 255;
 
 /// What goes to the card, and what stays.
 pub(super) struct Parts {
-    pub for_card: Held,
-    pub pinned: Option<Held>,
+    pub for_card: StoredRights,
+    pub pinned: Option<StoredRights>,
     /// Whether access or save was dropped, because it shares state with an action that goes to the card.
     pub lossy: bool,
 }
 
 /// Folds in stateless parents, from the device or from `relatives`, and splits off what ESF has no id for.
-pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Parts> {
+pub(super) fn split_for_card(
+    tables: Tables,
+    held: &StoredRights,
+    relatives: &[StoredRights],
+) -> Result<Parts> {
     let mut for_card = fold(tables, held, relatives)?;
     if for_card.esfs.iter().any(|esf| esf.domain) {
         return Err(Obstacle::DomainRights(held.id().clone()).into());
     }
-    let mut pinned = Held { esfs: Vec::new(), pinned: true, ..for_card.clone() };
+    let mut pinned = StoredRights { esfs: Vec::new(), pinned: true, ..for_card.clone() };
     let mut lossy = false;
     let stays = |clause: &Clause| clause.action.is_some_and(|action| action.esf_id().is_none());
     for esf in &mut for_card.esfs {
@@ -228,8 +237,8 @@ pub(super) fn split_for_card(tables: Tables, held: &Held, relatives: &[Held]) ->
     Ok(Parts { for_card, pinned: Some(pinned).filter(|pinned| !pinned.esfs.is_empty()), lossy })
 }
 
-fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
-    let mut kin = Kin::new(tables);
+fn fold(tables: Tables, held: &StoredRights, relatives: &[StoredRights]) -> Result<StoredRights> {
+    let mut kin = Family::new(tables);
     let mut own = held.clone();
     let mut keys = HashMap::new();
     for asset in own.esfs.iter_mut().flat_map(|esf| &mut esf.assets).filter(|asset| asset.key.is_none()) {
@@ -238,7 +247,7 @@ fn fold(tables: Tables, held: &Held, relatives: &[Held]) -> Result<Held> {
         }
         asset.key.clone_from(&keys[&asset.content_id]);
     }
-    let mut folded = Held { esfs: Vec::new(), parents: Vec::new(), ..own.clone() };
+    let mut folded = StoredRights { esfs: Vec::new(), parents: Vec::new(), ..own.clone() };
     // A parent's access must not make a file look like a broadcast.
     let heirs = held.parents.iter().map(|(content, _)| content);
     folded.files.extend(heirs.filter(|content| is_file(held, content)).cloned());

@@ -7,7 +7,7 @@ use super::inherit::{Parts, split_for_card};
 use super::relatives::may_inherit_from;
 use super::{Agent, Place};
 use crate::Obstacle;
-use crate::device::{Held, Note, Step, Tables};
+use crate::device::{JournalEntry, Step, StoredRights, Tables};
 use crate::error::{Error, Result};
 
 /// What became of permissions that a card cannot hold.
@@ -68,7 +68,7 @@ impl Agent {
     /// # Errors
     /// As [`Agent::install`].
     pub fn install_among(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
-        self.call(|agent| agent.patiently(|agent| agent.try_install(rights, to, relatives)))
+        self.call(|agent| agent.retry_while_locked(|agent| agent.try_install(rights, to, relatives)))
     }
 
     /// Converts a document with this device's keys, installs its rights, and reports on each.
@@ -98,7 +98,7 @@ impl Agent {
     }
 
     fn try_install(&mut self, rights: &Rights, to: Place, relatives: &[Rights]) -> Result<Installed> {
-        let mut held = Held::from(rights);
+        let mut held = StoredRights::from(rights);
         self.require_acceptable(&held)?;
         self.recognise(&mut held, to)?;
         let id = held.id();
@@ -106,26 +106,26 @@ impl Agent {
         if to == Place::Device {
             return self
                 .device
-                .write(|tables| install_on_device(tables, &tables.notes()?, &held))
+                .write(|tables| install_on_device(tables, &tables.entries()?, &held))
                 .map(|()| Installed::default());
         }
         let (task, (for_card, installed)) = self.session.start(id, |tables| {
-            let (step, for_card, installed) = prepare(tables, &tables.notes()?, &held, &relatives)?;
+            let (step, for_card, installed) = prepare(tables, &tables.entries()?, &held, &relatives)?;
             Ok((step, (for_card, installed)))
         })?;
-        let result = self.send_rights(task.note.operation, for_card, Change::Install, Change::InstallIssued);
+        let result = self.send_rights(task.entry.operation, for_card, Change::Install, Change::InstallIssued);
         self.session.finish_step(task, result).map(|()| installed)
     }
 
     /// Those of `relatives` that could be parents of `rights` on this device.
-    pub(super) fn parents_among(&self, rights: &Rights, relatives: &[Rights]) -> Vec<Held> {
+    pub(super) fn parents_among(&self, rights: &Rights, relatives: &[Rights]) -> Vec<StoredRights> {
         let is_acceptable = |relative: &Rights| relative.is_verified() || !self.settings.refuse_unverified;
         let parents =
             relatives.iter().filter(|relative| may_inherit_from(rights, relative) && is_acceptable(relative));
-        parents.map(Held::from).collect()
+        parents.map(StoredRights::from).collect()
     }
 
-    pub(super) fn require_acceptable(&self, held: &Held) -> Result<()> {
+    pub(super) fn require_acceptable(&self, held: &StoredRights) -> Result<()> {
         if self.settings.refuse_unverified && !held.verified {
             Err(Error::Unverified(held.id().clone()))
         } else {
@@ -137,12 +137,12 @@ impl Agent {
 /// Does the device's part before an INSTALL. Returns the step to note, and what goes to the card.
 pub(super) fn prepare(
     tables: Tables,
-    notes: &[Note],
-    held: &Held,
-    relatives: &[Held],
-) -> Result<(Step, Held, Installed)> {
+    entries: &[JournalEntry],
+    held: &StoredRights,
+    relatives: &[StoredRights],
+) -> Result<(Step, StoredRights, Installed)> {
     let Parts { for_card, pinned, lossy } = split_for_card(tables, held, relatives)?;
-    let remembered = admit(tables, notes, held)?;
+    let remembered = admit(tables, entries, held)?;
     if tables.movable(held.id())?.is_some() {
         return Err(Obstacle::OnDevice(held.id().clone()).into());
     }
@@ -156,15 +156,14 @@ pub(super) fn prepare(
 }
 
 /// Passes rights through the replay cache, and says whether it now holds them.
-fn admit(tables: Tables, notes: &[Note], held: &Held) -> Result<bool> {
-    if notes
-        .iter()
-        .any(|note| note.ro_id == *held.id() && matches!(note.step, Step::Install { remembered: true, .. }))
-    {
+fn admit(tables: Tables, entries: &[JournalEntry], held: &StoredRights) -> Result<bool> {
+    if entries.iter().any(|entry| {
+        entry.ro_id == *held.id() && matches!(entry.step, Step::Install { remembered: true, .. })
+    }) {
         return Err(Error::Unfinished(held.id().clone()));
     }
     if let Some(time) = held.arrival.refresh {
-        tables.note_refresh(held.id(), time)?;
+        tables.record_refresh(held.id(), time)?;
     }
     for id in [held.id()].into_iter().chain(&held.arrival.other_id).filter(|_| held.wears_out()) {
         if !tables.remember(id)? {
@@ -174,8 +173,8 @@ fn admit(tables: Tables, notes: &[Note], held: &Held) -> Result<bool> {
     Ok(held.wears_out())
 }
 
-pub(super) fn install_on_device(tables: Tables, notes: &[Note], held: &Held) -> Result<()> {
-    admit(tables, notes, held)?;
+pub(super) fn install_on_device(tables: Tables, entries: &[JournalEntry], held: &StoredRights) -> Result<()> {
+    admit(tables, entries, held)?;
     match tables.movable(held.id())? {
         Some(old) if old.esfs != held.esfs || old.parents != held.parents => {
             Err(Error::AlreadyHeld(held.id().clone()))

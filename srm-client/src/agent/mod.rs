@@ -5,9 +5,9 @@ mod broadcast;
 mod check;
 mod choose;
 mod consume;
-mod former;
 mod inherit;
 mod install;
+mod legacy_ids;
 mod list;
 mod moves;
 mod record;
@@ -203,7 +203,7 @@ impl Agent {
         self.call_for_rights(|agent| {
             let id = &agent.resolve(id)?;
             let mut places = Vec::new();
-            agent.patiently(|agent| {
+            agent.retry_while_locked(|agent| {
                 let removed = agent.session.if_present(|session| session.change(Change::Remove(id.clone())));
                 match removed.map_err(|error| error.about(id)) {
                     Ok(Some(_)) => places.push(Place::Card),
@@ -225,7 +225,7 @@ impl Agent {
             return Ok(false);
         }
         self.device.write(|tables| {
-            tables.strike_damaged(id)?;
+            tables.delete_damaged_entries(id)?;
             let journal = tables.journal()?;
             let mut was_there = false;
             for pinned in [false, true] {
@@ -278,7 +278,7 @@ impl Agent {
 
     /// Repeats `attempt` while it finds rights locked or in a step under way, for a bounded time. The holder
     /// may die meanwhile, so recovery runs before each try.
-    fn patiently<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+    fn retry_while_locked<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let started = Instant::now();
         let mut pause = Duration::from_millis(1);
         let mut may_have_ended = true;
@@ -299,8 +299,8 @@ impl Agent {
                 Err(Error::Moving(id) | Error::Unfinished(id))
                     if self.session.require_no_absence().is_ok() =>
                 {
-                    let notes = self.device.read(|tables| tables.notes())?;
-                    notes.iter().any(|note| note.ro_id == *id && self.session.is_with_this_card(note))
+                    let entries = self.device.read(|tables| tables.entries())?;
+                    entries.iter().any(|entry| entry.ro_id == *id && self.session.is_with_this_card(entry))
                         || std::mem::take(&mut may_have_ended)
                 }
                 _ => false,

@@ -5,10 +5,10 @@ use srm_core::reply::Reply;
 use srm_core::{KeyId, OperationId, RoId};
 
 use super::inherit::split_for_card;
-use super::recovery::Task;
+use super::recovery::OpenEntry;
 use super::{Agent, Place};
 use crate::Obstacle;
-use crate::device::{Held, Note, Step};
+use crate::device::{JournalEntry, Step, StoredRights};
 use crate::error::{Error, Result};
 
 impl Agent {
@@ -24,7 +24,7 @@ impl Agent {
     fn move_when_free(&mut self, id: &RoId, to: Place) -> Result<()> {
         self.session.require_card()?;
         let id = &self.resolve(id)?;
-        match self.patiently(|agent| {
+        match self.retry_while_locked(|agent| {
             agent.session.require_card()?;
             if to == Place::Card { agent.move_to_card(id) } else { agent.move_to_device(id) }
         }) {
@@ -48,18 +48,19 @@ impl Agent {
             tables.keep_issuer(&held)?;
             Ok((Step::ToCard { pinned: parts.pinned }, parts.for_card))
         })?;
-        let result = self.send_rights(task.note.operation, rights, Change::MoveIn, Change::MoveInIssued);
+        let result = self.send_rights(task.entry.operation, rights, Change::MoveIn, Change::MoveInIssued);
         self.session.finish_step(task, result)
     }
 
     fn move_to_device(&mut self, id: &RoId) -> Result<()> {
-        let vacant = |held: Option<Held>| held.map_or(Ok(()), |_| Err(Error::AlreadyHeld(id.clone())));
+        let vacant =
+            |held: Option<StoredRights>| held.map_or(Ok(()), |_| Err(Error::AlreadyHeld(id.clone())));
         let (mut task, ()) = self.session.start(id, |tables| {
             vacant(tables.movable(id)?).map(|()| (Step::FromCard { installed: false }, ()))
         })?;
-        let operation = task.note.operation;
+        let operation = task.entry.operation;
         let held = self.move_out(operation, id);
-        let installed = Note { step: Step::FromCard { installed: true }, ..task.note.clone() };
+        let installed = JournalEntry { step: Step::FromCard { installed: true }, ..task.entry.clone() };
         let stored = held.and_then(|held| {
             self.require_acceptable(&held)?;
             self.device.write(|tables| {
@@ -68,13 +69,13 @@ impl Agent {
                     tables.remember(id)?;
                 }
                 let issuer = if held.issuer.is_some() { held.issuer } else { tables.issuer(id)? };
-                tables.put(&Held { issuer, ..held })?;
+                tables.put(&StoredRights { issuer, ..held })?;
                 tables.count_move()?;
-                tables.note(&installed)
+                tables.save_entry(&installed)
             })
         });
         match stored {
-            Ok(()) => task.note = installed,
+            Ok(()) => task.entry = installed,
             // The write may have reached the disk. Only recovery, which reads the journal afresh, may decide.
             Err(error @ Error::Store(_)) => return Err(error),
             Err(error) => return self.session.finish_step::<()>(task, Err(error)),
@@ -83,7 +84,7 @@ impl Agent {
     }
 
     /// The card's copy is about to go, so the card confirms what the device has received.
-    fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<Held> {
+    fn move_out(&mut self, operation: OperationId, id: &RoId) -> Result<StoredRights> {
         let is_open = self.session.is_card_open();
         let reply = self.session.change_as(operation, Change::MoveOut(id.clone()))?;
         let confirmation = self.session.confirm(operation, id)?;
@@ -97,7 +98,7 @@ impl Agent {
         match reply {
             Reply::MovedOut(Bundle { verified, esfs }) if esfs.first().is_some_and(|esf| esf.id == *id) => {
                 let issuer = confirmation.and_then(|confirmation| confirmation.issuer);
-                Ok(Held {
+                Ok(StoredRights {
                     esfs,
                     verified,
                     issuer,
@@ -115,7 +116,7 @@ impl Agent {
     pub(super) fn send_rights(
         &mut self,
         operation: OperationId,
-        rights: Held,
+        rights: StoredRights,
         plain: fn(Bundle) -> Change,
         issued: fn(KeyId, Bundle) -> Change,
     ) -> Result<Reply> {
@@ -129,8 +130,8 @@ impl Agent {
         self.session.change_as(operation, plain(bundle))
     }
 
-    fn commit(&mut self, task: Task, id: &RoId) -> Result<()> {
-        let result = self.session.change(Change::MoveCommit { id: id.clone(), moving: task.note.operation });
+    fn commit(&mut self, task: OpenEntry, id: &RoId) -> Result<()> {
+        let result = self.session.change(Change::MoveCommit { id: id.clone(), moving: task.entry.operation });
         self.session.finish_step(task, result)
     }
 }

@@ -3,7 +3,7 @@
 use srm_core::{Action, ContentId, ContentKey, Esf, KeyId, rules};
 
 use super::Agent;
-use super::choose::{Choice, Field, Source};
+use super::choose::{Candidates, Choice, Location};
 use crate::Obstacle;
 use crate::device::Tables;
 use crate::error::Result;
@@ -35,13 +35,13 @@ impl Agent {
         mut prepare: impl FnMut(&ContentKey, Option<KeyId>) -> Result<T>,
     ) -> Result<T> {
         self.call(|agent| {
-            agent.patiently(|agent| {
+            agent.retry_while_locked(|agent| {
                 let choices = [
                     agent.lasting(content, Action::Access, seconds)?,
                     agent.lasting(content, Action::Save, seconds)?,
                 ];
                 let key = choices.iter().find_map(|choice| {
-                    if let Source::Device { key, .. } = &choice.source { key.as_ref() } else { None }
+                    if let Location::Device { key, .. } = &choice.source { key.as_ref() } else { None }
                 });
                 let key = key.ok_or_else(|| Obstacle::NoKey(content.clone()))?;
                 agent.device.write(|tables| {
@@ -54,14 +54,14 @@ impl Agent {
 
     /// The best of the device's rights that allow `action` for so long.
     fn lasting(&mut self, content: &ContentId, action: Action, seconds: u64) -> Result<Choice> {
-        let mut field = Field::new(&self.settings, self.options.period);
-        self.device.read(|tables| field.add_device(tables, &self.usage(content, action)))?;
+        let mut candidates = Candidates::new(&self.settings, self.options.period);
+        self.device.read(|tables| candidates.add_device(tables, &self.usage(content, action)))?;
         let is_too_short =
             |choice: &mut Choice| choice.grant.allowance().is_some_and(|allowed| allowed < seconds);
-        if field.choices.extract_if(.., is_too_short).count() > 0 {
-            field.note(Obstacle::RunsOut { action, seconds }.into());
+        if candidates.choices.extract_if(.., is_too_short).count() > 0 {
+            candidates.refuse(Obstacle::RunsOut { action, seconds }.into());
         }
-        self.complete(field.take_best(content)?)
+        self.complete(candidates.take_best(content)?)
     }
 }
 
@@ -69,7 +69,7 @@ impl Agent {
 fn pay_for_both(tables: Tables, [access, save]: &[Choice; 2], seconds: u64) -> Result<()> {
     let first = access.pay_on_device(tables, seconds)?;
     let place = |choice: &Choice| {
-        if let Source::Device { pinned, index, .. } = choice.source {
+        if let Location::Device { pinned, index, .. } = choice.source {
             Some((choice.id().clone(), pinned, index))
         } else {
             None

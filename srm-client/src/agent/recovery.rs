@@ -4,19 +4,19 @@ use srm_core::message::Change;
 use srm_core::{Esf, Handle, OperationId, RoId, StatusWord};
 
 use super::session::Session;
-use crate::device::{Lease, Note, Step, Tables};
+use crate::device::{JournalEntry, Lease, Step, Tables};
 use crate::error::{Error, Result};
 
 /// A noted step that this agent is working on.
-pub(super) struct Task {
-    pub note: Note,
+pub(super) struct OpenEntry {
+    pub entry: JournalEntry,
     lease: Lease,
 }
 
 impl Session {
     /// Settles what is left open on the device, and with the card if it is there.
     pub(super) fn recover(&mut self) -> Result<()> {
-        for seen in self.device.read(|tables| tables.notes())? {
+        for seen in self.device.read(|tables| tables.entries())? {
             if seen.card.is_none() {
                 self.recover_step(&seen)?;
             } else if self.is_with_this_card(&seen) {
@@ -26,14 +26,14 @@ impl Session {
         Ok(())
     }
 
-    fn recover_step(&mut self, seen: &Note) -> Result<()> {
+    fn recover_step(&mut self, seen: &JournalEntry) -> Result<()> {
         let Some(lease) = self.device.lease(seen.lease())? else { return Ok(()) };
         // Its owner may have gone on with it, or finished, since it was read.
-        let notes = self.device.read(|tables| tables.notes())?;
-        let Some(note) = notes.into_iter().find(|note| note.operation == seen.operation) else {
+        let entries = self.device.read(|tables| tables.entries())?;
+        let Some(entry) = entries.into_iter().find(|entry| entry.operation == seen.operation) else {
             return self.device.retire(seen, lease);
         };
-        match self.settle(Task { note, lease }) {
+        match self.settle(OpenEntry { entry, lease }) {
             // The note stays, and damage to its rights does not keep the device from all others.
             Err(error @ Error::Card { status: StatusWord::MEMORY_FAILURE, .. }) => {
                 tracing::warn!("the {} of {} stays unfinished: {error}", seen.step.name(), seen.ro_id);
@@ -44,20 +44,20 @@ impl Session {
     }
 
     /// Only the card that a step was made with may settle it.
-    pub(super) fn is_with_this_card(&self, note: &Note) -> bool {
+    pub(super) fn is_with_this_card(&self, entry: &JournalEntry) -> bool {
         self.card().is_some_and(|card| {
-            note.card == Some((card.profile.id, card.profile.secure))
-                && (note.card_key.is_none() || note.card_key == card.key)
+            entry.card == Some((card.profile.id, card.profile.secure))
+                && (entry.card_key.is_none() || entry.card_key == card.key)
         })
     }
 
     /// The journal's entry for a step that is about to begin.
-    pub(super) fn new_note(&self, operation: OperationId, id: &RoId, step: Step) -> Result<Note> {
+    pub(super) fn new_entry(&self, operation: OperationId, id: &RoId, step: Step) -> Result<JournalEntry> {
         let card = match step {
             Step::DeviceUse => None,
             _ => Some(self.require_card()?),
         };
-        Ok(Note {
+        Ok(JournalEntry {
             operation,
             ro_id: id.clone(),
             card: card.map(|card| (card.profile.id, card.profile.secure)),
@@ -72,16 +72,16 @@ impl Session {
         &self,
         id: &RoId,
         prepare: impl FnOnce(Tables) -> Result<(Step, T)>,
-    ) -> Result<(Task, T)> {
+    ) -> Result<(OpenEntry, T)> {
         let operation = self.next_operation();
         let lease = self.device.lease(operation)?.ok_or_else(|| Error::Locked(id.clone()))?;
-        let noted = self.device.write(|tables| {
+        let journaled = self.device.write(|tables| {
             let (step, value) = prepare(tables)?;
-            let note = self.new_note(operation, id, step)?;
-            tables.note(&note).map(|()| (note, value))
+            let entry = self.new_entry(operation, id, step)?;
+            tables.save_entry(&entry).map(|()| (entry, value))
         });
-        match noted {
-            Ok((note, value)) => Ok((Task { note, lease }, value)),
+        match journaled {
+            Ok((entry, value)) => Ok((OpenEntry { entry, lease }, value)),
             Err(error) => {
                 // After a store error the note may be on disk all the same.
                 if !matches!(error, Error::Store(_)) {
@@ -93,14 +93,14 @@ impl Session {
     }
 
     /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
-    pub(super) fn conclude(&self, Task { note, lease }: Task, happened: bool) -> Result<()> {
-        self.device.write(|tables| tables.conclude(&note, happened))?;
-        self.device.retire(&note, lease)
+    pub(super) fn conclude(&self, OpenEntry { entry, lease }: OpenEntry, happened: bool) -> Result<()> {
+        self.device.write(|tables| tables.conclude(&entry, happened))?;
+        self.device.retire(&entry, lease)
     }
 
     /// Finds out how a step ended, finishes it or takes it back, and says whether it happened.
-    pub(super) fn settle(&mut self, task: Task) -> Result<bool> {
-        let Note { operation, ro_id, step, .. } = &task.note;
+    pub(super) fn settle(&mut self, task: OpenEntry) -> Result<bool> {
+        let JournalEntry { operation, ro_id, step, .. } = &task.entry;
         // The fence comes first: a command that is still on its way must not land after the decision.
         let happened = match step {
             Step::DeviceUse => true,
@@ -148,8 +148,8 @@ impl Session {
 
     /// Ends a step of one command. If that failed, the card is asked what came of it before anything is
     /// undone.
-    pub(super) fn finish_step<T>(&mut self, task: Task, result: Result<T>) -> Result<()> {
-        let id = task.note.ro_id.clone();
+    pub(super) fn finish_step<T>(&mut self, task: OpenEntry, result: Result<T>) -> Result<()> {
+        let id = task.entry.ro_id.clone();
         match result {
             Ok(_) => self.conclude(task, true),
             Err(error) if self.settle(task).unwrap_or(false) => {

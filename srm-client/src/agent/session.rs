@@ -53,7 +53,7 @@ pub(super) struct KnownCard {
 #[derive(Clone)]
 pub(super) struct Session {
     pub device: Device,
-    connection: Option<Arc<Connection>>,
+    connection: Option<Arc<CardLink>>,
     /// Ids count up from a random start, so that they lie together in the card's log.
     last_operation: Arc<AtomicU64>,
     /// How long one command may take.
@@ -63,14 +63,14 @@ pub(super) struct Session {
     absence: Option<Error>,
 }
 
-struct Connection {
+struct CardLink {
     link: Mutex<Link>,
     /// Apart from the link, so that it can be read while a command waits.
-    seen: Mutex<Seen>,
+    seen: Mutex<LastKnown>,
 }
 
 #[derive(Default)]
-struct Seen {
+struct LastKnown {
     /// `None` until a card has answered.
     card: Option<KnownCard>,
     /// Why the last command found no card, and when it is worth asking again.
@@ -109,7 +109,7 @@ impl Session {
 
     pub(super) fn connect(&mut self, link: Link, timeout: Duration) -> Result<Profile> {
         self.timeout = timeout;
-        self.connection = Some(Arc::new(Connection { link: link.into(), seen: Mutex::default() }));
+        self.connection = Some(Arc::new(CardLink { link: link.into(), seen: Mutex::default() }));
         self.with_link(Link::profile)
     }
 
@@ -142,9 +142,9 @@ impl Session {
     pub(super) fn state(&self) -> CardState {
         let Some(connection) = &self.connection else { return CardState::Disconnected };
         match &*connection.seen.lock() {
-            Seen { failure: Some((error, _)), .. } => CardState::Absent(error.clone()),
-            Seen { card: Some(card), .. } => CardState::Present(card.profile),
-            Seen { card: None, .. } => CardState::Absent(Error::NoCard),
+            LastKnown { failure: Some((error, _)), .. } => CardState::Absent(error.clone()),
+            LastKnown { card: Some(card), .. } => CardState::Present(card.profile),
+            LastKnown { card: None, .. } => CardState::Absent(Error::NoCard),
         }
     }
 
@@ -260,24 +260,24 @@ impl Session {
     }
 }
 
-impl Connection {
+impl CardLink {
     fn run<T>(&self, deadline: &Deadline, command: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
         let started = Instant::now();
         let mut link = match deadline.lock(&self.link) {
             Ok(link) => link,
-            Err(cause) => return Err(self.note_failure(cause.into(), started)),
+            Err(cause) => return Err(self.record_failure(cause.into(), started)),
         };
         link.set_deadline(deadline.clone())?;
         let result = command(&mut link);
         if !link.is_ready() {
-            return result.map_err(|error| self.note_failure(error, started));
+            return result.map_err(|error| self.record_failure(error, started));
         }
         let card = KnownCard { profile: link.profile()?, key: link.card_key() };
-        *self.seen.lock() = Seen { card: Some(card), failure: None };
+        *self.seen.lock() = LastKnown { card: Some(card), failure: None };
         result
     }
 
-    fn note_failure(&self, error: Error, started: Instant) -> Error {
+    fn record_failure(&self, error: Error, started: Instant) -> Error {
         let waited = started.elapsed();
         let mut seen = self.seen.lock();
         if is_about_card(&error) && waited > SLOW_FAILURE {

@@ -18,10 +18,10 @@ use crate::transport::Canceller;
 ///
 /// During a use it answers questions, and refuses all else with [`Error::InUse`].
 #[derive(Debug, Clone)]
-pub struct SharedAgent(Arc<ProcessLocal<Shared>>);
+pub struct SharedAgent(Arc<ProcessLocal<SharedState>>);
 
 #[derive(Debug)]
-struct Shared {
+struct SharedState {
     agent: Mutex<Agent>,
     canceller: Canceller,
     /// A use under way keeps a clone.
@@ -30,7 +30,7 @@ struct Shared {
 
 impl From<Agent> for SharedAgent {
     fn from(agent: Agent) -> Self {
-        let shared = Shared { canceller: agent.canceller(), agent: agent.into(), token: Arc::default() };
+        let shared = SharedState { canceller: agent.canceller(), agent: agent.into(), token: Arc::default() };
         Self(Arc::new(ProcessLocal::new(shared)))
     }
 }

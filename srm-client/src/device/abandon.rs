@@ -25,31 +25,36 @@ impl Device {
     /// # Errors
     /// If there is no such step, a live process works on it, or the store fails.
     pub fn abandon(&self, id: &RoId, assume: Assume) -> Result<()> {
-        let is_wanted = |note: &super::Note| note.ro_id == *id && !matches!(note.step, Step::DeviceUse);
+        let is_wanted =
+            |entry: &super::JournalEntry| entry.ro_id == *id && !matches!(entry.step, Step::DeviceUse);
         let mut leases = Vec::new();
-        for note in self.read(|tables| tables.notes())?.into_iter().filter(is_wanted) {
-            let lease = self.lease(note.lease())?.ok_or_else(|| Error::Locked(id.clone()))?;
-            leases.push((note, lease));
+        for entry in self.read(|tables| tables.entries())?.into_iter().filter(is_wanted) {
+            let lease = self.lease(entry.lease())?.ok_or_else(|| Error::Locked(id.clone()))?;
+            leases.push((entry, lease));
         }
         self.write(|tables| {
-            let mut notes = tables.notes()?;
-            notes.retain(|note| leases.iter().any(|(leased, _)| leased.operation == note.operation));
-            for note in &notes {
-                tables.conclude(note, assume == Assume::OnCard)?;
+            let mut entries = tables.entries()?;
+            entries.retain(|entry| leases.iter().any(|(leased, _)| leased.operation == entry.operation));
+            for entry in &entries {
+                tables.conclude(entry, assume == Assume::OnCard)?;
             }
-            let was_damaged = tables.strike_damaged(id)?;
+            let was_damaged = tables.delete_damaged_entries(id)?;
             if was_damaged && assume == Assume::OnCard {
                 tables.delete(id, false)?;
             }
-            if notes.is_empty() && !was_damaged { Err(Error::NothingUnfinished(id.clone())) } else { Ok(()) }
+            if entries.is_empty() && !was_damaged {
+                Err(Error::NothingUnfinished(id.clone()))
+            } else {
+                Ok(())
+            }
         })?;
-        leases.into_iter().try_for_each(|(note, lease)| self.retire(&note, lease))
+        leases.into_iter().try_for_each(|(entry, lease)| self.retire(&entry, lease))
     }
 
     /// Gives up the lease of a note that is struck. It stays for others while notes of the same batch are left.
-    pub(crate) fn retire(&self, note: &super::Note, lease: super::Lease) -> Result<()> {
-        let is_needed = note.batch.is_some()
-            && self.read(|tables| tables.notes())?.iter().any(|other| other.batch == note.batch);
+    pub(crate) fn retire(&self, entry: &super::JournalEntry, lease: super::Lease) -> Result<()> {
+        let is_needed = entry.batch.is_some()
+            && self.read(|tables| tables.entries())?.iter().any(|other| other.batch == entry.batch);
         if !is_needed {
             lease.retire();
         }

@@ -4,13 +4,13 @@ use serde::{Deserialize, Serialize};
 use srm_core::{CardId, Esf, Handle, KeyId, OperationId, RoId};
 use srm_io::database::{Json, Queries, json};
 
-use super::{Held, Tables};
+use super::{StoredRights, Tables};
 use crate::Place;
 use crate::error::{Error, Result};
 
 /// A journal entry: written before the card is asked, and struck out when both sides agree.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Note {
+pub(crate) struct JournalEntry {
     pub operation: OperationId,
     pub ro_id: RoId,
     /// The card's id, and whether it is secure: an open card can claim any id.
@@ -25,7 +25,7 @@ pub(crate) struct Note {
     pub batch: Option<OperationId>,
 }
 
-impl Note {
+impl JournalEntry {
     /// Whose lease covers it.
     pub(crate) fn lease(&self) -> OperationId {
         self.batch.unwrap_or(self.operation)
@@ -37,7 +37,7 @@ impl Note {
 pub(crate) enum Step {
     /// `remembered` says that this step put the rights in the replay cache.
     Install {
-        pinned: Option<Held>,
+        pinned: Option<StoredRights>,
         remembered: bool,
         /// A second id that it put there.
         #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -52,7 +52,7 @@ pub(crate) enum Step {
     DeviceUse,
     /// Disables the device's rights.
     ToCard {
-        pinned: Option<Held>,
+        pinned: Option<StoredRights>,
     },
     FromCard {
         installed: bool,
@@ -72,7 +72,7 @@ impl Step {
 
 /// The whole journal, as one transaction saw it.
 pub(crate) struct Journal {
-    pub notes: Vec<Note>,
+    pub entries: Vec<JournalEntry>,
     /// The notes that cannot be read, with the rights that they were about.
     pub damaged: Vec<(OperationId, RoId)>,
 }
@@ -83,8 +83,8 @@ impl Journal {
         if self.damaged.iter().any(|(_, about)| about == id) {
             return Err(Error::Damaged(id.clone(), Place::Device));
         }
-        for note in self.notes.iter().filter(|note| note.ro_id == *id) {
-            match note.step {
+        for entry in self.entries.iter().filter(|entry| entry.ro_id == *id) {
+            match entry.step {
                 Step::DeviceUse => return Err(Error::Locked(id.clone())),
                 Step::ToCard { .. } if !pinned => return Err(Error::Moving(id.clone())),
                 _ => {}
@@ -98,33 +98,34 @@ impl Tables<'_> {
     pub(crate) fn journal(self) -> Result<Journal> {
         let read = |row: &rusqlite::Row| row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose();
         let rows = self.db.all("SELECT note, sum IS checksum(operation, note) FROM notes", [], read);
-        let notes: Vec<Note> = self.checked(rows)?.into_iter().flatten().collect();
+        let entries: Vec<JournalEntry> = self.checked(rows)?.into_iter().flatten().collect();
 
         let read = |row: &rusqlite::Row| Ok((OperationId(row.get(0)?), super::tables::name(row, 1)));
         let twins = self.db.all("SELECT operation, ro_id FROM notes INDEXED BY notes_twin", [], read);
         let mut damaged = self.checked(twins)?;
-        let is_complete = damaged.len() <= notes.len();
-        damaged
-            .retain(|(operation, _)| !is_complete && notes.iter().all(|note| note.operation != *operation));
-        Ok(Journal { notes, damaged })
+        let is_complete = damaged.len() <= entries.len();
+        damaged.retain(|(operation, _)| {
+            !is_complete && entries.iter().all(|entry| entry.operation != *operation)
+        });
+        Ok(Journal { entries, damaged })
     }
 
-    pub(crate) fn notes(self) -> Result<Vec<Note>> {
-        Ok(self.journal()?.notes)
+    pub(crate) fn entries(self) -> Result<Vec<JournalEntry>> {
+        Ok(self.journal()?.entries)
     }
 
-    pub(crate) fn note(self, note: &Note) -> Result<()> {
+    pub(crate) fn save_entry(self, entry: &JournalEntry) -> Result<()> {
         let sql = "INSERT INTO notes VALUES (?1, ?2, ?3, checksum(?1, ?3))
                    ON CONFLICT DO UPDATE SET note = excluded.note, sum = excluded.sum";
-        self.run(sql, (note.operation.0, note.ro_id.as_str(), Json(note))).map(drop)
+        self.run(sql, (entry.operation.0, entry.ro_id.as_str(), Json(entry))).map(drop)
     }
 
-    pub(crate) fn strike(self, note: &Note) -> Result<()> {
-        self.run("DELETE FROM notes WHERE operation = ?", [note.operation.0]).map(drop)
+    pub(crate) fn delete_entry(self, entry: &JournalEntry) -> Result<()> {
+        self.run("DELETE FROM notes WHERE operation = ?", [entry.operation.0]).map(drop)
     }
 
     /// Strikes the notes about these rights that cannot be read, and says whether there were any.
-    pub(crate) fn strike_damaged(self, id: &RoId) -> Result<bool> {
+    pub(crate) fn delete_damaged_entries(self, id: &RoId) -> Result<bool> {
         let mut damaged = self.journal()?.damaged;
         damaged.retain(|(_, about)| about == id);
         for (operation, _) in &damaged {
@@ -135,28 +136,28 @@ impl Tables<'_> {
         Ok(!damaged.is_empty())
     }
 
-    pub(crate) fn require_free(self, held: &Held) -> Result<()> {
+    pub(crate) fn require_free(self, held: &StoredRights) -> Result<()> {
         self.journal()?.require_free(held.id(), held.pinned)
     }
 
     /// Does the device's part of a step whose outcome on the card is certain, and strikes the note.
-    pub(crate) fn conclude(self, note: &Note, happened: bool) -> Result<()> {
-        match &note.step {
+    pub(crate) fn conclude(self, entry: &JournalEntry, happened: bool) -> Result<()> {
+        match &entry.step {
             Step::Install { remembered: true, other_id, .. } if !happened => {
-                other_id.iter().chain([&note.ro_id]).try_for_each(|id| self.forget(id).map(drop))?;
+                other_id.iter().chain([&entry.ro_id]).try_for_each(|id| self.forget(id).map(drop))?;
             }
             Step::Install { pinned, .. } if happened => pinned.iter().try_for_each(|held| self.put(held))?,
             Step::ToCard { pinned } if happened => {
                 // They must be there, so a miss means a damaged index. Left behind, they would exist twice.
-                if !self.delete(&note.ro_id, false)? {
+                if !self.delete(&entry.ro_id, false)? {
                     self.run("REINDEX objects", [])?;
-                    self.delete(&note.ro_id, false)?;
+                    self.delete(&entry.ro_id, false)?;
                 }
                 pinned.iter().try_for_each(|held| self.put(held))?;
                 self.count_move()?;
             }
             _ => {}
         }
-        self.strike(note)
+        self.delete_entry(entry)
     }
 }

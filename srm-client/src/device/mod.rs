@@ -14,7 +14,7 @@ use std::time::Duration;
 
 pub use abandon::Assume;
 use file_locks::FileLocks;
-pub(crate) use journal::{Journal, Note, Step};
+pub(crate) use journal::{Journal, JournalEntry, Step};
 pub(crate) use lease::Lease;
 use lease::Leases;
 use parking_lot::Mutex;
@@ -25,7 +25,7 @@ use srm_core::{CardId, OperationId, RoId};
 use srm_io::StoreError;
 use srm_io::database::{Database, Transaction};
 use srm_io::fork::ProcessLocal;
-pub(crate) use tables::{Found, Held, Tables};
+pub(crate) use tables::{Found, StoredRights, Tables};
 
 use crate::error::{Error, Result};
 use crate::{Holding, Place};
@@ -59,11 +59,11 @@ pub struct Pending {
 /// In the child of a fork it gives [`Error::Forked`]; open the file anew there.
 #[derive(Clone)]
 pub struct Device {
-    shared: Arc<Shared>,
+    shared: Arc<DeviceState>,
     hook: Option<Arc<dyn Fn(WriteMoment) -> bool + Send + Sync>>,
 }
 
-struct Shared {
+struct DeviceState {
     path: Option<PathBuf>,
     open: ProcessLocal<OpenStore>,
 }
@@ -115,7 +115,7 @@ impl Device {
             database: Mutex::new(database),
             leases: Leases::new(path.as_deref()),
         });
-        Ok(Self { shared: Arc::new(Shared { path, open }), hook: None })
+        Ok(Self { shared: Arc::new(DeviceState { path, open }), hook: None })
     }
 
     /// The same device, with `survives` asked before and after each durable write. Where it says no, the
@@ -161,12 +161,12 @@ impl Device {
     /// # Errors
     /// If the store fails.
     pub fn pending(&self) -> Result<Vec<Pending>> {
-        let pending = |note: Note| Pending {
-            card: note.card.map(|(id, _)| id),
-            step: note.step.name(),
-            ro_id: note.ro_id,
+        let pending = |entry: JournalEntry| Pending {
+            card: entry.card.map(|(id, _)| id),
+            step: entry.step.name(),
+            ro_id: entry.ro_id,
         };
-        Ok(self.read(|tables| tables.notes())?.into_iter().map(pending).collect())
+        Ok(self.read(|tables| tables.entries())?.into_iter().map(pending).collect())
     }
 
     /// The ids of the rights whose stored state, or whose note in the journal, is damaged.
@@ -263,7 +263,7 @@ impl Device {
     /// # Errors
     /// If a use or a move has the rights, or the store fails.
     pub fn place(&self, rights: &srm_formats::Rights) -> Result<()> {
-        let held = Held::from(rights);
+        let held = StoredRights::from(rights);
         self.write(|tables| {
             tables.require_free(&held)?;
             tables.delete(held.id(), false)?;

@@ -24,7 +24,7 @@ macro_rules! select_objects {
 
 /// A rights object on the device.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Held {
+pub(crate) struct StoredRights {
     /// Never empty.
     pub esfs: Vec<Esf>,
     pub verified: bool,
@@ -47,7 +47,7 @@ pub(crate) struct Arrival {
     pub refresh: Option<Time>,
 }
 
-impl Held {
+impl StoredRights {
     pub(crate) fn id(&self) -> &RoId {
         &self.esfs[0].id
     }
@@ -58,7 +58,7 @@ impl Held {
     }
 }
 
-impl From<&Rights> for Held {
+impl From<&Rights> for StoredRights {
     fn from(rights: &Rights) -> Self {
         Self {
             esfs: rights.esfs().into(),
@@ -75,7 +75,7 @@ impl From<&Rights> for Held {
 /// The rights that a query found.
 #[derive(Default)]
 pub(crate) struct Found {
-    pub intact: Vec<Held>,
+    pub intact: Vec<StoredRights>,
     pub damaged: Vec<RoId>,
 }
 
@@ -126,11 +126,11 @@ impl Tables<'_> {
         self,
         sql: &str,
         parameters: impl rusqlite::Params,
-        mut visit: impl FnMut(Held),
+        mut visit: impl FnMut(StoredRights),
     ) -> Result<Vec<RoId>> {
         let mut damaged = Vec::new();
         let rows = self.db.all(sql, parameters, |row| {
-            let held: Option<Held> = row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose()?;
+            let held: Option<StoredRights> = row.get::<_, bool>(1)?.then(|| json(row, 0)).transpose()?;
             let id = name(row, 2);
             // A damaged index can lead to the intact row of other rights.
             match held.filter(|held| held.esfs.first().is_some_and(|esf| esf.id == id)) {
@@ -168,12 +168,12 @@ impl Tables<'_> {
     }
 
     /// Visits all intact rights, and returns the ids of the damaged ones.
-    pub(crate) fn for_each(self, visit: impl FnMut(Held)) -> Result<Vec<RoId>> {
+    pub(crate) fn for_each(self, visit: impl FnMut(StoredRights)) -> Result<Vec<RoId>> {
         self.scan(select_objects!("objects ORDER BY rowid"), [], visit)
     }
 
     /// The movable part first.
-    pub(crate) fn by_id(self, id: &RoId) -> Result<Vec<Held>> {
+    pub(crate) fn by_id(self, id: &RoId) -> Result<Vec<StoredRights>> {
         let found = self.found(select_objects!("objects WHERE ro_id = ? ORDER BY pinned"), [id.as_str()])?;
         if !found.damaged.is_empty() {
             return Err(Error::Damaged(id.clone(), Place::Device));
@@ -199,7 +199,7 @@ impl Tables<'_> {
         self.checked(self.db.all(sql, [start], |row| Ok(name(row, 0).as_str().into())))
     }
 
-    pub(crate) fn note_refresh(self, id: &RoId, time: Time) -> Result<()> {
+    pub(crate) fn record_refresh(self, id: &RoId, time: Time) -> Result<()> {
         self.run("INSERT OR REPLACE INTO refreshes VALUES (?, ?)", (id.as_str(), time.unix())).map(drop)
     }
 
@@ -217,12 +217,12 @@ impl Tables<'_> {
         self.run("INSERT OR IGNORE INTO recordings VALUES (?)", [id.as_str()])
     }
 
-    pub(crate) fn movable(self, id: &RoId) -> Result<Option<Held>> {
+    pub(crate) fn movable(self, id: &RoId) -> Result<Option<StoredRights>> {
         Ok(self.by_id(id)?.into_iter().find(|held| !held.pinned))
     }
 
     /// A card need not keep the issuer, so it also waits here for rights that may come back.
-    pub(crate) fn keep_issuer(self, held: &Held) -> Result<()> {
+    pub(crate) fn keep_issuer(self, held: &StoredRights) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO origins VALUES (?1, ?2, checksum(?1, ?2))";
         self.run(sql, (held.id().as_str(), Json(&held.issuer))).map(drop)
     }
@@ -237,7 +237,7 @@ impl Tables<'_> {
     }
 
     /// Adds the rights, or replaces them.
-    pub(crate) fn put(self, held: &Held) -> Result<()> {
+    pub(crate) fn put(self, held: &StoredRights) -> Result<()> {
         self.put_state(held)?;
         let assets = held.esfs.iter().flat_map(|esf| &esf.assets);
         for content in assets.map(|asset| asset.content_id.as_str()).collect::<HashSet<_>>() {
@@ -250,7 +250,7 @@ impl Tables<'_> {
     }
 
     /// Replaces the state of rights whose assets have not changed.
-    pub(crate) fn put_state(self, held: &Held) -> Result<()> {
+    pub(crate) fn put_state(self, held: &StoredRights) -> Result<()> {
         let sql = "INSERT INTO objects VALUES (?1, ?2, ?3, checksum(?3))
                    ON CONFLICT DO UPDATE SET held = excluded.held, sum = excluded.sum RETURNING sum";
         let sum = |row: &Row| row.get::<_, i64>(0);

@@ -28,7 +28,7 @@ use crate::Random;
 /// Under the arc that is kept for examples.
 const EXAMPLE_EXTENSION: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.32473.1");
 
-type Failure = Box<dyn std::error::Error>;
+type BuildError = Box<dyn std::error::Error>;
 
 /// What is special about a certificate. By default it is valid from 1970 to 9999, so that no DRM time trips it.
 #[derive(Debug, Clone, Copy, Default)]
@@ -52,7 +52,7 @@ impl Terms {
         Self { from: Some(from), until: Some(until), ..Self::default() }
     }
 
-    fn validity(&self) -> Result<Validity, Failure> {
+    fn validity(&self) -> Result<Validity, BuildError> {
         Ok(Validity::new(
             self.from.map_or_else(dawn, moment)?,
             self.until.map_or(Ok(Time::INFINITY), moment)?,
@@ -157,7 +157,7 @@ impl Authority {
     /// # Errors
     /// If it cannot be encoded.
     pub fn revoke_unnumbered(&self, certificate: &Certificate, date: crate::Time) -> Result<Crl, PkiError> {
-        let strip = || -> Result<Crl, Failure> {
+        let strip = || -> Result<Crl, BuildError> {
             let mut list = CertificateList::<Rfc5280>::from_der(self.sign_list(certificate, None)?.der())?;
             list.tbs_cert_list.crl_extensions = None;
             list.tbs_cert_list.this_update = moment(date)?;
@@ -168,7 +168,7 @@ impl Authority {
         strip().map_err(malformed("revocation list"))
     }
 
-    fn sign_list(&self, certificate: &Certificate, previous: Option<&Crl>) -> Result<Crl, Failure> {
+    fn sign_list(&self, certificate: &Certificate, previous: Option<&Crl>) -> Result<Crl, BuildError> {
         let count = previous
             .map(Crl::number)
             .unwrap_or_default()
@@ -179,7 +179,7 @@ impl Authority {
         if !serials.contains(&certificate.tbs().serial_number()) {
             serials.push(certificate.tbs().serial_number());
         }
-        let entry = |serial: &SerialNumber<_>| -> Result<_, Failure> {
+        let entry = |serial: &SerialNumber<_>| -> Result<_, BuildError> {
             Ok(RevokedCert {
                 serial_number: SerialNumber::new(serial.as_bytes())?,
                 revocation_date: dawn()?,
@@ -196,12 +196,12 @@ impl Authority {
     }
 }
 
-fn moment(time: crate::Time) -> Result<Time, Failure> {
+fn moment(time: crate::Time) -> Result<Time, BuildError> {
     let since = Duration::from_secs(time.unix().try_into().unwrap_or(0));
     Ok(DateTime::from_unix_duration(since)?.into())
 }
 
-fn dawn() -> Result<Time, Failure> {
+fn dawn() -> Result<Time, BuildError> {
     Ok(UtcTime::from_unix_duration(Duration::ZERO)?.into())
 }
 
@@ -217,7 +217,7 @@ fn sign(
     role: Option<Role>,
     terms: &Terms,
     random: &mut Random,
-) -> Result<Certificate, Failure> {
+) -> Result<Certificate, BuildError> {
     let escaped: String = name.bytes().map(|byte| format!("\\{byte:02x}")).collect();
     let template = Template {
         subject: format!("CN={escaped}").parse()?,

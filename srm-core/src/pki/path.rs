@@ -7,12 +7,12 @@ pub(super) const MAX_CHAIN: usize = 8;
 const MOST_SIGNATURES: usize = 64;
 
 /// Judges a path, own certificate first and anchor last.
-type Judge<'a> = &'a dyn Fn(&[&Certificate]) -> Result<(), PkiError>;
+type CheckCertificate<'a> = &'a dyn Fn(&[&Certificate]) -> Result<(), PkiError>;
 
 struct Search<'a> {
     anchors: &'a [&'a Certificate],
     others: &'a [&'a Certificate],
-    judge: Judge<'a>,
+    judge: CheckCertificate<'a>,
     signatures: usize,
     /// Why the first path that reached an anchor was refused.
     refusal: Option<PkiError>,
@@ -25,7 +25,7 @@ pub(super) fn find(
     own: &Certificate,
     others: &[&Certificate],
     anchors: &[&Certificate],
-    judge: Judge,
+    judge: CheckCertificate,
 ) -> Result<(), PkiError> {
     let mut search = Search { anchors, others, judge, signatures: 0, refusal: None, dead_end: None };
     if search.extend(&mut vec![own]) {

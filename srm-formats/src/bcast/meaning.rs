@@ -12,12 +12,12 @@ use crate::rights::{Broadcast, Draft};
 use crate::{Keys, Parent, Rights, derived};
 
 /// What a BCRO was verified with. One of the two is always known.
-pub(super) struct Source<'a> {
+pub(super) struct VerifiedWith<'a> {
     pub issuer: Option<&'a Certificate>,
     pub bak: Option<[u8; 20]>,
 }
 
-impl Source<'_> {
+impl VerifiedWith<'_> {
     fn certified(&self) -> Option<KeyId> {
         self.issuer.map(Certificate::key_id)
     }
@@ -52,7 +52,7 @@ impl UnverifiedBcro {
     pub(super) fn to_rights(
         &self,
         keys: &Keys,
-        source: &Source,
+        source: &VerifiedWith,
         key: impl FnOnce() -> Result<Key>,
     ) -> Result<Rights> {
         let bcro = &self.bcro;

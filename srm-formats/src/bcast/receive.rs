@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use srm_core::pki::Certificate;
 
-use super::meaning::Source;
+use super::meaning::VerifiedWith;
 use super::tree::{Tree, sibling};
 use super::{Address, Bci, Bcro, Keyset, Mask, Scheme, UnverifiedBcro, derivation};
 use crate::cipher::Key;
@@ -86,7 +86,7 @@ impl UnverifiedBcro {
             self.verify(keys, keys.bak, issuer.or(keys.issuers.first().filter(|_| self.is_signed())))?;
             let of_issuer =
                 keys.registrations.iter().find(|own| issuer.is_some() && own.issuer.as_ref() == issuer);
-            let source = Source { issuer, bak: keys.bak.or_else(|| of_issuer?.keyset.bak().ok()) };
+            let source = VerifiedWith { issuer, bak: keys.bak.or_else(|| of_issuer?.keyset.bak().ok()) };
             let needs_key = || {
                 Error::malformed("the BCRO's keys are encrypted, and no key was given")
                     .for_want_of(Need::BcroKey)
@@ -115,7 +115,7 @@ impl UnverifiedBcro {
         }
         keyset.check_address(&self.bcro)?;
         self.verify(keys, keyset.bak().ok(), issuer.as_ref())?;
-        self.to_rights(keys, &Source { issuer: issuer.as_ref(), bak: keyset.bak().ok() }, || {
+        self.to_rights(keys, &VerifiedWith { issuer: issuer.as_ref(), bak: keyset.bak().ok() }, || {
             keyset.recover_key(&self.bcro)
         })
     }

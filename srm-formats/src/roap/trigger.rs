@@ -44,15 +44,15 @@ pub struct Trigger {
     pub has_signature: bool,
     xml: String,
     #[serde(skip)]
-    source: Source,
+    source: OriginalXml,
 }
 
 /// The XML as it came. A signature may cover declarations and comments that the canonical form drops.
 #[derive(Debug, Clone, Default, Eq)]
-struct Source(Option<String>);
+struct OriginalXml(Option<String>);
 
 /// Triggers with one canonical form are the same.
-impl PartialEq for Source {
+impl PartialEq for OriginalXml {
     fn eq(&self, _: &Self) -> bool {
         true
     }
@@ -94,7 +94,7 @@ impl Trigger {
     }
 
     fn from_text(text: &str) -> Result<Self> {
-        Ok(Self { source: Source(Some(text.into())), ..xml::parse(text, Self::from_root)? })
+        Ok(Self { source: OriginalXml(Some(text.into())), ..xml::parse(text, Self::from_root)? })
     }
 
     fn from_root(root: Node) -> Result<Self> {
@@ -134,7 +134,7 @@ impl Trigger {
                 .collect::<Result<_>>()?,
             has_signature: root.optional(ROAP, "signature")?.is_some(),
             xml: root.canonical(&[], None)?,
-            source: Source::default(),
+            source: OriginalXml::default(),
         })
     }
 

@@ -75,7 +75,7 @@ impl Queries for Connection {
     }
 }
 
-/// A column that holds JSON. A value that would not read back is refused, as it would spoil the store.
+/// A column that holds JSON. A value that would not read back is refused, as it would corrupt the store.
 #[derive(Debug)]
 pub struct Json<'a, T>(pub &'a T);
 

@@ -7,7 +7,7 @@ use srm_core::{Action, ContentId, ContentKey, rules};
 use super::Use;
 use super::charger::Paid;
 use crate::agent::Agent;
-use crate::agent::choose::{Choice, Source};
+use crate::agent::choose::{Choice, Location};
 use crate::device::Step;
 use crate::error::{Error, Result};
 
@@ -39,11 +39,11 @@ impl Agent {
         mut check: Option<KeyCheck>,
     ) -> Result<Use<'static>> {
         let paid = self.with_best(contents, action, |agent, choice| match (&choice.source, &mut check) {
-            (Source::Card(_), check) if check.is_some() || choice.grant.is_metered() => agent
+            (Location::Card(_), check) if check.is_some() || choice.grant.is_metered() => agent
                 .lock_on_card(choice, &mut |content, key| {
                     check.as_mut().map_or(Ok(()), |check| check(content, key))
                 }),
-            (Source::Device { key, .. }, Some(check)) => {
+            (Location::Device { key, .. }, Some(check)) => {
                 check(&choice.content, key.as_ref()).and_then(|()| agent.begin_without_card_lock(choice))
             }
             _ => agent.begin_without_card_lock(choice),
@@ -52,7 +52,7 @@ impl Agent {
     }
 
     fn begin_without_card_lock(&mut self, choice: Choice) -> Result<Paid> {
-        if let (Source::Device { key, .. }, true) = (&choice.source, choice.grant.is_metered()) {
+        if let (Location::Device { key, .. }, true) = (&choice.source, choice.grant.is_metered()) {
             let (task, state) = self
                 .session
                 .start(choice.id(), |tables| Ok((Step::DeviceUse, choice.pay_on_device(tables, 0)?)))?;
@@ -75,10 +75,10 @@ impl Agent {
     }
 
     fn lock_on_card(&mut self, mut choice: Choice, check: KeyCheck) -> Result<Paid> {
-        let Source::Card(handle) = choice.source else { return self.begin_without_card_lock(choice) };
+        let Location::Card(handle) = choice.source else { return self.begin_without_card_lock(choice) };
         let (task, ()) =
             self.session.start(choice.id(), |_| Ok((Step::CardUse { handle, due: None }, ())))?;
-        let lock = task.note.operation;
+        let lock = task.entry.operation;
         let mut charge = || {
             let Reply::Locked(esf) = self.session.change_as(lock, Change::Lock(handle))? else {
                 return Err(Error::unexpected(Instruction::Lock));

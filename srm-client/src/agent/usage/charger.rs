@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use srm_core::message::Change;
 use srm_core::{Constraint, ContentKey, Denial, Esf, OperationId, Time, rules};
 
-use super::meter::{Admission, Meter, Now, Stage, Terms};
+use super::meter::{Admission, Meter, MeterTerms, Now, Phase};
 use crate::Clock;
-use crate::agent::choose::{Choice, Source};
-use crate::agent::recovery::Task;
+use crate::agent::choose::{Choice, Location};
+use crate::agent::recovery::OpenEntry;
 use crate::agent::session::Session;
 use crate::agent::{Agent, Receipt};
 use crate::device::{Device, Step};
@@ -26,7 +26,7 @@ pub(super) struct Paid {
     /// The state that was last written.
     pub state: Esf,
     /// The lock, which is held only while rendering time matters.
-    pub task: Option<Task>,
+    pub task: Option<OpenEntry>,
 }
 
 pub(super) struct Charger {
@@ -39,14 +39,14 @@ pub(super) struct Charger {
     canceller: Canceller,
     timeout: Duration,
     meter: Mutex<Meter>,
-    stored: Mutex<Stored>,
+    stored: Mutex<Journaling>,
     card: Mutex<OnCard>,
 }
 
 /// What the device's store has of the use.
-struct Stored {
+struct Journaling {
     /// `None` if time costs nothing, and after the finish.
-    task: Option<Task>,
+    task: Option<OpenEntry>,
     time: Duration,
     state: Esf,
 }
@@ -61,7 +61,7 @@ impl Charger {
     pub(super) fn start(agent: &Agent, Paid { choice, deadline, state, task, .. }: Paid) -> Self {
         let clock = agent.options.clock.clone();
         let stops_at = deadline.map(|end| end.max(choice.usage.at.plus(1)));
-        let terms = Terms {
+        let terms = MeterTerms {
             limit: choice.grant.rendering_limit().map(Duration::from_secs),
             expiry: expiry(&state, deadline.unwrap_or(choice.usage.at)),
             is_metered: task.is_some(),
@@ -69,7 +69,7 @@ impl Charger {
         Self {
             meter: Meter::start(terms, now(&clock, stops_at)).into(),
             card: OnCard { session: Some(agent.session.clone()), state: state.clone() }.into(),
-            stored: Stored { task, time: Duration::ZERO, state }.into(),
+            stored: Journaling { task, time: Duration::ZERO, state }.into(),
             choice,
             deadline,
             stops_at,
@@ -101,8 +101,8 @@ impl Charger {
         loop {
             match self.meter(Meter::read) {
                 Admission::Allowed => return Ok(()),
-                Admission::ChargeFirst(Stage::Journal) => self.store()?,
-                Admission::ChargeFirst(Stage::Card) => self.charge()?,
+                Admission::ChargeFirst(Phase::Journal) => self.store()?,
+                Admission::ChargeFirst(Phase::Card) => self.charge()?,
                 Admission::Denied(denial) => return Err(denial.into()),
                 Admission::Finished => return Err(Error::Ended),
             }
@@ -124,24 +124,24 @@ impl Charger {
         let mut stored = self.stored.lock();
         let time = self.meter(Meter::due);
         let written = self.write(&mut stored, time);
-        self.meter.lock().charged(Stage::Journal, time, written.as_ref().err().map(Error::reason));
-        if written.is_ok() && !matches!(self.choice.source, Source::Card(_)) {
-            self.meter.lock().charged(Stage::Card, time, None);
+        self.meter.lock().charged(Phase::Journal, time, written.as_ref().err().map(Error::reason));
+        if written.is_ok() && !matches!(self.choice.source, Location::Card(_)) {
+            self.meter.lock().charged(Phase::Card, time, None);
         }
         written
     }
 
-    fn write(&self, stored: &mut Stored, time: Duration) -> Result<()> {
+    fn write(&self, stored: &mut Journaling, time: Duration) -> Result<()> {
         if let Some(task) = &mut stored.task {
             let due = rules::charge_for(&self.choice.esf, &self.choice.grant, time);
             match self.choice.source {
                 _ if due == stored.state => {}
-                Source::Device { .. } => {
+                Location::Device { .. } => {
                     self.device.write(|tables| self.choice.store(tables, &stored.state, &due))?
                 }
-                Source::Card(handle) => {
-                    task.note.step = Step::CardUse { handle, due: Some(due.clone()) };
-                    self.device.write(|tables| tables.note(&task.note))?;
+                Location::Card(handle) => {
+                    task.entry.step = Step::CardUse { handle, due: Some(due.clone()) };
+                    self.device.write(|tables| tables.save_entry(&task.entry))?;
                 }
             }
             stored.state = due;
@@ -154,7 +154,7 @@ impl Charger {
     pub(super) fn send(&self, deadline: &Deadline) -> Result<()> {
         let mut card = deadline.lock(&self.card)?;
         let stored = self.stored.lock();
-        let lock = stored.task.as_ref().map(|task| task.note.operation);
+        let lock = stored.task.as_ref().map(|task| task.entry.operation);
         let (time, state) = (stored.time, stored.state.clone());
         drop(stored);
 
@@ -165,7 +165,7 @@ impl Charger {
         match &sent {
             // That says nothing of the card.
             Err(error) if error.kind() == crate::ErrorKind::Cancelled => {}
-            _ => self.meter.lock().charged(Stage::Card, time, sent.as_ref().err().map(Error::reason)),
+            _ => self.meter.lock().charged(Phase::Card, time, sent.as_ref().err().map(Error::reason)),
         }
         sent
     }
@@ -178,7 +178,7 @@ impl Charger {
         release: bool,
         deadline: &Deadline,
     ) -> Result<()> {
-        if let (Source::Card(handle), Some(session)) = (&self.choice.source, &mut card.session) {
+        if let (Location::Card(handle), Some(session)) = (&self.choice.source, &mut card.session) {
             session.begin_call(deadline.clone());
             session.change(Change::Update { handle: *handle, lock, state: state.clone(), release })?;
         }
@@ -215,8 +215,8 @@ impl Charger {
         }
     }
 
-    fn release(&self, card: &mut OnCard, task: Task, state: &Esf, deadline: &Deadline) -> Result<()> {
-        let released = self.update(card, task.note.operation, state.clone(), true, deadline);
+    fn release(&self, card: &mut OnCard, task: OpenEntry, state: &Esf, deadline: &Deadline) -> Result<()> {
+        let released = self.update(card, task.entry.operation, state.clone(), true, deadline);
         match (&released, &mut card.session) {
             // Only the card's side of a charge can be made good later.
             (Ok(()) | Err(Error::Transport(_) | Error::Protocol(_)), Some(session)) => {

@@ -51,7 +51,7 @@ pub(super) struct Now {
 
 /// What the rights allow.
 #[derive(Debug, Clone)]
-pub(super) struct Terms {
+pub(super) struct MeterTerms {
     /// The accumulated time that is left.
     pub limit: Option<Duration>,
     /// What to say when the end date or the interval has passed.
@@ -62,7 +62,7 @@ pub(super) struct Terms {
 
 /// Where a charge goes: first into the device's store, and then to the card if the rights are there.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(super) enum Phase {
     Journal,
     Card,
 }
@@ -72,7 +72,7 @@ pub(super) enum Stage {
 pub(super) enum Admission {
     Allowed,
     /// Charge this far, and ask again.
-    ChargeFirst(Stage),
+    ChargeFirst(Phase),
     Denied(Denial),
     Finished,
 }
@@ -87,7 +87,7 @@ struct Progress {
 
 #[derive(Debug)]
 pub(super) struct Meter {
-    terms: Terms,
+    terms: MeterTerms,
     state: UseState,
     /// Why the rights ran out, if they have.
     denial: Option<Denial>,
@@ -106,7 +106,7 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    pub(super) fn start(terms: Terms, now: Now) -> Self {
+    pub(super) fn start(terms: MeterTerms, now: Now) -> Self {
         let mut meter = Self {
             terms,
             state: UseState::Rendering,
@@ -186,9 +186,9 @@ impl Meter {
         let admission = if !self.terms.is_metered {
             Admission::Allowed
         } else if self.card.failure.is_some() || !covers(self.card.charged, due.saturating_sub(self.lead)) {
-            Admission::ChargeFirst(Stage::Card)
+            Admission::ChargeFirst(Phase::Card)
         } else if self.journal.failure.is_some() || !covers(self.journal.charged, due) {
-            Admission::ChargeFirst(Stage::Journal)
+            Admission::ChargeFirst(Phase::Journal)
         } else {
             Admission::Allowed
         };
@@ -207,8 +207,8 @@ impl Meter {
     }
 
     /// A charge for `time` has ended.
-    pub(super) fn charged(&mut self, stage: Stage, time: Duration, failure: Option<Reason>) {
-        let progress = if stage == Stage::Journal { &mut self.journal } else { &mut self.card };
+    pub(super) fn charged(&mut self, stage: Phase, time: Duration, failure: Option<Reason>) {
+        let progress = if stage == Phase::Journal { &mut self.journal } else { &mut self.card };
         progress.failure = failure;
         if failure.is_none() {
             progress.charged = progress.charged.max(time);

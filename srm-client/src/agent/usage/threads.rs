@@ -6,7 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::charger::Charger;
-use crate::agent::choose::Source;
+use crate::agent::choose::Location;
 use crate::transport::Canceller;
 
 /// How often the clock is looked at. A charge is written only when it has grown.
@@ -48,7 +48,7 @@ impl Threads {
                 }
             }
         })?);
-        if let Source::Card(_) = charger.choice.source {
+        if let Location::Card(_) = charger.choice.source {
             let for_card = charger.clone();
             let deadline = self.canceller.deadline();
             self.handles.push(thread::Builder::new().name("vsrm-update".into()).spawn(move || {

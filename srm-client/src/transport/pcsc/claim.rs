@@ -20,7 +20,7 @@ self_cell! {
     }
 }
 
-enum Held {
+enum HeldCard {
     Shared(Card),
     Claimed(Claimed),
 }
@@ -28,13 +28,13 @@ enum Held {
 /// A connection to a card, or none. Dropping it leaves the card as it is, where a bare `Card` would reset it
 /// under other programs' feet.
 #[derive(Default)]
-pub(super) struct Contact(Option<Held>);
+pub(super) struct CardConnection(Option<HeldCard>);
 
-impl Contact {
+impl CardConnection {
     pub(super) fn card(&self) -> Option<&Card> {
         match self.0.as_ref()? {
-            Held::Shared(card) => Some(card),
-            Held::Claimed(claimed) => Some(claimed.borrow_dependent()),
+            HeldCard::Shared(card) => Some(card),
+            HeldCard::Claimed(claimed) => Some(claimed.borrow_dependent()),
         }
     }
 
@@ -46,8 +46,8 @@ impl Contact {
     /// Ends the transaction and hands the card out.
     pub(super) fn take(&mut self) -> Option<Card> {
         match self.0.take()? {
-            Held::Shared(card) => Some(card),
-            Held::Claimed(claimed) => Some(claimed.into_owner().into_inner()),
+            HeldCard::Shared(card) => Some(card),
+            HeldCard::Claimed(claimed) => Some(claimed.into_owner().into_inner()),
         }
     }
 
@@ -55,7 +55,7 @@ impl Contact {
     pub(super) fn claim(mut self) -> Result<Self, pcsc::Error> {
         let card = self.take().ok_or(pcsc::Error::NoSmartcard)?;
         match Claimed::try_new_or_recover(MutBorrow::new(card), |card| card.borrow_mut().transaction()) {
-            Ok(claimed) => Ok(Self(Some(Held::Claimed(claimed)))),
+            Ok(claimed) => Ok(Self(Some(HeldCard::Claimed(claimed)))),
             Err((card, error)) => {
                 drop(Self::from(card.into_inner()));
                 Err(error)
@@ -64,13 +64,13 @@ impl Contact {
     }
 }
 
-impl From<Card> for Contact {
+impl From<Card> for CardConnection {
     fn from(card: Card) -> Self {
-        Self(Some(Held::Shared(card)))
+        Self(Some(HeldCard::Shared(card)))
     }
 }
 
-impl Drop for Contact {
+impl Drop for CardConnection {
     fn drop(&mut self) {
         drop(self.take().map(|card| card.disconnect(Disposition::LeaveCard)));
     }

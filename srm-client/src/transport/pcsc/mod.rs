@@ -6,7 +6,7 @@ mod presence;
 use std::ffi::CString;
 use std::time::{Duration, Instant};
 
-use claim::{Contact, Waiting, run_while};
+use claim::{CardConnection, Waiting, run_while};
 use pcsc::{Context, Disposition, Protocols, ReaderState, Scope, ShareMode, State};
 use srm_core::Protocol;
 
@@ -23,7 +23,7 @@ type PcscResponse = Result<Vec<u8>, pcsc::Error>;
 /// The card in a PC/SC reader.
 pub struct Pcsc {
     reader: CString,
-    contact: Contact,
+    contact: CardConnection,
     protocols: Protocols,
     patience: Patience,
     /// `None` unless an agent drives it.
@@ -84,7 +84,7 @@ impl Pcsc {
     fn at(reader: CString) -> Self {
         Self {
             reader,
-            contact: Contact::default(),
+            contact: CardConnection::default(),
             protocols: Protocols::ANY,
             patience: Patience::default(),
             deadline: None,
@@ -141,7 +141,7 @@ impl Pcsc {
     }
 
     /// Puts the card away, inside a transaction if the caller has begun one.
-    fn hold(&mut self, contact: Contact) -> Result<(), TransportError> {
+    fn hold(&mut self, contact: CardConnection) -> Result<(), TransportError> {
         self.contact = match self.claiming {
             true => self.waiting().for_job(|| contact.claim())?.map_err(failure)?,
             false => contact,
@@ -151,7 +151,7 @@ impl Pcsc {
 
     /// Always on a new context: one from before pcscd restarted fails for good.
     fn connect(&mut self, return_time: Duration) -> Result<(), TransportError> {
-        self.contact = Contact::default();
+        self.contact = CardConnection::default();
         let started = Instant::now();
         let mut waiting = self.waiting();
         let context = Context::establish(Scope::User).map_err(failure)?;
@@ -181,12 +181,16 @@ impl Pcsc {
         }
     }
 
-    fn connecting(&self, context: Context) -> impl FnOnce() -> Result<Contact, pcsc::Error> + Send + use<> {
+    fn connecting(
+        &self,
+        context: Context,
+    ) -> impl FnOnce() -> Result<CardConnection, pcsc::Error> + Send + use<> {
         let reader = self.reader.clone();
         let claiming = self.claiming;
         move || {
             // A card speaks one protocol until it is reset, and another program may have chosen it.
-            let contact = Contact::from(context.connect(&reader, ShareMode::Shared, Protocols::ANY)?);
+            let contact =
+                CardConnection::from(context.connect(&reader, ShareMode::Shared, Protocols::ANY)?);
             if claiming { contact.claim() } else { Ok(contact) }
         }
     }
@@ -200,7 +204,7 @@ impl Pcsc {
         let mut card = self.contact.take().ok_or(TransportError::NoCard)?;
         let reset = card.reconnect(ShareMode::Shared, self.protocols, Disposition::ResetCard);
         let status = reset.and_then(|()| card.status2_owned());
-        let contact = Contact::from(card);
+        let contact = CardConnection::from(card);
         let atr = status.map_err(failure)?.atr().to_vec();
         self.hold(contact)?;
         Ok(atr)
@@ -261,7 +265,7 @@ impl Transport for Pcsc {
 
     fn disconnect(&mut self) {
         self.claiming = false;
-        self.contact = Contact::default();
+        self.contact = CardConnection::default();
     }
 
     fn watch(&self) -> Option<Box<dyn Watch>> {
@@ -283,7 +287,7 @@ impl Transport for Pcsc {
 
     fn end(&mut self) {
         self.claiming = false;
-        self.contact = self.contact.take().map(Contact::from).unwrap_or_default();
+        self.contact = self.contact.take().map(CardConnection::from).unwrap_or_default();
     }
 
     fn set_deadline(&mut self, deadline: Deadline) {

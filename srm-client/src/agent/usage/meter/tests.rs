@@ -73,15 +73,15 @@ impl World {
         }
     }
 
-    fn charge(&mut self, meter: &mut Meter, stage: Stage) -> bool {
+    fn charge(&mut self, meter: &mut Meter, stage: Phase) -> bool {
         let due = meter.due(self.now());
         self.in_journal = due.as_millis().try_into().unwrap();
-        meter.charged(Stage::Journal, due, None);
-        if stage == Stage::Journal {
+        meter.charged(Phase::Journal, due, None);
+        if stage == Phase::Journal {
             return true;
         }
         self.pass(self.latency);
-        meter.charged(Stage::Card, due, self.is_pulled.then_some(Reason::CardAbsent));
+        meter.charged(Phase::Card, due, self.is_pulled.then_some(Reason::CardAbsent));
         if !self.is_pulled {
             self.on_card = self.in_journal;
         }
@@ -136,7 +136,7 @@ impl World {
             }
             Event::Read => self.read(meter),
             Event::AskStatus => self.ask(meter),
-            Event::Tick => drop(self.charge(meter, Stage::Card)),
+            Event::Tick => drop(self.charge(meter, Phase::Card)),
             Event::Pull => self.is_pulled = true,
             Event::Insert => self.is_pulled = false,
             Event::Latency(milliseconds) => self.latency = milliseconds,
@@ -156,7 +156,7 @@ proptest! {
         events in prop::collection::vec(event(), 0..60),
     ) {
         let mut world = World { limit: limit.map(|limit| limit * 1000), end, lead, ..World::default() };
-        let terms = Terms { limit: limit.map(Duration::from_secs), expiry: EXPIRY, is_metered: true };
+        let terms = MeterTerms { limit: limit.map(Duration::from_secs), expiry: EXPIRY, is_metered: true };
         let mut meter = Meter::start(terms, world.now());
         meter.allow_lead(Duration::from_millis(lead));
         for event in &events {

@@ -7,7 +7,7 @@ use srm_formats::DerivedId;
 
 use super::{Agent, Place};
 use crate::Obstacle;
-use crate::device::{Held, Tables};
+use crate::device::{StoredRights, Tables};
 use crate::error::{Error, Result};
 
 /// The id that the first release gave these rights, if it differs.
@@ -16,7 +16,7 @@ pub(super) fn former_id(id: &RoId) -> Option<RoId> {
 }
 
 /// Whether an install can go ahead without [`Agent::recognise`], as far as the device can tell.
-pub(super) fn is_new_to_device(tables: Tables, held: &Held) -> Result<bool> {
+pub(super) fn is_new_to_device(tables: Tables, held: &StoredRights) -> Result<bool> {
     former_id(held.id())
         .map_or(Ok(true), |former| Ok(!tables.remembers(&former)? && tables.by_id(&former)?.is_empty()))
 }
@@ -33,7 +33,7 @@ fn differ(stored: &[Esf], new: &[Esf]) -> bool {
 impl Agent {
     /// Refuses stateful rights that the device or the card knows under another id. Stateless ones that are stored
     /// under their former id take that, so that they are not stored twice.
-    pub(super) fn recognise(&mut self, held: &mut Held, to: Place) -> Result<()> {
+    pub(super) fn recognise(&mut self, held: &mut StoredRights, to: Place) -> Result<()> {
         if let Some(other) = held.arrival.other_id.clone().filter(|_| to == Place::Card && held.wears_out())
             && self.card_knows(&other)?
         {

@@ -1,5 +1,11 @@
 //! Why an agent did not do what it was asked.
 
+mod obstacle;
+mod reason;
+
+pub use obstacle::Obstacle;
+pub use reason::Reason;
+
 use srm_core::handshake::HandshakeError;
 use srm_core::message::Instruction;
 use srm_core::{CardId, ContentId, Denial, RoId, StatusWord, TooLarge};

@@ -9,7 +9,7 @@ use srm_formats::ErrorKind;
 
 use crate::hints;
 
-pub(crate) type Outcome<T = ()> = Result<T, Failure>;
+pub(crate) type CliResult<T = ()> = Result<T, CliError>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -21,7 +21,7 @@ pub(crate) enum Exit {
 }
 
 #[derive(Debug, Clone, Serialize)]
-pub(crate) struct Failure {
+pub(crate) struct CliError {
     #[serde(rename = "kind")]
     pub exit: Exit,
     /// Empty if it has been reported already.
@@ -39,7 +39,7 @@ pub(crate) enum Sought {
     Named(&'static str, String),
 }
 
-impl Failure {
+impl CliError {
     pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
         Self { exit, message: message.to_string(), sought: None }
     }
@@ -54,8 +54,8 @@ impl Failure {
     }
 }
 
-pub(crate) fn usage(message: impl Display) -> Failure {
-    Failure::new(Exit::Usage, message)
+pub(crate) fn usage(message: impl Display) -> CliError {
+    CliError::new(Exit::Usage, message)
 }
 
 pub(crate) fn shown(path: &Path) -> String {
@@ -64,17 +64,17 @@ pub(crate) fn shown(path: &Path) -> String {
 
 pub(crate) trait InFile<T> {
     /// Names the file that an error is about.
-    fn in_file(self, path: &Path) -> Outcome<T>;
+    fn in_file(self, path: &Path) -> CliResult<T>;
 }
 
-impl<T, E: Into<Failure>> InFile<T> for Result<T, E> {
-    fn in_file(self, path: &Path) -> Outcome<T> {
+impl<T, E: Into<CliError>> InFile<T> for Result<T, E> {
+    fn in_file(self, path: &Path) -> CliResult<T> {
         self.map_err(|error| error.into().in_file(path))
     }
 }
 
 #[cfg(not(feature = "pcsc"))]
-pub(crate) fn without_pcsc() -> Failure {
+pub(crate) fn without_pcsc() -> CliError {
     usage(
         "this vsrm was built without PC/SC; install libpcsclite-dev and pkg-config, and build it with \
          `--features pcsc`",
@@ -83,7 +83,7 @@ pub(crate) fn without_pcsc() -> Failure {
 
 macro_rules! exits {
     ($($source:ty => |$error:ident| $exit:expr;)*) => {$(
-        impl From<$source> for Failure {
+        impl From<$source> for CliError {
             fn from($error: $source) -> Self {
                 Self::new($exit, &$error)
             }
@@ -104,13 +104,13 @@ srm_io::trace::TraceError => |error| Exit::BadInput;
 srm_daemon::Error => |error| of_card(&error);
 }
 
-impl From<srm_formats::Error> for Failure {
+impl From<srm_formats::Error> for CliError {
     fn from(error: srm_formats::Error) -> Self {
         Self::new(of_format(&error), &error).with_hint(hints::of_format(&error))
     }
 }
 
-impl From<srm_lab::Error> for Failure {
+impl From<srm_lab::Error> for CliError {
     fn from(error: srm_lab::Error) -> Self {
         let exit = match &error {
             srm_lab::Error::Agent(error) => of_agent(error),
@@ -126,7 +126,7 @@ impl From<srm_lab::Error> for Failure {
     }
 }
 
-impl From<srm_client::Error> for Failure {
+impl From<srm_client::Error> for CliError {
     fn from(error: srm_client::Error) -> Self {
         let sought = match &error {
             srm_client::Error::NoRights(id) => Some(Sought::Content(id.clone())),
@@ -158,5 +158,23 @@ fn of_card(error: &srm_daemon::Error) -> Exit {
         srm_daemon::Error::Atr(_) => Exit::Usage,
         srm_daemon::Error::Image(_) | srm_daemon::Error::Pki(_) => Exit::BadInput,
         _ => Exit::Failed,
+    }
+}
+
+/// The failures of a command that goes on after each.
+#[derive(Default, Serialize)]
+pub(crate) struct CliErrors(Vec<CliError>);
+
+impl CliErrors {
+    pub(crate) fn report<T>(&mut self, outcome: CliResult<T>) -> Option<T> {
+        outcome
+            .inspect_err(|failure| crate::output::aside(&failure.message))
+            .map_err(|failure| self.0.push(failure))
+            .ok()
+    }
+
+    /// The highest exit code among them.
+    pub(crate) fn outcome(&self) -> CliResult {
+        self.0.iter().map(|failure| failure.exit).max().map_or(Ok(()), |exit| Err(CliError::new(exit, "")))
     }
 }

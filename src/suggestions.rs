@@ -4,13 +4,13 @@ use srm_client::{Agent, Holding};
 use srm_core::{Esf, Printable};
 
 use crate::context::Context;
-use crate::failure::{Failure, Sought};
+use crate::error::{CliError, Sought};
 
 /// Longer ids are not typed, and comparing them is quadratic.
 const LONGEST: usize = 200;
 
 /// Adds a suggestion to a failure that is about an id which the agent has no rights for.
-pub(crate) fn suggest(mut failure: Failure, agent: &mut Agent) -> Failure {
+pub(crate) fn suggest(mut failure: CliError, agent: &mut Agent) -> CliError {
     let Some(sought) = failure.sought.take() else { return failure };
     if let Some(meant) = meant_id(&sought, agent) {
         failure.message += &format!("; did you mean {}?", Printable(&meant));
@@ -43,7 +43,7 @@ fn guess(sought: &Sought, esf: &Esf) -> Option<(usize, String)> {
 }
 
 /// Adds a suggestion to a failure that is about a card or a device which the home lacks.
-pub(crate) fn suggest_name(mut failure: Failure, cx: &Context) -> Failure {
+pub(crate) fn suggest_name(mut failure: CliError, cx: &Context) -> CliError {
     let (Some(Sought::Named(kind, typed)), Ok(home)) = (&failure.sought, cx.home()) else { return failure };
     let names = match *kind {
         "card" => [home.card_names(), home.attached_names()].into_iter().flatten().flatten().collect(),
