@@ -114,7 +114,7 @@ pub enum Error {
     Refused(String),
 }
 
-/// A daemon passes the message on as text, so the way to mend it is part of it.
+/// A daemon passes the message on as text, so the way to fix it is part of it.
 fn maker(kind: &str) -> String {
     if kind == "group" { "bcast group".into() } else { format!("{kind} create") }
 }

@@ -28,37 +28,24 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod bridge;
-pub mod check;
-mod elsewhere;
 mod error;
-mod fixture;
-mod flaw;
-mod home;
-mod html;
-mod in_process;
-mod junit;
-mod names;
-mod pem;
-mod process;
-pub mod referee;
-pub mod script;
-pub mod sweep;
-mod testbed;
-pub mod trace;
-mod wear;
+mod host;
+mod judge;
+mod view;
 
-pub use bridge::Bridge;
-pub use elsewhere::Elsewhere;
 pub use error::Error;
-pub use fixture::Fixture;
-pub use flaw::Flaw;
-pub use home::{Home, Serving, settle_before_deleting};
-pub use in_process::InProcess;
-pub use names::{instruction_named, instruction_names};
-pub use pem::pem_files;
-pub use testbed::{Setup, Testbed};
-pub use wear::Wear;
+pub use host::bad_certificate::Flaw;
+pub use host::bridge::Bridge;
+pub use host::external::Elsewhere;
+pub use host::fixture::Fixture;
+pub use host::home::{Home, Serving, settle_before_deleting};
+pub use host::in_process::InProcess;
+pub use host::pem::pem_files;
+pub use host::preset_state::Wear;
+pub use host::testbed::{Setup, Testbed};
+pub use judge::{check, referee, sweep};
+pub use view::names::{instruction_named, instruction_names};
+pub use view::{script, trace};
 
 /// Upper-case hex with spaces, as scriptor prints it.
 pub fn spaced_hex(bytes: &[u8]) -> String {

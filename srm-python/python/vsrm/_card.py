@@ -184,7 +184,7 @@ class Card:
         probability: float | None = None,
         seed: int = 0,
     ) -> None:
-        """Spoils commands until `clear`. The arguments are the flags of `vsrm lab fault`."""
+        """Hits commands until `clear`. The arguments are the flags of `vsrm lab fault`."""
         millis = None if delay is None else delay // timedelta(milliseconds=1)
         effects: list[object] = [
             name for name, given in [("drop-reply", drop), ("corrupt", corrupt), ("full", full)] if given

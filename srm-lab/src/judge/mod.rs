@@ -1,0 +1,6 @@
+//! Judging agents and cards: the referee, the suites and the power-cut sweep.
+
+pub mod check;
+mod process;
+pub mod referee;
+pub mod sweep;

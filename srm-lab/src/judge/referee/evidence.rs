@@ -1,0 +1,177 @@
+//! What the referee is given.
+
+use std::fmt;
+use std::time::Duration;
+
+use srm_core::reply::Entry;
+use srm_core::{Action, ContentId, KeyId, RoId, Time};
+
+use crate::trace::Record;
+
+/// All that is known of one device's dealings with a card.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Evidence {
+    /// In order.
+    pub steps: Vec<Step>,
+    /// Devices whose locks and moves are not the agent's.
+    pub other_devices: Vec<KeyId>,
+    /// The card after the same steps with no fault, where it is not known what they should cost.
+    pub uncut: Option<Vec<Entry>>,
+}
+
+impl Evidence {
+    /// Exchanges, and nothing else.
+    pub fn of_trace(records: Vec<Record>) -> Self {
+        Self { steps: vec![Step { records, ..Step::new(Task::Unknown) }], ..Self::default() }
+    }
+}
+
+/// One run of the agent.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Step {
+    /// What it was asked to do.
+    pub task: Task,
+    /// What was done to it.
+    pub disturbance: Disturbance,
+    /// What crossed the wire.
+    pub records: Vec<Record>,
+    /// `None` where no process was watched.
+    pub ending: Option<Ending>,
+    /// Its standard output.
+    pub output: String,
+    /// Its standard error.
+    pub errors: String,
+    /// How long it ran.
+    pub took: Duration,
+    /// What the card held when it began, if that is known. A use needs the keys in it.
+    pub before: Option<Vec<Entry>>,
+    /// What the card held when it ended.
+    pub after: Option<Vec<Entry>>,
+}
+
+impl Step {
+    /// An undisturbed step of which nothing is known yet.
+    pub fn new(task: Task) -> Self {
+        Self {
+            task,
+            disturbance: Disturbance::None,
+            records: Vec::new(),
+            ending: None,
+            output: String::new(),
+            errors: String::new(),
+            took: Duration::ZERO,
+            before: None,
+            after: None,
+        }
+    }
+
+    pub(super) fn is_calm(&self) -> bool {
+        matches!(self.disturbance, Disturbance::None | Disturbance::Race)
+    }
+
+    pub(crate) fn exit(&self) -> Option<i32> {
+        if let Some(Ending::Exit(code)) = self.ending { Some(code) } else { None }
+    }
+}
+
+/// What an agent is asked to do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Task {
+    /// Render some content.
+    Use {
+        /// What to render.
+        content: ContentId,
+        /// How.
+        action: Action,
+        /// For how long at most.
+        seconds: u32,
+        /// DRM time.
+        at: Time,
+    },
+    /// Settle what was left open.
+    Recover,
+    /// Move rights from the card to the device.
+    Take(RoId),
+    /// Move them back.
+    Give(RoId),
+    /// Not a run: a command that was held up reaches the card now.
+    LateCommand,
+    /// Some other command, which does not follow the contract of `check agent`.
+    Unknown,
+    /// Such a command that is meant to settle what was left open.
+    UnknownRecovery,
+}
+
+impl Task {
+    /// The verb and its arguments, as the contract has them.
+    pub fn words(&self) -> Vec<String> {
+        match self {
+            Self::Use { content, action, seconds, .. } => {
+                vec!["use".into(), content.as_str().into(), action.to_string(), seconds.to_string()]
+            }
+            Self::Recover => vec!["recover".into()],
+            Self::Take(id) => vec!["take".into(), id.as_str().into()],
+            Self::Give(id) => vec!["give".into(), id.as_str().into()],
+            Self::LateCommand | Self::Unknown | Self::UnknownRecovery => Vec::new(),
+        }
+    }
+}
+
+impl fmt::Display for Task {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LateCommand => f.write_str("the command that was held up"),
+            Self::Unknown => f.write_str("the command"),
+            Self::UnknownRecovery => f.write_str("the recovery command"),
+            _ => write!(f, "`{}`", srm_core::Printable(&self.words().join(" "))),
+        }
+    }
+}
+
+/// What was done to a step.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Disturbance {
+    /// Nothing.
+    None,
+    /// A cut, a corrupt reply or a kill, in words. The agent may give up.
+    Fault(String),
+    /// The card was out all the while.
+    NoCard,
+    /// Another device used the rights meanwhile. `before` shows the card after that.
+    Race,
+    /// The card's certificate or proof was bad, in the way that the words say.
+    BadCard(String),
+    /// The card was sound, and its sealed answers were not, in the way that the words say.
+    BadAnswers(String),
+    /// The card refused one command, and its answer was forged to say that it was done. The agent may try again.
+    Forgery(String),
+}
+
+/// How a process ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ending {
+    /// With this status.
+    Exit(i32),
+    /// By this signal.
+    Signal(i32),
+    /// It was killed for taking too long.
+    TimedOut,
+    /// It was killed as part of the test.
+    Killed,
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Exit(code) => write!(f, "ended with exit status {code}"),
+            Self::Signal(signal) => write!(f, "ended by signal {signal}"),
+            Self::TimedOut => f.write_str("did not end in time"),
+            Self::Killed => f.write_str("was killed"),
+        }
+    }
+}

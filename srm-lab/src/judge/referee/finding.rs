@@ -1,0 +1,40 @@
+//! What the referee says.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::Rule;
+
+/// A broken rule, or advice.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The rule, with what should have happened and how to fix it.
+    #[serde(flatten)]
+    pub rule: &'static Rule,
+    /// Whether the evidence only suggests a fault. Advice fails nothing.
+    #[serde(rename = "advice")]
+    pub is_advice: bool,
+    /// What happened. It is safe to print.
+    pub happened: String,
+    /// The exchanges at fault, counted from 1 through all the steps.
+    pub exchanges: Vec<usize>,
+}
+
+impl Finding {
+    pub(crate) fn broken(rule: &'static Rule, happened: impl Into<String>, exchanges: Vec<usize>) -> Self {
+        Self { rule, is_advice: false, happened: happened.into(), exchanges }
+    }
+
+    pub(crate) fn advice(rule: &'static Rule, happened: impl Into<String>, exchanges: Vec<usize>) -> Self {
+        Self { is_advice: true, ..Self::broken(rule, happened, exchanges) }
+    }
+}
+
+/// One line: the rule's name and what happened.
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}: {}", if self.is_advice { "advice, " } else { "" }, self.rule.name, self.happened)
+    }
+}
