@@ -75,7 +75,7 @@ impl TermFlags {
             self.access,
             self.save,
         ];
-        let mut terms = srm_formats::TermFlags::default();
+        let mut terms = srm_formats::Terms::default();
         terms.actions = Action::ALL
             .iter()
             .zip(granted)

@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use indicatif::ProgressBar;
 use serde_json::json;
-use srm_lab::check::{Case, CliResult as Ended, Verdict};
+use srm_lab::check::{Case, Outcome as Ended, Verdict};
 
 use crate::error::{CliError, CliResult, Exit};
 use crate::{files, output};
