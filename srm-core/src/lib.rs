@@ -14,12 +14,16 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+// The handshake alone uses some of the channel and the codec.
+#![cfg_attr(not(feature = "pki"), allow(dead_code))]
+
 pub mod apdu;
 mod atr;
 pub mod channel;
 mod codec;
 mod describe;
 mod esf;
+#[cfg(feature = "pki")]
 pub mod handshake;
 mod ids;
 pub mod iso;
@@ -28,6 +32,7 @@ mod limits;
 pub mod message;
 mod model;
 mod narrowing;
+#[cfg(feature = "pki")]
 pub mod pki;
 mod random;
 pub mod reply;

@@ -16,6 +16,25 @@ const MAX_APDU_DATA: u32 = 0xFFFF;
 const GET_FEATURE_REQUEST: Dword = 0x4200_0D48;
 const GET_TLV_PROPERTIES: u32 = 0x4233_0012;
 
+/// The capabilities that pcscd asks for, as pcsc-lite's `ifdhandler.h` and `reader.h` name them.
+mod tag {
+    use crate::Dword;
+
+    pub(super) const IFD_ATR: Dword = 0x0303;
+    pub(super) const IFD_SLOT_THREAD_SAFE: Dword = 0x0FAC;
+    pub(super) const IFD_THREAD_SAFE: Dword = 0x0FAD;
+    pub(super) const IFD_SLOTS_NUMBER: Dword = 0x0FAE;
+    pub(super) const IFD_SIMULTANEOUS_ACCESS: Dword = 0x0FAF;
+    pub(super) const IFD_POLLING_THREAD_KILLABLE: Dword = 0x0FB1;
+    pub(super) const VENDOR_NAME: Dword = 0x0001_0100;
+    pub(super) const VENDOR_IFD_SERIAL_NO: Dword = 0x0001_0103;
+    pub(super) const MAXINPUT: Dword = 0x0007_A007;
+    pub(super) const CURRENT_PROTOCOL_TYPE: Dword = 0x0008_0201;
+    pub(super) const ICC_PRESENCE: Dword = 0x0009_0300;
+    pub(super) const ICC_INTERFACE_STATUS: Dword = 0x0009_0301;
+    pub(super) const ATR_STRING: Dword = 0x0009_0303;
+}
+
 /// pcscd's interface passes no context, only the logical unit number.
 static SLOTS: Mutex<BTreeMap<Dword, Arc<Slot>>> = Mutex::new(BTreeMap::new());
 
@@ -62,23 +81,21 @@ pub(crate) fn slot(lun: Dword) -> Result<Arc<Slot>, Code> {
 pub(crate) fn capability(lun: Dword, tag: Dword) -> Result<Vec<u8>, Code> {
     Ok(match tag {
         // Slots, and readers, may be used from several threads at once.
-        0x0FAC | 0x0FAD => vec![1],
-        0x0FAE => vec![slot(lun)?.config.slots],
-        0x0FAF => vec![MAX_SLOTS],
+        tag::IFD_SLOT_THREAD_SAFE | tag::IFD_THREAD_SAFE => vec![1],
+        tag::IFD_SLOTS_NUMBER => vec![slot(lun)?.config.slots],
+        tag::IFD_SIMULTANEOUS_ACCESS => vec![MAX_SLOTS],
         // The waiting thread must not be cancelled: that would unwind through Rust.
-        0x0FB1 => vec![0],
-        0x0303 | 0x0009_0303 => slot(lun)?.atr(),
-        0x0001_0100 => b"vsrm\0".into(),
-        // SCARD_ATTR_VENDOR_IFD_SERIAL_NO
-        0x0001_0103 => serial_number(&slot(lun)?.config.address),
-        // SCARD_ATTR_CURRENT_PROTOCOL_TYPE
-        0x0008_0201 => slot(lun)?.protocol().map_or(0, |protocol| 1_u32 << protocol).to_ne_bytes().into(),
-        // SCARD_ATTR_ICC_PRESENCE, where 2 is a card in its place
-        0x0009_0300 => vec![2 * u8::from(slot(lun)?.is_present())],
-        // SCARD_ATTR_ICC_INTERFACE_STATUS
-        0x0009_0301 => vec![u8::from(!slot(lun)?.atr().is_empty())],
-        // SCARD_ATTR_MAXINPUT
-        0x0007_A007 => (MAX_APDU_DATA + 9).to_ne_bytes().into(),
+        tag::IFD_POLLING_THREAD_KILLABLE => vec![0],
+        tag::IFD_ATR | tag::ATR_STRING => slot(lun)?.atr(),
+        tag::VENDOR_NAME => b"vsrm\0".into(),
+        tag::VENDOR_IFD_SERIAL_NO => serial_number(&slot(lun)?.config.address),
+        tag::CURRENT_PROTOCOL_TYPE => {
+            slot(lun)?.protocol().map_or(0, |protocol| 1_u32 << protocol).to_ne_bytes().into()
+        }
+        // 2 is a card in its place.
+        tag::ICC_PRESENCE => vec![2 * u8::from(slot(lun)?.is_present())],
+        tag::ICC_INTERFACE_STATUS => vec![u8::from(!slot(lun)?.atr().is_empty())],
+        tag::MAXINPUT => (MAX_APDU_DATA + 9).to_ne_bytes().into(),
         _ => return Err(Code::UnknownTag),
     })
 }

@@ -18,6 +18,7 @@
 #[doc(hidden)]
 pub mod access;
 mod address;
+#[cfg(feature = "database")]
 #[doc(hidden)]
 pub mod database;
 #[doc(hidden)]
@@ -33,4 +34,5 @@ pub mod socket;
 pub mod trace;
 
 pub use address::Address;
+#[cfg(feature = "database")]
 pub use database::StoreError;
