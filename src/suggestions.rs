@@ -3,7 +3,6 @@
 use srm_client::{Agent, Holding};
 use srm_core::{Esf, Printable};
 
-use crate::context::Context;
 use crate::error::{CliError, Sought};
 
 /// Longer ids are not typed, and comparing them is quadratic.
@@ -43,8 +42,8 @@ fn guess(sought: &Sought, esf: &Esf) -> Option<(usize, String)> {
 }
 
 /// Adds a suggestion to a failure that is about a card or a device which the home lacks.
-pub(crate) fn suggest_name(mut failure: CliError, cx: &Context) -> CliError {
-    let (Some(Sought::Named(kind, typed)), Ok(home)) = (&failure.sought, cx.home()) else { return failure };
+pub(crate) fn suggest_name(mut failure: CliError, home: Option<&srm_lab::Home>) -> CliError {
+    let (Some(Sought::Named(kind, typed)), Some(home)) = (&failure.sought, home) else { return failure };
     let names = match *kind {
         "card" => [home.card_names(), home.attached_names()].into_iter().flatten().flatten().collect(),
         "device" => home.device_names().unwrap_or_default(),

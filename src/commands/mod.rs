@@ -32,6 +32,7 @@ mod shell;
 mod trace;
 mod trigger;
 mod watch;
+mod workbench;
 
 macro_rules! commands {
     ($($(#[$attribute:meta])* $name:ident => $module:ident,)*) => {

@@ -12,7 +12,7 @@ use srm_lab::script::{Runner, Script};
 use super::completion::Known;
 use super::echo::Echo;
 use super::named::{Named, Rendering, Which};
-use crate::commands::script::Workbench;
+use crate::commands::workbench::Workbench;
 use crate::context::Context;
 use crate::error::{CliError, CliResult, Exit, usage};
 

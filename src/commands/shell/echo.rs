@@ -10,7 +10,7 @@ use srm_core::{Printable, Protocol};
 use srm_lab::spaced_hex;
 use srm_lab::trace::{Decoded, Decoder};
 
-use crate::commands::script::status_meaning;
+use crate::commands::workbench::status_meaning;
 
 /// The handshake's APDUs are certificates and RSA, so only this much of each is shown.
 const HANDSHAKE_BYTES: usize = 16;

@@ -14,7 +14,7 @@ use srm_lab::script::FreshCard;
 use self::completion::Completion;
 use self::console::Console;
 use self::named::Line;
-use super::script::Workbench;
+use super::workbench::Workbench;
 use crate::context::Context;
 use crate::error::{CliError, CliResult, Exit, usage};
 use crate::targets::Takes;

@@ -10,8 +10,8 @@ use srm_core::{Action, ContentId, ContentKey, Denial, Esf, Handle, RoId, Usage};
 
 use srm_formats::bcast::Bci;
 
-use super::broadcast::{Lineage, canonical};
 use super::inherit::{Family, inherited, is_file};
+use super::lineage::{Lineage, canonical};
 use super::{Agent, Place};
 use crate::Obstacle;
 use crate::device::{Journal, Settings, StoredRights, Tables};

@@ -7,7 +7,7 @@ use srm_core::{Clause, ContentId, ContentKey, Esf, Permission, RoId};
 use srm_formats::Parent;
 use srm_formats::bcast::Bci;
 
-use super::broadcast::{Lineage, key_within, take_next};
+use super::lineage::{Lineage, key_within, take_next};
 
 use crate::Obstacle;
 use crate::device::{Found, StoredRights, Tables};
@@ -154,7 +154,7 @@ fn parent_bci(
     let lineage = Lineage::of(other);
     if lineage.purchase() != Some((*item, *period))
         || other.id() == child.id()
-        || !Lineage::of(child).is_kin_of(&lineage)
+        || !Lineage::of(child).is_related_to(&lineage)
     {
         return None;
     }

@@ -8,6 +8,7 @@ mod consume;
 mod inherit;
 mod install;
 mod legacy_ids;
+mod lineage;
 mod list;
 mod moves;
 mod record;

@@ -88,19 +88,19 @@ impl Container {
         self.method != Method::Clear || self.has_rights
     }
 
-    pub(crate) fn clear(media: &crate::wrapper::Media) -> Self {
+    pub(crate) fn clear(content_type: &str, content_id: &str, length: u64) -> Self {
         Self {
-            content_type: media.content_type.clone(),
-            content_id: media.content_id.as_str().into(),
+            content_type: content_type.into(),
+            content_id: content_id.into(),
             issuer_url: String::new(),
             headers: Vec::new(),
             title: None,
             method: Method::Clear,
             group_id: None,
-            plaintext_length: Some(media.data.len() as u64),
+            plaintext_length: Some(length),
             padded: false,
             group_key: None,
-            data: 0..media.data.len() as u64,
+            data: 0..length,
             has_rights: false,
         }
     }

@@ -64,7 +64,8 @@ impl Parcel {
                     "its content has no Content-ID, by which the rights could name it",
                 ));
             } else {
-                whole.containers.push(Container::clear(&media).at(start, media.has_rights));
+                let clear = Container::clear(&media.content_type, &media.content_id, media.data.len() as u64);
+                whole.containers.push(clear.at(start, media.has_rights));
             }
             source.extend(media.data);
         }

@@ -157,7 +157,7 @@ pub(super) fn chaining(p: &mut Probe) -> Checked {
     let response = link::transmit(&mut p.transport, &piece(&command, &command.data[30..], true))?;
     require_status("CONSUME in four uneven pieces", response.status, &[Sw::OK])?;
     p.reset()?;
-    p.has_state("after a chained CONSUME", handle, &super::uses::with_plays(&rights, 4))
+    p.has_state("after a chained CONSUME", handle, &super::steps::with_plays(&rights, 4))
 }
 
 pub(super) fn extended(p: &mut Probe) -> Checked {

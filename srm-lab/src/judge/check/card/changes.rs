@@ -5,7 +5,7 @@ use srm_core::reply::Reply;
 use srm_core::{Constraint, OperationId};
 
 use super::probe::{Checked, Probe, Stop, bundle, play};
-use super::uses::with_plays;
+use super::steps::with_plays;
 
 /// Takes new rights through every kind of change. `before` gets each change just before it is made, when it would
 /// succeed, and must leave the rights as they are. Returns the operations.

@@ -5,8 +5,7 @@ use srm_core::reply::{Hold, Reply};
 use srm_core::{Esf, Handle, OperationId, StatusWord as Sw};
 
 use super::probe::{Checked, Probe, Who, bundle, new_operation, play, require};
-use super::storing::several;
-use super::uses::with_plays;
+use super::steps::{several, take, with_plays};
 
 fn refuses_all(p: &mut Probe, what: &str, handle: Handle, rights: &Esf, status: Sw) -> Checked {
     let id = &rights.id;
@@ -129,11 +128,6 @@ pub(super) fn move_holder(p: &mut Probe) -> Checked {
     p.act_as(Who::Second)?;
     refuses_both(p, "of another device's move", operation)?;
     refuses_all(p, "of rights that another device is moving", handle, &rights, Sw::MOVING)
-}
-
-pub(super) fn take(p: &mut Probe, rights: &Esf) -> Checked {
-    let (moving, _) = p.hold(Change::MoveOut(rights.id.clone()))?;
-    p.change(Change::MoveCommit { id: rights.id.clone(), moving }).map(drop)
 }
 
 pub(super) fn move_commit(p: &mut Probe) -> Checked {

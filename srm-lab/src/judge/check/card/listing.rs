@@ -5,13 +5,8 @@ use srm_core::message::{Change, Filter};
 use srm_core::reply::Entry;
 
 use super::probe::{Checked, Probe, listed, require};
-use super::storing::several;
+use super::steps::{lists, several};
 use crate::check::rights::{asset, count};
-
-pub(super) fn lists(p: &mut Probe, what: &str, filter: &Filter, wanted: &[Handle]) -> Checked {
-    let found: Vec<_> = p.list(filter)?.iter().map(|entry| entry.handle).collect();
-    require(found == wanted, format!("LIST {what} gave {}, and not {}", listed(&found), listed(wanted)))
-}
 
 pub(super) fn list_filters(p: &mut Probe) -> Checked {
     let esfs = several(p, 2);

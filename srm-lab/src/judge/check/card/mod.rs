@@ -11,6 +11,7 @@ mod operations;
 mod optional;
 mod probe;
 mod secure;
+mod steps;
 mod storing;
 mod trust;
 mod uses;

@@ -6,8 +6,7 @@ use srm_core::{Action, Constraint, Esf, Permission, StatusWord as Sw};
 
 use super::holds::{locked, take};
 use super::probe::{Checked, Probe, bundle, require};
-use super::storing::several;
-use super::uses::with_plays;
+use super::steps::{several, with_plays};
 use crate::check::rights::{accumulated, count, dates, interval, period, shared, system};
 use crate::referee::terms;
 

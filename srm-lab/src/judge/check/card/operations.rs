@@ -6,7 +6,7 @@ use srm_core::{Action, Constraint, OperationId, StatusWord as Sw, Usage};
 
 use super::changes::each_change;
 use super::probe::{Checked, Probe, Who, bundle, new_operation, play, require};
-use super::uses::with_plays;
+use super::steps::with_plays;
 use crate::check::rights::{accumulated, asset, start_time};
 
 fn has_outcome(p: &mut Probe, what: &str, operation: OperationId, cancel: bool, wanted: Outcome) -> Checked {

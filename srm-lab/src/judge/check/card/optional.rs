@@ -5,8 +5,7 @@ use srm_core::reply::{Confirmation, Reply};
 use srm_core::{Handle, KeyId, OperationId, RoId, StatusWord as Sw};
 
 use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, require, require_status};
-use super::storing::several;
-use super::uses::with_plays;
+use super::steps::{several, with_plays};
 use crate::check::rights::count;
 
 const ISSUER: KeyId = KeyId([0x15; 20]);

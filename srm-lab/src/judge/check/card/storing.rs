@@ -6,27 +6,14 @@ use srm_core::message::{Bundle, Change, Filter, Request};
 use srm_core::reply::{Hold, Reply};
 use srm_core::{Action, Constraint, Esf, Handle, KeyId, Permission, StatusWord as Sw};
 
-use super::holds::take;
-use super::listing::lists;
 use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
-use super::uses::with_plays;
+use super::steps::{lists, several, take, with_plays};
 use crate::check::rights::{accumulated, asset, count, dates, interval, shared, system};
 
 const LONGEST_FILLING: Duration = Duration::from_secs(10);
 /// One message carries this much, in ESFs of up to `LARGE` bytes.
 const BUNDLE: u64 = 900_000;
 const LARGE: u64 = 60_000;
-
-/// Several ESFs of one id, each for other content.
-pub(super) fn several(p: &mut Probe, how_many: usize) -> Vec<Esf> {
-    let first = p.rights(vec![count(5, 4)]);
-    let one = |number| {
-        let mut esf = first.clone();
-        esf.assets = vec![asset(&format!("{}-{number}", first.assets[0].content_id))];
-        esf
-    };
-    (0..how_many).map(one).collect()
-}
 
 pub(super) fn info(p: &mut Probe) -> Checked {
     let before = p.info()?;

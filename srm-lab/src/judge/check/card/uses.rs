@@ -6,18 +6,10 @@ use srm_core::rules::Denial;
 use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage, rules};
 
 use super::probe::{Checked, Probe, Stop, new_operation, play, require, require_status};
+use super::steps::with_plays;
 use crate::check::edges::Edge;
 use crate::check::rights::{accumulated, asset, count, dates, interval, start_time, system, time};
 use crate::referee::{is_same_state, terms};
-
-/// Counted rights with so many plays left.
-pub(super) fn with_plays(rights: &Esf, left: u32) -> Esf {
-    let mut rights = rights.clone();
-    if let Constraint::Count { remaining, .. } = &mut rights.permissions[0].clauses[0].constraints[0] {
-        *remaining = left;
-    }
-    rights
-}
 
 fn usage_of(rights: &Esf, action: Action) -> Usage {
     Usage::new(rights.assets[0].content_id.clone(), action, start_time())

@@ -1,15 +1,13 @@
 //! `vsrm script`: running APDU scripts.
 
-mod bench;
-
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-pub(super) use bench::{Workbench, status_meaning};
 use serde_json::json;
 use srm_lab::script::{Script, junit};
 
+use super::workbench::Workbench;
 use crate::context::Context;
 use crate::error::CliErrors;
 use crate::error::{CliError, CliResult, Exit, shown};
