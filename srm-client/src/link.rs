@@ -397,7 +397,7 @@ impl Link {
         )?;
         let data = Zeroizing::new(data);
         let reply = Reply::decode(instruction, &data).map_err(|error| Error::Protocol(error.to_string()))?;
-        if matches!(instruction, Instruction::Lock | Instruction::MoveOut) {
+        if instruction.awaits_confirmation() {
             self.unconfirmed = data;
         }
         Ok(reply)

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::StatusWord;
+pub use crate::class::Class;
 
 /// The application's identifier.
 pub const AID: [u8; 8] = [0xF0, 0x53, 0x52, 0x4D, 0x45, 0x53, 0x46, 0x01];
@@ -22,19 +23,23 @@ pub const CLA_CHAINED: u8 = 0x10;
 pub const INS_SELECT: u8 = 0xA4;
 /// The instruction that asks for random bytes.
 pub const INS_GET_CHALLENGE: u8 = 0x84;
+/// The instruction that opens and closes logical channels.
+pub const INS_MANAGE_CHANNEL: u8 = 0x70;
 /// The instruction that fetches more of a response.
 pub const INS_GET_RESPONSE: u8 = 0xC0;
 
 /// Whether an APDU selects an application by name, and if so whether that is ours.
 pub fn selects_ours(apdu: &[u8]) -> Option<bool> {
-    let apdu = Apdu::parse(apdu).filter(|apdu| matches!(apdu.header, [CLA_ISO, INS_SELECT, 0x04, _]))?;
-    Some(apdu.data.len() >= 5 && AID.starts_with(apdu.data))
+    let apdu = Apdu::parse(apdu)?;
+    let selects_by_name = apdu.class().is_plain_iso() && apdu.header[1..3] == [INS_SELECT, 0x04];
+    selects_by_name.then(|| apdu.data.len() >= 5 && AID.starts_with(apdu.data))
 }
 
 /// Whether more APDUs of this command follow. Classes from 80 up are each card's own affair, and only ours is
 /// known to chain in them.
 pub fn is_chained(cla: u8, is_ours: bool) -> bool {
-    cla & CLA_CHAINED != 0 && (cla < 0x80 || is_ours && cla < 0xA0)
+    let class = Class(cla);
+    class.is_chained() && (class.is_interindustry() || is_ours && class.is_defined())
 }
 
 /// One command APDU, borrowed from its bytes. `Debug` leaves the data out.
@@ -76,6 +81,11 @@ impl<'a> Apdu<'a> {
             },
         };
         Some(Self { header, data, expected, extended })
+    }
+
+    /// Its class.
+    pub fn class(&self) -> Class {
+        Class(self.header[0])
     }
 
     /// `None` if the data or the expected length does not fit the form.
@@ -120,6 +130,11 @@ impl Command {
     /// SELECT of the application.
     pub fn select() -> Self {
         Self { header: [CLA_ISO, INS_SELECT, 0x04, 0x00], data: AID.into() }
+    }
+
+    /// Its class.
+    pub fn class(&self) -> Class {
+        Class(self.header[0])
     }
 
     /// The chain of APDUs that carries it. The last asks for as much response data as its form can.

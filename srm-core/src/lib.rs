@@ -20,6 +20,7 @@
 pub mod apdu;
 mod atr;
 pub mod channel;
+mod class;
 mod codec;
 mod describe;
 mod esf;

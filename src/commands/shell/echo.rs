@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use srm_client::trace::{Recorder, Tap};
 use srm_client::transport::{Transport, TransportError};
-use srm_core::apdu::{CLA_CHAINED, CLA_SRM, Command, INS_GET_RESPONSE, Response};
+use srm_core::apdu::{Class, Command, INS_GET_RESPONSE, Response};
 use srm_core::message::Instruction;
 use srm_core::{Printable, Protocol};
 use srm_lab::spaced_hex;
@@ -73,7 +73,7 @@ impl Transport for Echo {
             && ins != INS_GET_RESPONSE
         {
             let handshake = [Instruction::Hello as u8, Instruction::Authenticate as u8];
-            self.is_in_handshake = cla & !CLA_CHAINED == CLA_SRM && handshake.contains(&ins);
+            self.is_in_handshake = Class(cla).is_srm_in_clear() && handshake.contains(&ins);
         }
         say!("> {}", self.hex(apdu));
         let started = Instant::now();

@@ -1,6 +1,6 @@
 //! The rights application's volatile state: selection, authentication, and the gate before each command.
 
-use srm_core::apdu::{AID, CLA_SECURE, Command, Response};
+use srm_core::apdu::{AID, Command, Response};
 use srm_core::channel::Channel;
 use srm_core::handshake::{CardHello, HandshakeError};
 use srm_core::message::{Instruction, Request};
@@ -72,7 +72,7 @@ impl Application {
     }
 
     pub(crate) fn handle(&mut self, command: Command, mut cx: CommandContext) -> Result<Response, Lost> {
-        let sealed = command.header[0] & CLA_SECURE != 0;
+        let sealed = command.class().is_secure();
         let result = match self {
             Self::Deselected => {
                 let status = cx.forced.unwrap_or(StatusWord::OUT_OF_ORDER);

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use srm_core::apdu::{Apdu, CLA_ISO, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT, Response};
+use srm_core::apdu::{
+    Apdu, CLA_ISO, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_MANAGE_CHANNEL, INS_SELECT, Response,
+};
 use srm_core::{Protocol, Random, StatusWord};
 
 use super::application::{Application, CommandContext};
@@ -10,7 +12,18 @@ use super::chaining::{Chaining, bare_le, check_class};
 use super::chip::Chip;
 use crate::backend::{Contact, Lost, Refusal, Silence, Supply, refuse};
 
-const INS_MANAGE_CHANNEL: u8 = 0x70;
+/// Why the application gave no response to an APDU.
+enum Unhandled {
+    /// The APDU never reached a command.
+    Refused(Refusal),
+    Lost(Lost),
+}
+
+impl From<Refusal> for Unhandled {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
 
 /// All that the card forgets at a reset.
 pub(crate) struct ChipContact {
@@ -34,8 +47,9 @@ impl Contact for ChipContact {
     fn transmit(&mut self, apdu: &[u8], supply: &mut Supply) -> Result<Vec<u8>, Silence> {
         self.chaining.room = supply.room;
         match self.process(apdu, supply) {
-            Ok(response) => Ok(response?.into_bytes()),
-            Err(refusal) => {
+            Ok(response) => Ok(response.into_bytes()),
+            Err(Unhandled::Lost(lost)) => Err(lost.into()),
+            Err(Unhandled::Refused(refusal)) => {
                 // It may be a secure message that was altered past recognition.
                 self.chaining.abandon();
                 self.application.end_channel();
@@ -63,18 +77,18 @@ impl ChipContact {
         Self { chip, chaining, application: Application::default(), random: None }
     }
 
-    /// The outer error is an APDU that never reached a command.
-    fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Result<Response, Lost>, Refusal> {
+    fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Response, Unhandled> {
         let profile = self.chip.settings.profile(self.chaining.protocol);
         let apdu = Apdu::parse(bytes).ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, length_fault(bytes)))?;
         if apdu.extended && !profile.extended_apdus {
             return Err(refuse(
                 StatusWord::WRONG_LENGTH,
                 "the APDU is extended, and the card speaks T=0; chain short ones",
-            ));
+            )
+            .into());
         }
         let [cla, ins, ..] = apdu.header;
-        check_class(cla)?;
+        check_class(apdu.class())?;
         let forced = supply.forced;
         let clear = supply.clear.as_deref_mut();
         let mut cx = CommandContext {
@@ -86,10 +100,12 @@ impl ChipContact {
             clear,
             refusal: &mut supply.refusal,
         };
-        if let Some(status) = forced.filter(|_| cla == CLA_ISO) {
-            return Ok(Ok(status.into()));
+        if let Some(status) = forced
+            && cla == CLA_ISO
+        {
+            return Ok(status.into());
         }
-        Ok(Ok(match (cla, ins) {
+        Ok(match (cla, ins) {
             (CLA_ISO, INS_GET_CHALLENGE) => match challenge(&apdu, cx.random()) {
                 Ok(response) if response.data.len() > self.chaining.room => {
                     self.chaining.send(response, &apdu, false)
@@ -97,7 +113,7 @@ impl ChipContact {
                 response => response.unwrap_or_else(|refusal| cx.refuse(refusal)),
             },
             // Hosts differ on the class of GET RESPONSE; some repeat the command's.
-            (0x00 | 0x80 | 0x84, INS_GET_RESPONSE) => {
+            (_, INS_GET_RESPONSE) if !apdu.class().is_chained() => {
                 self.chaining.get_response(&apdu).unwrap_or_else(|refusal| cx.refuse(refusal))
             }
             (CLA_ISO, INS_SELECT) => {
@@ -106,23 +122,23 @@ impl ChipContact {
                 self.chaining.send(Response::ok(fci), &apdu, true)
             }
             (CLA_ISO, INS_MANAGE_CHANNEL) => {
-                return Err(refuse(StatusWord::NO_LOGICAL_CHANNELS, "the card has only the basic channel"));
+                return Err(
+                    refuse(StatusWord::NO_LOGICAL_CHANNELS, "the card has only the basic channel").into()
+                );
             }
             (CLA_ISO, _) => {
                 let reason = format!("class 00 has no INS {ins:02X} here; the rights commands have class 80");
-                return Err(refuse(StatusWord::UNKNOWN_INSTRUCTION, reason));
+                return Err(refuse(StatusWord::UNKNOWN_INSTRUCTION, reason).into());
             }
             _ => match self.chaining.receive(&apdu)? {
                 None => StatusWord::OK.into(),
                 Some(command) => {
                     let had_data = !command.data.is_empty();
-                    return Ok(self
-                        .application
-                        .handle(command, cx)
-                        .map(|response| self.chaining.send(response, &apdu, had_data)));
+                    let response = self.application.handle(command, cx).map_err(Unhandled::Lost)?;
+                    self.chaining.send(response, &apdu, had_data)
                 }
             },
-        }))
+        })
     }
 }
 

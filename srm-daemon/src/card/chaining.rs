@@ -1,24 +1,28 @@
 //! ISO 7816-4 below the application: classes, command chains, and responses handed out in pieces.
 
-use srm_core::apdu::{Apdu, CLA_CHAINED, Command, MAX_MESSAGE, Response};
+use srm_core::apdu::{Apdu, Class, Command, MAX_MESSAGE, Response};
 use srm_core::{Protocol, StatusWord};
 use zeroize::Zeroizing;
 
 use crate::backend::{Refusal, refuse};
 
-pub(crate) fn check_class(cla: u8) -> Result<(), Refusal> {
-    let status = match cla {
-        0x00 | 0x80 | 0x84 | 0x90 | 0x94 => return Ok(()),
-        0x10 => StatusWord::NO_CHAINING,
-        0x40..=0x7F => StatusWord::NO_LOGICAL_CHANNELS,
-        0x00..=0x1F | 0x80..=0x9F if cla & 0x03 != 0 => StatusWord::NO_LOGICAL_CHANNELS,
-        0x00..=0x1F | 0x80..=0x9F => StatusWord::NO_SECURE_MESSAGING,
-        _ => StatusWord::UNKNOWN_CLASS,
+/// The status words are those of ISO 7816-4:2013, 5.6.
+pub(crate) fn check_class(class: Class) -> Result<(), Refusal> {
+    let is_known = class.is_defined() && (class.is_interindustry() || class.channel() < 4);
+    let status = if !is_known {
+        StatusWord::UNKNOWN_CLASS
+    } else if class.channel() != 0 {
+        StatusWord::NO_LOGICAL_CHANNELS
+    } else if class.is_plain_iso() || class.is_srm() {
+        return Ok(());
+    } else if class.is_secure() {
+        StatusWord::NO_SECURE_MESSAGING
+    } else {
+        StatusWord::NO_CHAINING
     };
-    Err(refuse(
-        status,
-        format_args!("the class is {cla:02X}; the card has 00, 80 and 84, and in a chain 90 and 94"),
-    ))
+    let reason =
+        format!("the class is {:02X}; the card has 00, 80 and 84, and in a chain 90 and 94", class.0);
+    Err(refuse(status, reason))
 }
 
 pub(crate) struct Chaining {
@@ -44,7 +48,7 @@ impl Chaining {
     pub(crate) fn receive(&mut self, apdu: &Apdu) -> Result<Option<Command>, Refusal> {
         self.outgoing = None;
         let mut header = apdu.header;
-        header[0] &= !CLA_CHAINED;
+        header[0] = apdu.class().with_chaining(false).0;
         let mut command = self.incoming.take().unwrap_or(Command { header, data: Vec::new() });
         if command.header != header {
             let [open, other] = [command.header, header].map(hex::encode_upper);
@@ -116,8 +120,10 @@ pub(crate) fn bare_le(apdu: &Apdu) -> Result<usize, Refusal> {
             format_args!("P1 P2 is {p1:02X} {p2:02X}, not 00 00"),
         ));
     }
-    let wanted = apdu.expected.filter(|_| apdu.data.is_empty());
-    wanted.ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, "the command takes Le, and no data"))
+    match apdu.expected {
+        Some(wanted) if apdu.data.is_empty() => Ok(wanted),
+        _ => Err(refuse(StatusWord::WRONG_LENGTH, "the command takes Le, and no data")),
+    }
 }
 
 /// SW2 00 stands for 256 or more.

@@ -17,11 +17,9 @@ const PAGE_BYTES: u32 = 16 << 10;
 
 type Result<T> = std::result::Result<T, CommandError>;
 
+/// An OUTCOME that cancels leaves the rights alone, and yet the card must remember it.
 pub(crate) fn writes(request: &Request) -> bool {
-    matches!(
-        request,
-        Request::Change(..) | Request::InstallSeveral(_) | Request::Outcome { cancel: true, .. }
-    )
+    request.instruction().changes_state() || matches!(request, Request::Outcome { cancel: true, .. })
 }
 
 /// Tells a repeat from another command under the same operation id.

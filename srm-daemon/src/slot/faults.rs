@@ -27,6 +27,14 @@ pub enum Cut {
     AfterApdu(u64),
 }
 
+impl Cut {
+    /// Every cut in work that takes so many APDUs and writes.
+    pub fn all(apdus: u64, writes: u64) -> impl Iterator<Item = Self> + Clone {
+        let at_apdus = (1..=apdus).flat_map(|number| [Self::BeforeApdu(number), Self::AfterApdu(number)]);
+        at_apdus.chain((1..=writes).flat_map(|number| [Self::BeforeWrite(number), Self::AfterWrite(number)]))
+    }
+}
+
 impl fmt::Display for Cut {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -197,7 +205,7 @@ impl ArmedFault {
     fn is_for(&self, apdu: &[u8], is_chained: bool) -> bool {
         let Fault { effect, instruction, header, on_reset: false, .. } = self.fault else { return false };
         let [_, ins, ..] = *apdu else { return false };
-        let takes_space = [Instruction::Install as u8, Instruction::MoveIn as u8].contains(&ins);
+        let takes_space = Instruction::from_byte(ins).is_some_and(Instruction::takes_space);
         let is_aimed = instruction.is_some() || header.is_some();
         header.map_or(!is_chained, |header| header.matches(apdu))
             && instruction.is_none_or(|wanted| wanted == ins)

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use srm_core::apdu::{self, CLA_ISO, Command, INS_GET_RESPONSE};
+use srm_core::apdu::{self, CLA_ISO, Class, Command, INS_GET_RESPONSE};
 use srm_core::message::Instruction;
 use srm_core::reply::Profile;
 use srm_core::{Printable, Protocol, StatusWord};
@@ -76,15 +76,10 @@ impl Session {
 
     fn log(&self, apdu: &[u8], what: std::fmt::Arguments) {
         if let Some(card) = &self.logged_as {
-            let command = match *apdu {
-                [] => "RESET".into(),
-                [CLA_ISO, apdu::INS_SELECT, ..] => "SELECT".into(),
-                [0x80..=0x9F, ins, ..]
-                    if self.is_ours
-                        && let Some(known) = Instruction::from_byte(ins) =>
-                {
-                    known.name().into()
-                }
+            let command = match (apdu, Instruction::of(apdu)) {
+                ([], _) => "RESET".into(),
+                (&[cla, apdu::INS_SELECT, ..], _) if Class(cla).is_plain_iso() => "SELECT".into(),
+                (_, Some(known)) if self.is_ours => known.name().into(),
                 _ => format!("the APDU {}", hex::encode_upper(&apdu[..apdu.len().min(4)])),
             };
             tracing::info!("card {}: {command} {}", Printable(card), Printable(&what.to_string()));

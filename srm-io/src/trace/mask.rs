@@ -2,7 +2,7 @@
 //!
 //! On vsrm's application, data that may hold a key and does not parse is zeroed whole. On another it stays.
 
-use srm_core::apdu::{Apdu, INS_GET_RESPONSE};
+use srm_core::apdu::{Apdu, Class, INS_GET_RESPONSE};
 use srm_core::message::{Instruction, Request};
 use srm_core::reply::Reply;
 use srm_core::{Field, iso};
@@ -24,8 +24,12 @@ pub(super) fn mask(record: &mut Record) {
         zero(vec![response_data(&mut clear.response)], |data| in_response(header[1], data, false));
         return;
     }
-    let first = record.exchanges.first().filter(|_| !is_secure);
-    let Some(&header) = first.and_then(|first| first.command.first_chunk::<4>()) else { return };
+    if is_secure {
+        return;
+    }
+    let Some(&header) = record.exchanges.first().and_then(|first| first.command.first_chunk::<4>()) else {
+        return;
+    };
     let commands = record.exchanges.iter_mut().map(|exchange| command_data(&mut exchange.command));
     zero(commands.collect(), |data| in_command(header, data, is_foreign));
     let responses = record.exchanges.iter_mut().map(|exchange| response_data(&mut exchange.response));
@@ -48,11 +52,11 @@ fn response_data(response: &mut [u8]) -> &mut [u8] {
 }
 
 fn in_command([cla, ins, p1, _]: [u8; 4], data: &[u8], is_foreign: bool) -> Secrets {
-    if (is_foreign || cla < 0x80) && iso::carries_secret(ins) {
+    if (is_foreign || Class(cla).is_interindustry()) && iso::carries_secret(ins) {
         return Secrets::All;
     }
     match Instruction::from_byte(ins) {
-        Some(instruction @ (Instruction::Install | Instruction::MoveIn | Instruction::Update)) => {
+        Some(instruction) if instruction.has_keys_in_command() => {
             keys(Request::annotate(instruction, p1, data), is_foreign)
         }
         _ => Secrets::Fields(Vec::new()),
@@ -65,7 +69,7 @@ fn in_response(ins: u8, data: &[u8], is_foreign: bool) -> Secrets {
         return Secrets::All;
     }
     match Instruction::from_byte(ins) {
-        Some(instruction @ (Instruction::Lock | Instruction::Consume | Instruction::MoveOut)) => {
+        Some(instruction) if instruction.has_keys_in_reply() => {
             keys(Reply::annotate(instruction, data), is_foreign)
         }
         // Cut off from its command, it could be the rest of anything.

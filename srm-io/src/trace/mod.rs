@@ -12,7 +12,7 @@ use std::io::{BufRead, Read};
 
 pub use recorder::{Recorder, Tap};
 use serde::{Deserialize, Serialize};
-use srm_core::apdu::{Apdu, CLA_CHAINED, CLA_SECURE, Command, Response, is_chained};
+use srm_core::apdu::{Apdu, Class, Command, Response, is_chained};
 pub use window::{Heard, Window};
 
 const VERSION: u32 = 1;
@@ -100,12 +100,8 @@ impl Record {
 
     /// Whether it travelled on vsrm's secure channel.
     pub fn is_secure(&self) -> bool {
-        !self.foreign
-            && self
-                .exchanges
-                .first()
-                .and_then(|first| first.command.first())
-                .is_some_and(|cla| cla & !CLA_CHAINED == 0x80 | CLA_SECURE)
+        let class = self.exchanges.first().and_then(|first| Class::of(&first.command));
+        !self.foreign && class.is_some_and(Class::is_srm_sealed)
     }
 
     /// Whether the recorder saw inside the secure channel.
@@ -124,7 +120,7 @@ impl Record {
         }
         let mut header = Apdu::parse(&self.exchanges.first()?.command)?.header;
         if is_chained(header[0], !self.foreign) {
-            header[0] &= !CLA_CHAINED;
+            header[0] = Class(header[0]).with_chaining(false).0;
         }
         let data = self
             .exchanges

@@ -79,12 +79,8 @@ impl Counts {
 
     pub(super) fn points(self, sides: &[Side]) -> impl Iterator<Item = Point> {
         sides.iter().flat_map(move |&side| {
-            let writes = (1..=if side == Side::Agent { self.agent_writes } else { self.card_writes })
-                .flat_map(|n| [Cut::BeforeWrite(n), Cut::AfterWrite(n)]);
-            (1..=self.apdus)
-                .flat_map(|n| [Cut::BeforeApdu(n), Cut::AfterApdu(n)])
-                .chain(writes)
-                .map(move |cut| Point { side, cut })
+            let writes = if side == Side::Agent { self.agent_writes } else { self.card_writes };
+            Cut::all(self.apdus, writes).map(move |cut| Point { side, cut })
         })
     }
 }

@@ -158,7 +158,10 @@ impl Trial<'_> {
                 .phases
                 .push((heading, recorder.take().iter().map(|record| self.decoder.record(record)).collect()));
         }
-        if let Some(point) = point.filter(|_| !status.torn && !rig.is_dead()) {
+        if let Some(point) = point
+            && !status.torn
+            && !rig.is_dead()
+        {
             return Err(crate::Error::Unsweepable(format!(
                 "{name} of {} never reaches {point}",
                 self.scenario.name()

@@ -181,7 +181,8 @@ impl FreshCard {
 /// A doubled mark is a banner, and `#!/` starts an interpreter line.
 fn directive(comment: &str) -> Option<(char, &str)> {
     let mark = comment.strip_prefix('#')?.chars().next().filter(|mark| "=>!".contains(*mark))?;
-    Some((mark, comment[2..].trim())).filter(|_| !comment[2..].starts_with(['=', '>', '!', '/', '-']))
+    let is_banner = comment[2..].starts_with(['=', '>', '!', '/', '-']);
+    (!is_banner).then(|| (mark, comment[2..].trim()))
 }
 
 /// Splits at the first `#`, or `//` after a space, outside quotes.

@@ -2,7 +2,7 @@
 
 use srm_client::transport::{Transport, TransportError};
 use srm_client::{Error, link};
-use srm_core::apdu::{CLA_SECURE, Command, Response};
+use srm_core::apdu::{Command, Response};
 use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
 use srm_core::pki::{Identity, Trust};
@@ -206,8 +206,8 @@ impl<T: Transport> Runner<T> {
 
     /// Only class 80 is sealed. Any other command but GET CHALLENGE ends the channel.
     fn exchange(&mut self, command: &Command) -> Result<Response, Error> {
-        let [cla, ins, ..] = command.header;
-        if cla & !CLA_SECURE == 0x80 {
+        let [_, ins, ..] = command.header;
+        if command.class().is_srm() && !command.class().is_chained() {
             return link::exchange(&mut self.transport, &mut self.channel, command, false);
         }
         if ins != srm_core::apdu::INS_GET_CHALLENGE {

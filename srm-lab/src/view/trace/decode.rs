@@ -3,10 +3,7 @@
 use std::collections::HashMap;
 
 use serde::Serialize;
-use srm_core::apdu::{
-    CLA_CHAINED, CLA_ISO, CLA_SECURE, CLA_SRM, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT,
-    Response,
-};
+use srm_core::apdu::{CLA_ISO, CLA_SRM, Command, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_SELECT, Response};
 use srm_core::message::{Instruction, Request};
 use srm_core::reply::{Profile, Reply};
 use srm_core::{DecodeError, Field, StatusWord, handshake};
@@ -71,7 +68,7 @@ impl Decoder {
     pub fn record(&mut self, record: &Record) -> Decoded {
         let first = record.exchanges.first();
         let last = record.exchanges.last();
-        let mut decoded = match record.message().filter(|_| !record.reset) {
+        let mut decoded = match if record.reset { None } else { record.message() } {
             Some((command, response)) if record.is_foreign() || is_iso_only(&command) => {
                 super::foreign::decode(&command, response.as_ref(), self.show_keys)
             }
@@ -125,9 +122,8 @@ impl Decoder {
         let [cla, ins, p1, _] = command.header;
         let mut decoded = status(response);
         let data = response.map_or(&[][..], |response| &response.data);
-        let instruction =
-            Instruction::from_byte(ins).filter(|_| cla & !(CLA_SECURE | CLA_CHAINED) == CLA_SRM);
-        decoded.command = match (instruction, cla, ins) {
+        let instruction = Instruction::of(&command.header);
+        decoded.command = match (instruction, command.class().on_basic_channel().0, ins) {
             (Some(instruction), ..) => instruction.name().into(),
             (_, CLA_ISO, INS_SELECT) => "SELECT".into(),
             (_, CLA_ISO, INS_GET_CHALLENGE) => "GET CHALLENGE".into(),
@@ -148,7 +144,8 @@ impl Decoder {
             .map(|(name, value)| (name.into(), value))
             .into();
         }
-        let Some(instruction) = instruction.filter(|_| cla == CLA_SRM) else { return decoded };
+        let is_readable = command.class().on_basic_channel().0 == CLA_SRM;
+        let (Some(instruction), true) = (instruction, is_readable) else { return decoded };
         let malformed = |error: &DecodeError| ("malformed".to_owned(), error.to_string());
         if matches!(instruction, Instruction::Hello | Instruction::Authenticate) {
             let (fields, result) = handshake::annotate_command(instruction, &command.data);
@@ -182,10 +179,9 @@ impl Decoder {
         let is_framing = |field: &Field| {
             ["tagOf", "lengthOf", "cekPadding"].iter().any(|start| field.name.starts_with(start))
         };
-        let value = |field: &Field| {
-            bytes(field)
-                .filter(|_| field.secret && self.show_keys)
-                .map_or_else(|| field.value.clone(), hex::encode)
+        let value = |field: &Field| match bytes(field) {
+            Some(key) if field.secret && self.show_keys => hex::encode(key),
+            _ => field.value.clone(),
         };
         fields
             .iter()
@@ -197,8 +193,8 @@ impl Decoder {
 
 /// A command of ISO's that vsrm's card does not have.
 fn is_iso_only(command: &Command) -> bool {
-    let [cla, ins, ..] = command.header;
-    cla < CLA_SRM && ![INS_SELECT, INS_GET_CHALLENGE, INS_GET_RESPONSE].contains(&ins)
+    let [_, ins, ..] = command.header;
+    command.class().is_interindustry() && ![INS_SELECT, INS_GET_CHALLENGE, INS_GET_RESPONSE].contains(&ins)
 }
 
 fn status(response: Option<&Response>) -> Decoded {

@@ -9,12 +9,12 @@ use crate::spaced_hex;
 pub(super) fn decode(command: &Command, response: Option<&Response>, show_secrets: bool) -> Decoded {
     let [cla, ins, p1, p2] = command.header;
     let name = match iso::instruction_name(ins) {
-        Some(name) if cla < 0x80 => name.into(),
+        Some(name) if command.class().is_interindustry() => name.into(),
         // Cards mostly keep ISO's meanings in their own classes, but need not.
         Some(name) => format!("CLA {cla:02X} INS {ins:02X} (like {name})"),
         None => format!("CLA {cla:02X} INS {ins:02X}"),
     };
-    let mut request = if cla < 0x80 { parameters(command) } else { Vec::new() };
+    let mut request = if command.class().is_interindustry() { parameters(command) } else { Vec::new() };
     request.insert(0, ("P1 P2".into(), spaced_hex(&[p1, p2])));
     if !command.data.is_empty() {
         let is_hidden = iso::carries_secret(ins) && !show_secrets;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
-use srm_core::apdu::{Apdu, CLA_CHAINED, INS_GET_RESPONSE};
+use srm_core::apdu::{Apdu, INS_GET_RESPONSE};
 
 use srm_core::Printable;
 
@@ -90,7 +90,9 @@ fn note(record: &Record, decoded: &Decoded) -> String {
     ];
     lines.extend(decoded.injected.clone().map(|fault| ("injected", fault)));
     lines.extend(decoded.reason.clone().map(|reason| ("reason", reason)));
-    if let Some((command, response)) = record.message().filter(|_| record.is_deciphered()) {
+    if record.is_deciphered()
+        && let Some((command, response)) = record.message()
+    {
         lines.push(("plain_command", hex::encode([&command.header[..], &command.data].concat())));
         lines.extend(response.map(|response| ("plain_answer", hex::encode(response.into_bytes()))));
     }
@@ -124,7 +126,9 @@ fn in_t0_shape(command: &[u8], response: &[u8]) -> Vec<Vec<u8>> {
     let last = sent.pop().unwrap_or_default();
     let mut packets: Vec<_> = sent
         .iter()
-        .map(|piece| [&[cla | CLA_CHAINED, ins, p1, p2, 255], *piece, &[0x90, 0x00]].concat())
+        .map(|piece| {
+            [&[apdu.class().with_chaining(true).0, ins, p1, p2, 255], *piece, &[0x90, 0x00]].concat()
+        })
         .collect();
     for start in (0..data.len().max(1)).step_by(256) {
         let piece = &data[start..data.len().min(start + 256)];

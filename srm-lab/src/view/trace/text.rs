@@ -54,9 +54,11 @@ impl Printer {
         exchange.injected.iter().for_each(|fault| note("! injected:", fault));
         exchange.reason.iter().for_each(|reason| note("! because:", reason));
         exchange.changes.iter().for_each(|change| note("=", change));
-        for (command, response) in exchange.apdus.iter().filter(|_| self.with_bytes) {
-            note(">>", command);
-            note("<<", response);
+        if self.with_bytes {
+            for (command, response) in &exchange.apdus {
+                note(">>", command);
+                note("<<", response);
+            }
         }
         lines.join("\n")
     }

@@ -1,6 +1,6 @@
 //! The cases in which one exchange of a use or a move is hit by a fault.
 
-use srm_core::apdu::CLA_CHAINED;
+use srm_core::apdu::Class;
 use srm_core::{Action, StatusWord};
 use srm_daemon::{Control, Cut, Effect, Fault};
 
@@ -250,12 +250,10 @@ fn faults(surveyed: &CaseRun) -> Vec<ExchangeFault> {
     let exchanges = step.records.iter().filter(|record| !record.reset).flat_map(|record| &record.exchanges);
     let apdus: Vec<_> = exchanges.map(|exchange| &exchange.command[..]).collect();
     let commands: Vec<_> =
-        apdus.iter().filter(|apdu| apdu.first().is_some_and(|cla| cla & CLA_CHAINED == 0)).collect();
+        apdus.iter().filter(|apdu| Class::of(apdu).is_some_and(|class| !class.is_chained())).collect();
     let changes = || (1..).zip(&apdus).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);
 
-    let at_apdus = (1..=counts.apdus).flat_map(|number| [Cut::BeforeApdu(number), Cut::AfterApdu(number)]);
-    let cuts = at_apdus
-        .chain((1..=counts.writes).flat_map(|number| [Cut::BeforeWrite(number), Cut::AfterWrite(number)]));
+    let cuts = Cut::all(counts.apdus, counts.writes);
     let each_command =
         |effect| (1..).zip(&commands).map(move |(number, _)| ExchangeFault::Reply(effect, number));
     let changing = || (1..).zip(&commands).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);

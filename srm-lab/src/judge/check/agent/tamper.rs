@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use srm_core::apdu::{CLA_CHAINED, CLA_SECURE, INS_GET_RESPONSE};
+use srm_core::apdu::{Class, INS_GET_RESPONSE};
 use srm_core::message::Instruction;
 use srm_core::reply::Entry;
 use srm_core::{Protocol, StatusWord};
@@ -56,7 +56,7 @@ pub(super) enum Forgery {
     Unsealed,
 }
 
-/// Of a proof too.
+/// The length of a MAC, and of the proof that ends the handshake.
 const MAC_LENGTH: usize = 20;
 
 /// The status word that [`WireFault::Forge`] expects.
@@ -161,8 +161,8 @@ impl Tamper {
 
 /// Whether the APDU completes a command that changes the card.
 pub(super) fn is_change(apdu: &[u8]) -> bool {
-    let changes = Instruction::Install as u8..=Instruction::MoveAbort as u8;
-    matches!(apdu, [0x80 | 0x84, ins, ..] if changes.contains(ins))
+    let is_last = Class::of(apdu).is_some_and(|class| !class.is_chained());
+    is_last && Instruction::of(apdu).is_some_and(Instruction::changes_state)
 }
 
 impl Contact for Wire {
@@ -244,7 +244,7 @@ impl Wire {
             self.command = [*cla, *ins];
         }
         let [cla, ins] = self.command;
-        let is_sealed = cla & (CLA_SECURE | CLA_CHAINED) == CLA_SECURE;
+        let is_sealed = Class(cla).is_srm_sealed() && !Class(cla).is_chained();
         let is_among = |instructions: &[Instruction]| instructions.iter().any(|known| *known as u8 == ins);
         let carries_key = is_sealed && is_among(GIVING_KEYS);
         let damage = match state.fault {

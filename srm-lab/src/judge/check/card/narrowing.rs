@@ -4,9 +4,9 @@ use srm_core::message::{Bundle, Change};
 use srm_core::reply::{Hold, Reply};
 use srm_core::{Action, Constraint, Esf, Permission, StatusWord as Sw};
 
-use super::holds::{locked, take};
+use super::holds::locked;
 use super::probe::{Checked, Probe, bundle, require};
-use super::steps::{several, with_plays};
+use super::steps::{several, take, with_plays};
 use crate::check::rights::{accumulated, count, dates, interval, period, shared, system};
 use crate::referee::terms;
 

@@ -8,7 +8,7 @@ use srm_core::{Action, Constraint, Esf, Handle, KeyId, Permission, StatusWord as
 
 use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
 use super::steps::{lists, several, take, with_plays};
-use crate::check::rights::{accumulated, asset, count, dates, interval, shared, system};
+use crate::check::rights::{accumulated, count, dates, interval, shared, system};
 
 const LONGEST_FILLING: Duration = Duration::from_secs(10);
 /// One message carries this much, in ESFs of up to `LARGE` bytes.
