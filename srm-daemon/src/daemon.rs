@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use rustix::process::{Resource, getrlimit};
 use srm_io::Address;
-use srm_io::frame::Connection;
 use srm_io::server::Server;
 use srm_io::socket::Listener;
 use srm_io::trace::Recorder;
 
 use crate::error::Error;
-use crate::frontends::{control, socket, vpcd};
-use crate::registry::Registry;
+use crate::frontends::{FrontEnd, control, socket, vpcd};
+use crate::registry::{Access, Registry};
 use crate::slot::card::Card;
 use crate::slot::control::{Control, Report};
 use crate::slot::state::Slot;
@@ -107,16 +106,14 @@ impl Daemon {
             daemon.registry.put(slot, name)?;
         }
         if let Some(path) = config.control {
-            daemon.listen(&Address::Unix(path), &[], 16, |connection, registry, _| {
-                control::serve(connection, registry)
-            })?;
+            daemon.listen(&Address::Unix(path), &[], 16, control::ControlSocket)?;
         }
         // Each socket has its own share, so that a flood on one drops nobody on another.
         let own = config.listen.into_iter().map(|address| (address, Vec::new()));
         let shared = config.shared.map(|shared| (Address::Unix(shared.path), shared.users));
         let sockets: Vec<_> = own.chain(shared).collect();
         for (address, guests) in &sockets {
-            let bound = daemon.listen(address, guests, connections / sockets.len(), socket::serve)?;
+            let bound = daemon.listen(address, guests, connections / sockets.len(), socket::ApduSocket)?;
             daemon.addresses.push(bound);
         }
         if let Some(vpcd) = &config.vpcd {
@@ -148,17 +145,14 @@ impl Daemon {
         address: &Address,
         guests: &[u32],
         limit: usize,
-        serve: impl Fn(Connection, &Registry, bool) + Send + Sync + 'static,
+        front_end: impl FrontEnd,
     ) -> Result<Address, Error> {
         let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
         let listener = Listener::bind(address, guests).map_err(failed)?;
         let bound = listener.address().map_err(failed)?;
         let local = listener.is_local();
-        let registry = self.registry.clone();
-        let is_open = |slot: &Slot| slot.chip().is_some_and(|chip| chip.settings.identity.is_none());
-        if let Some((name, _)) = self.registry.in_reader(0).filter(|(_, slot)| !local && is_open(slot)) {
-            return Err(Error::OpenOffLoopback(name.clone()));
-        }
+        let access = Access::new(self.registry.clone(), local);
+        access.check_slot(0)?;
         if !local {
             tracing::warn!(
                 "anyone who reaches {bound} has the card: nothing there is authenticated or encrypted. Listen on \
@@ -166,7 +160,7 @@ impl Daemon {
             );
         }
         self.servers.push(
-            Server::spawn(listener, limit, move |connection| serve(connection, &registry, local))
+            Server::spawn(listener, limit, move |connection| front_end.serve(connection, &access))
                 .map_err(failed)?,
         );
         Ok(bound)
@@ -182,15 +176,10 @@ impl Daemon {
         });
         let mut address = address.ok_or_else(|| Error::VpcdAddress(first.clone()))?;
         if let Vpcd::Listen(_) = vpcd {
-            address = self.listen(&address, &[], 2, move |connection, registry, local| {
-                if let Err(error) =
-                    vpcd::serve(connection.stream(), registry, slot, local, &mut String::new())
-                {
-                    tracing::info!("waiting for vpcd to dial again: {error}");
-                }
-            })?;
+            address = self.listen(&address, &[], 2, vpcd::VpcdListener(slot))?;
         } else {
-            let dialler = vpcd::Dialler::spawn(address.clone(), self.registry.clone(), slot);
+            let dialler =
+                vpcd::Dialler::spawn(address.clone(), Access::new(self.registry.clone(), false), slot);
             self.diallers.push(
                 dialler.map_err(|source| Error::Io { action: "cannot start a thread".into(), source })?,
             );

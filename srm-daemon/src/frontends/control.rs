@@ -8,8 +8,9 @@ use srm_core::Printable;
 use srm_io::Address;
 use srm_io::frame::{Connection, Failure, MAX_CONTROL_FRAME, answer, request};
 
+use super::FrontEnd;
 use crate::error::Error;
-use crate::registry::Registry;
+use crate::registry::Access;
 use crate::slot::control::{Control, Report};
 
 /// Whether the peer is known to be the daemon's user or root. Nothing is known of one on TCP.
@@ -24,17 +25,23 @@ pub(super) fn is_from_owner(connection: &Connection) -> bool {
     false
 }
 
-pub(crate) fn serve(connection: Connection, registry: &Registry) {
-    if cfg!(target_os = "linux") && !is_from_owner(&connection) {
-        return;
+pub(crate) struct ControlSocket;
+
+impl FrontEnd for ControlSocket {
+    fn serve(&self, connection: Connection, access: &Access) {
+        if cfg!(target_os = "linux") && !is_from_owner(&connection) {
+            return;
+        }
+        connection.with_limit(MAX_CONTROL_FRAME).serve(|kind, body| {
+            let (request::CONTROL, Ok((card, control))) =
+                (kind, serde_json::from_slice::<(String, Control)>(body))
+            else {
+                return Err(Failure::refused("this is not a control that the daemon knows"));
+            };
+            let report = access.control(&card, control).map_err(Failure::refused)?;
+            serde_json::to_vec(&report).map_err(Failure::refused)
+        });
     }
-    connection.with_limit(MAX_CONTROL_FRAME).serve(|kind, body| {
-        let parsed = serde_json::from_slice(body).ok().filter(|_| kind == request::CONTROL);
-        let (card, control): (String, Control) =
-            parsed.ok_or_else(|| Failure::refused("this is not a control that the daemon knows"))?;
-        let report = registry.control(&card, control).map_err(Failure::refused)?;
-        serde_json::to_vec(&report).map_err(Failure::refused)
-    });
 }
 
 /// Applies a control to the card `name` of the daemon whose control socket is at `socket`.

@@ -3,3 +3,13 @@
 pub(crate) mod control;
 pub(crate) mod socket;
 pub(crate) mod vpcd;
+
+use srm_io::frame::Connection;
+
+use crate::registry::Access;
+
+/// One protocol by which a peer on a socket reaches the daemon's cards.
+pub(crate) trait FrontEnd: Send + Sync + 'static {
+    /// Serves one connection until it ends.
+    fn serve(&self, connection: Connection, access: &Access);
+}

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use srm_io::Address;
+use srm_io::frame::Connection;
 use srm_io::socket::Stream;
 
-use crate::registry::Registry;
+use super::FrontEnd;
+use crate::registry::Access;
 
 /// A frame holds 65,535 bytes, two of them the status word.
 const RESPONSE_ROOM: usize = 0xFFFF - 2;
@@ -19,6 +21,17 @@ const RESPONSE_ROOM: usize = 0xFFFF - 2;
 const ABSENCE: Duration = Duration::from_millis(900);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
+/// The slot with this number, for a vpcd that dials.
+pub(crate) struct VpcdListener(pub usize);
+
+impl FrontEnd for VpcdListener {
+    fn serve(&self, connection: Connection, access: &Access) {
+        if let Err(error) = serve(connection.stream(), access, self.0, &mut String::new()) {
+            tracing::info!("waiting for vpcd to dial again: {error}");
+        }
+    }
+}
+
 /// Keeps one slot's card connected to vpcd until it is dropped, after the registry has stopped.
 pub(crate) struct Dialler {
     current: Arc<Mutex<Option<Stream>>>,
@@ -26,10 +39,10 @@ pub(crate) struct Dialler {
 }
 
 impl Dialler {
-    pub(crate) fn spawn(address: Address, registry: Arc<Registry>, slot: usize) -> io::Result<Self> {
+    pub(crate) fn spawn(address: Address, access: Access, slot: usize) -> io::Result<Self> {
         let current = Arc::<Mutex<Option<Stream>>>::default();
         let shared = current.clone();
-        let thread = thread::Builder::new().spawn(move || redial(&address, &registry, slot, &shared))?;
+        let thread = thread::Builder::new().spawn(move || redial(&address, &access, slot, &shared))?;
         Ok(Self { current, thread: Some(thread) })
     }
 }
@@ -41,23 +54,21 @@ impl Drop for Dialler {
     }
 }
 
-fn redial(address: &Address, registry: &Registry, slot: usize, current: &Mutex<Option<Stream>>) {
+fn redial(address: &Address, access: &Access, slot: usize, current: &Mutex<Option<Stream>>) {
     let mut pause = Duration::ZERO;
     let mut said = String::new();
-    while !registry.is_stopping() {
-        registry.notifier.wait_until(pause, || registry.is_stopping());
-        registry
-            .notifier
-            .wait_until(Duration::from_secs(60), || registry.presence(slot) != 0 || registry.is_stopping());
-        if registry.presence(slot) == 0 {
+    while !access.is_stopping() {
+        access.wait_until(pause, || false);
+        access.wait_until(Duration::from_secs(60), || access.presence(slot) != 0);
+        if access.presence(slot) == 0 {
             continue;
         }
         let ended = Stream::connect(address).and_then(|stream| {
             *current.lock() = Some(stream.clone());
-            let ended = if registry.is_stopping() {
+            let ended = if access.is_stopping() {
                 Ok(())
             } else {
-                serve(&stream, registry, slot, stream.is_local(), &mut said)
+                serve(&stream, &access.for_peer(stream.is_local()), slot, &mut said)
             };
             stream.close();
             ended
@@ -69,7 +80,7 @@ fn redial(address: &Address, registry: &Registry, slot: usize, current: &Mutex<O
         };
         if let Err(error) = ended
             && said != error.to_string()
-            && !registry.is_stopping()
+            && !access.is_stopping()
         {
             said = error.to_string();
             tracing::warn!(
@@ -81,19 +92,10 @@ fn redial(address: &Address, registry: &Registry, slot: usize, current: &Mutex<O
 
 /// Plays the slot's card until it leaves or loses power, which vpcd can learn only from a closed connection.
 /// `complaint` is cleared once vpcd has spoken.
-pub(crate) fn serve(
-    stream: &Stream,
-    registry: &Registry,
-    slot: usize,
-    local: bool,
-    complaint: &mut String,
-) -> io::Result<()> {
-    let presence = registry.presence(slot);
-    let Some((name, card)) = registry.in_reader(slot).filter(|_| presence != 0) else { return Ok(()) };
-    let mut session = registry.session(&name, &card);
-    if !local && session.probe_is_open().map_err(io::Error::other)? {
-        return Err(io::Error::other("an open card is never offered off loopback"));
-    }
+fn serve(stream: &Stream, access: &Access, slot: usize, complaint: &mut String) -> io::Result<()> {
+    let presence = access.presence(slot);
+    let (Some(card), 1..) = (access.in_slot(slot), presence) else { return Ok(()) };
+    let mut session = access.session(&card).map_err(io::Error::other)?;
     let mut atr = session.probe_atr().map_err(io::Error::other)?;
     session.limit_responses(RESPONSE_ROOM);
     let mut reader = BufReader::new(stream.clone());
@@ -103,9 +105,9 @@ pub(crate) fn serve(
         read_frame(&mut reader, &mut frame)?;
         if !std::mem::replace(&mut greeted, true) {
             complaint.clear();
-            tracing::info!("the card \"{name}\" is in vpcd's reader");
+            tracing::info!("the card \"{}\" is in vpcd's reader", card.name);
         }
-        if registry.presence(slot) != presence {
+        if access.presence(slot) != presence {
             return Ok(());
         }
         let reply = match frame[..] {

@@ -28,10 +28,10 @@ impl Store {
         Self { card, path, pooled, pool: OnceLock::new(), is_replaced: false.into() }
     }
 
-    /// From now on the pool may close the file. `place` was taken before it was opened.
-    pub(crate) fn join(&self, pool: &Arc<Pool>, place: OpenPermit) {
+    /// From now on the pool may close the file. `permit` was taken before it was opened.
+    pub(crate) fn join(&self, pool: &Arc<Pool>, permit: OpenPermit) {
         if self.path.is_some() && self.pool.set(pool.clone()).is_ok() {
-            place.fill(&self.pooled);
+            permit.fill(&self.pooled);
         }
     }
 
@@ -84,15 +84,15 @@ impl Store {
 
     fn reopen(&self) -> Result<Database, StoreError> {
         let path = self.path.as_deref();
-        let place = self.pool.get().map(|pool| pool.make_room());
+        let permit = self.pool.get().map(|pool| pool.make_room());
         let db = SCHEMA.open(path.ok_or_else(|| StoreError::new(None, "the card was deleted"))?)?;
         let id = Tables(&db).id().map_err(|error| self.error(&error))?;
         if id != self.card.to_string() {
             self.is_replaced.store(true, Ordering::Relaxed);
             return Err(StoreError::new(path, "the file now holds another card"));
         }
-        if let Some(place) = place {
-            place.fill(&self.pooled);
+        if let Some(permit) = permit {
+            permit.fill(&self.pooled);
         }
         Ok(db)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 
 use srm_io::database::Database;
 
@@ -16,40 +16,70 @@ pub(crate) struct Pooled {
 }
 
 pub(crate) struct Pool {
-    open: Mutex<VecDeque<Weak<Pooled>>>,
+    files: Mutex<Files>,
+    permit_returned: Condvar,
     limit: usize,
 }
 
-/// The right to open one card file. Files open and close one at a time, so that a rush cannot pass the limit.
-pub(crate) struct OpenPermit<'a>(MutexGuard<'a, VecDeque<Weak<Pooled>>>);
+#[derive(Default)]
+struct Files {
+    open: VecDeque<Weak<Pooled>>,
+    /// Those that are being opened. They count, so that a rush cannot pass the limit.
+    permits: usize,
+}
+
+/// The right to open one card file.
+pub(crate) struct OpenPermit<'a>(&'a Pool);
 
 impl Pool {
     pub(crate) fn new(limit: usize) -> Self {
-        Self { open: Mutex::default(), limit }
+        Self { files: Mutex::default(), permit_returned: Condvar::new(), limit }
     }
 
-    /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited
-    /// for.
+    /// Closes another card's file if need be. Cards used of late are spared once, and busy ones are waited for.
     pub(crate) fn make_room(&self) -> OpenPermit<'_> {
-        let mut open = self.open.lock();
+        let mut files = self.files.lock();
         let mut passed = 0;
-        while open.len() >= self.limit {
-            let Some(other) = open.pop_front().and_then(|weak| weak.upgrade()) else { continue };
+        while files.open.len() + files.permits >= self.limit {
+            let Some(oldest) = files.open.pop_front() else {
+                self.permit_returned.wait(&mut files);
+                continue;
+            };
             let is_pressed = passed >= 2 * self.limit;
-            let is_spared = other.recently_used.swap(false, Ordering::Relaxed) && !is_pressed;
-            match other.database.try_lock_for(Duration::from_millis(is_pressed.into())).filter(|_| !is_spared)
-            {
-                Some(mut database) => *database = None,
-                None => open.push_back(Arc::downgrade(&other)),
+            if oldest.upgrade().is_some_and(|other| !other.try_close(is_pressed)) {
+                files.open.push_back(oldest);
+                if is_pressed && files.permits > 0 {
+                    // Lets those in who have a permit to return.
+                    self.permit_returned.wait_for(&mut files, Duration::from_millis(1));
+                }
             }
             passed += 1;
         }
-        OpenPermit(open)
+        files.permits += 1;
+        OpenPermit(self)
+    }
+}
+
+impl Pooled {
+    fn try_close(&self, is_pressed: bool) -> bool {
+        let was_used = self.recently_used.swap(false, Ordering::Relaxed);
+        if was_used && !is_pressed {
+            return false;
+        }
+        let database = self.database.try_lock_for(Duration::from_millis(is_pressed.into()));
+        database.map(|mut database| *database = None).is_some()
     }
 }
 
 impl OpenPermit<'_> {
-    pub(crate) fn fill(mut self, store: &Arc<Pooled>) {
-        self.0.push_back(Arc::downgrade(store));
+    pub(crate) fn fill(self, store: &Arc<Pooled>) {
+        self.0.files.lock().open.push_back(Arc::downgrade(store));
+    }
+}
+
+impl Drop for OpenPermit<'_> {
+    fn drop(&mut self) {
+        self.0.files.lock().permits -= 1;
+        self.0.permit_returned.notify_all();
     }
 }

@@ -3,6 +3,7 @@
 mod channel;
 mod controls;
 mod model;
+mod registry;
 
 use srm_core::apdu::{Command, Response};
 use srm_core::message::{Bundle, Change, Instruction, Request};

@@ -1,18 +1,20 @@
 //! The cards of one daemon, and which of them sit in its readers.
 
+mod access;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+pub(crate) use access::{Access, Offered};
 use parking_lot::Mutex;
 use srm_core::Random;
 use srm_io::trace::{Recorder, Window};
-use std::time::Duration;
 
 use crate::error::Error;
 use crate::slot::control::{Control, Report};
 use crate::slot::power::Notifier;
-use crate::slot::session::Session;
 use crate::slot::state::Slot;
 use crate::store::pool::Pool;
 
@@ -32,8 +34,8 @@ pub(crate) struct Registry {
     recorder: Option<Recorder>,
     window: Arc<Window>,
     /// Whether every name and every number leads to the card in the first reader.
-    pub has_one_card: bool,
-    pub notifier: Arc<Notifier>,
+    has_one_card: bool,
+    notifier: Arc<Notifier>,
     /// Goes into the tokens of cards that are watched by name.
     nonce: u64,
     stopping: AtomicBool,
@@ -83,48 +85,30 @@ impl Registry {
         }
     }
 
-    pub(crate) fn card(&self, name: &str) -> Result<Slot, Error> {
+    fn card(&self, name: &str) -> Result<Slot, Error> {
         let known = self.cards.lock().get(name).cloned();
         match known {
             Some(slot) if slot.chip().is_some_and(|chip| chip.store.is_deleted()) => self.forget(name)?,
             Some(slot) => return Ok(slot),
             None => {}
         }
-        // Loading reads a file, so it happens outside that lock; of two racing loads the first one stays.
-        let place = self.pool.make_room();
+        // Loading reads a file or waits for a reader, so no lock is held. Of two racing loads the first one stays.
+        let permit = self.pool.make_room();
         let loaded = (self.load)(name).map_err(Error::Refused)?;
         let slot = self.cards.lock().entry(name.into()).or_insert(loaded).clone();
         slot.0.power.notifier.get_or_init(|| self.notifier.clone());
         if let Some(chip) = slot.chip() {
-            chip.store.join(&self.pool, place);
+            chip.store.join(&self.pool, permit);
         }
         Ok(slot)
     }
 
-    pub(crate) fn session(&self, name: &str, slot: &Slot) -> Session {
-        let mut session = slot.session();
-        session.attach_monitor(Recorder::through(self.window.clone()).tap(name));
-        session.log_as(name);
-        if let Some(recorder) = &self.recorder {
-            session.record(recorder.tap(name));
-        }
-        session
-    }
-
-    pub(crate) fn in_reader(&self, number: usize) -> Option<(String, Slot)> {
-        self.readers.lock().get(number)?.card.clone()
-    }
-
     /// The token of the card in a reader; zero while that is empty.
-    pub(crate) fn presence(&self, number: usize) -> u64 {
+    fn presence(&self, number: usize) -> u64 {
         match self.readers.lock().get(number) {
             Some(ReaderSlot { card: Some((_, slot)), nonce }) => token(slot, *nonce),
             _ => 0,
         }
-    }
-
-    pub(crate) fn presence_of(&self, slot: &Slot) -> u64 {
-        token(slot, self.nonce)
     }
 
     pub(crate) fn put(&self, number: usize, name: &str) -> Result<(), Error> {
@@ -165,7 +149,7 @@ impl Registry {
         }
     }
 
-    pub(crate) fn is_stopping(&self) -> bool {
+    fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
     }
 

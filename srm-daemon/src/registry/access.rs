@@ -1,0 +1,116 @@
+//! What a front end may reach. It gets its sessions here alone, so none can skip the access check.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use srm_core::Printable;
+use srm_io::trace::Recorder;
+
+use super::{Registry, token};
+use crate::backend::{Lost, Silence};
+use crate::error::Error;
+use crate::slot::control::{Control, Report};
+use crate::slot::session::Session;
+use crate::slot::state::Slot;
+
+/// The daemon's cards, as one listener or connection sees them.
+#[derive(Clone)]
+pub(crate) struct Access {
+    registry: Arc<Registry>,
+    /// Whether the other side is known to be on this machine.
+    is_local: bool,
+}
+
+/// A card that a front end has found.
+#[derive(Clone)]
+pub(crate) struct Offered {
+    pub name: String,
+    slot: Slot,
+}
+
+impl Offered {
+    /// Whether it is vsrm's own card, and not one that is elsewhere.
+    pub(crate) fn is_own(&self) -> bool {
+        self.slot.chip().is_some()
+    }
+}
+
+impl Access {
+    pub(crate) fn new(registry: Arc<Registry>, is_local: bool) -> Self {
+        Self { registry, is_local }
+    }
+
+    /// The same, for a peer that has turned out to be local or not.
+    pub(crate) fn for_peer(&self, is_local: bool) -> Self {
+        Self::new(self.registry.clone(), is_local)
+    }
+
+    /// Refuses a listener at once, if its card is one that it could never be given.
+    pub(crate) fn check_slot(&self, number: usize) -> Result<(), Error> {
+        let Some(card) = self.in_slot(number) else { return Ok(()) };
+        let is_refused =
+            card.is_own() && self.session(&card).is_err_and(|silence| silence.lost == Lost::Refused);
+        if is_refused { Err(Error::OpenOffLoopback(card.name)) } else { Ok(()) }
+    }
+
+    /// A powered session. An open card is never offered off loopback.
+    pub(crate) fn session(&self, Offered { name, slot }: &Offered) -> Result<Session, Silence> {
+        let mut session = slot.session();
+        if !self.is_local && session.probe_is_open()? {
+            let cause = format!(
+                "the card \"{}\" is open, and an open card is never offered off loopback",
+                Printable(name)
+            );
+            return Err(Silence::because(Lost::Refused, cause));
+        }
+        session.attach_monitor(Recorder::through(self.registry.window.clone()).tap(name));
+        session.log_as(name);
+        if let Some(recorder) = &self.registry.recorder {
+            session.record(recorder.tap(name));
+        }
+        Ok(session)
+    }
+
+    /// Whether `session` may be reset to reach `card`. A card that is elsewhere may have been swapped for an open one.
+    pub(crate) fn may_reuse(&self, session: &Session, card: &Offered) -> bool {
+        card.slot.is(session.slot()) && (self.is_local || card.is_own())
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Result<Offered, Error> {
+        Ok(Offered { name: name.into(), slot: self.registry.card(name)? })
+    }
+
+    pub(crate) fn in_slot(&self, number: usize) -> Option<Offered> {
+        let (name, slot) = self.registry.readers.lock().get(number)?.card.clone()?;
+        Some(Offered { name, slot })
+    }
+
+    /// Whether every name and every number leads to the card in the first slot.
+    pub(crate) fn has_one_card(&self) -> bool {
+        self.registry.has_one_card
+    }
+
+    /// A number that changes whenever the slot's card comes, goes or loses power; zero while there is none.
+    pub(crate) fn presence(&self, number: usize) -> u64 {
+        self.registry.presence(number)
+    }
+
+    /// The same for a card that was asked for by name.
+    pub(crate) fn presence_of(&self, card: &Offered) -> u64 {
+        token(&card.slot, self.registry.nonce)
+    }
+
+    /// Waits until `has_changed`, which is asked whenever a card comes or goes, or until the daemon stops.
+    pub(crate) fn wait_until(&self, timeout: Duration, has_changed: impl Fn() -> bool) {
+        self.registry.notifier.wait_until(timeout, || has_changed() || self.is_stopping());
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.registry.is_stopping()
+    }
+
+    /// For the control socket, which has checked who its peer is.
+    pub(crate) fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
+        self.registry.control(name, control)
+    }
+}
