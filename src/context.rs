@@ -112,7 +112,7 @@ impl Context {
     pub(crate) fn target_flags(&self) -> String {
         let flags = [
             ("home", self.home.as_ref().map(|home| home.to_string_lossy().into_owned())),
-            ("card", self.card.clone().filter(|_| self.reader.is_none())),
+            ("card", if self.reader.is_none() { self.card.clone() } else { None }),
             ("device", self.device.clone()),
             ("connect", self.connect.as_ref().map(Address::to_string)),
             ("reader", self.reader.clone()),
@@ -130,7 +130,7 @@ impl Context {
 
     /// The card that --card names. `VSRM_CARD` is only a default.
     pub(crate) fn typed_card(&self) -> Option<&str> {
-        self.card.as_deref().filter(|_| self.names_a_target)
+        if self.names_a_target { self.card.as_deref() } else { None }
     }
 
     pub(crate) fn device_name(&self) -> &str {
@@ -251,8 +251,10 @@ impl Context {
     }
 
     fn is_card_damaged(&self) -> bool {
-        let opened =
-            self.home().ok().filter(|_| !self.is_elsewhere()).map(|home| home.card(self.card_name()));
+        if self.is_elsewhere() {
+            return false;
+        }
+        let opened = self.home().ok().map(|home| home.card(self.card_name()));
         matches!(opened, Some(Err(srm_lab::Error::Card(srm_daemon::Error::Store(_)))))
     }
 }

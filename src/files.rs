@@ -63,7 +63,8 @@ pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     overwriting::note_input(path);
     let file = File::open(Some(path).filter(|path| path.is_file())?).ok()?;
     let mut start = Vec::new();
-    (&file).take(600).read_to_end(&mut start).ok().filter(|_| dcf::is_dcf(&start)).map(|_| file)
+    (&file).take(600).read_to_end(&mut start).ok()?;
+    dcf::is_dcf(&start).then_some(file)
 }
 
 /// The content of this number (from 1) in a DCF, a dump of one or a DRM message.

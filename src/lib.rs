@@ -58,5 +58,5 @@ fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) 
     if is_silent {
         cx.recorder()?;
     }
-    command.run(cx).map_err(|failure| suggestions::suggest_name(failure, cx.home().ok()))
+    command.run(cx).map_err(|failure| suggestions::suggest_name(failure, cx.home().ok().as_ref()))
 }

@@ -89,8 +89,10 @@ fn act(args: &Args, cx: &Context) -> CliResult {
                 }
             };
             // With no card, only the device's rights were tried. That they deny it proves nothing.
-            let (key, rendered) =
-                used.map_err(|error| connected.err().filter(|_| error.is_refusal()).unwrap_or(error))?;
+            let (key, rendered) = used.map_err(|error| match connected {
+                Err(no_card) if error.is_refusal() => no_card,
+                _ => error,
+            })?;
             let key = key.map(|key| hex::encode(key.as_bytes()));
             say!("{} {rendered}", key.as_deref().unwrap_or("-"));
             output::answer(|| json!({ "key": key, "rendered": rendered }));

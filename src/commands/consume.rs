@@ -80,7 +80,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     if key.is_none() && Bci::of(&content).is_some() {
         warn!("no key for {content} was found, in these rights or in another object of their issuer");
     }
-    let key = key.filter(|_| args.show_key).map(|key| hex::encode(key.as_bytes()));
+    let key = if args.show_key { key.map(|key| hex::encode(key.as_bytes())) } else { None };
     if args.show_key {
         say!("Key: {}", key.as_deref().unwrap_or("the rights carry none"));
     }

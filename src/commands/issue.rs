@@ -184,12 +184,8 @@ fn recorded_asset(source: &str, given: Option<ContentKey>, home: &Home) -> CliRe
         .map(|name| Ok(home.device(name)?.settings()?.identity.key().public_key()))
         .collect::<CliResult<Vec<_>>>()?;
     let open = |key: &dyn Fn(Bci) -> Option<ContentKey>| block.open(key, &recorders, Some(issuer.key()));
-    let groups = home
-        .group_names()?
-        .iter()
-        .filter(|_| given.is_none())
-        .map(|name| home.group(name))
-        .collect::<Result<Vec<_>, _>>()?;
+    let names = if given.is_none() { home.group_names()? } else { Vec::new() };
+    let groups = names.iter().map(|name| home.group(name)).collect::<Result<Vec<_>, _>>()?;
     let (mut found, failures): (Vec<_>, Vec<_>) =
         groups.iter().map(|group| open(&|bci| Some(group.content_key(bci)))).partition(Result::is_ok);
     found.dedup();

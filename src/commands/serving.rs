@@ -55,7 +55,7 @@ impl ReaderFlags {
 }
 
 pub(super) fn user_id(name: &str) -> Result<u32, &'static str> {
-    let by_name = || Some(nix::unistd::User::from_name(name).ok()??.uid.as_raw());
+    let by_name = || nix::unistd::User::from_name(name).ok().flatten().map(|user| user.uid.as_raw());
     name.parse().ok().or_else(by_name).ok_or("there is no such user")
 }
 

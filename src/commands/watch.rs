@@ -29,7 +29,9 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
     let _signals = stop_signals(cx)?;
-    if let Some(card) = cx.typed_card().filter(|_| home.is_served()) {
+    if let Some(card) = cx.typed_card()
+        && home.is_served()
+    {
         home.control(card, srm_daemon::Control::Status)?;
     }
     let mut next = home.overhear(None, Duration::ZERO, LEASE)?.next;

@@ -169,7 +169,7 @@ fn as_typed(amounts: &[(&str, Unit)]) -> Option<Period> {
         iso.push(unit.letter?);
     }
     let is_in_order = amounts.is_sorted_by(|(_, first), (_, second)| first.millis > second.millis);
-    iso.parse().ok().filter(|_| is_in_order)
+    if is_in_order { iso.parse().ok() } else { None }
 }
 
 fn total_millis(amounts: &[(&str, Unit)]) -> Option<u64> {

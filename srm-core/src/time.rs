@@ -149,7 +149,10 @@ impl Period {
         for (mut rest, units) in [(date, DATE_UNITS), (time, TIME_UNITS)] {
             for &(letter, unit) in units {
                 let Some((number, tail)) = rest.split_once(letter) else { continue };
-                let (whole, fraction) = number.split_once('.').filter(|_| unit == 1).unwrap_or((number, "0"));
+                let (whole, fraction) = match number.split_once('.') {
+                    Some(parts) if unit == 1 => parts,
+                    _ => (number, "0"),
+                };
                 if ![whole, fraction]
                     .iter()
                     .all(|part| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit()))

@@ -107,7 +107,10 @@ impl Domain {
 
 fn generation(id: &str) -> Option<(&str, u16)> {
     let (name, digits) = id.split_at_checked(id.len().checked_sub(3)?)?;
-    Some((name, digits.parse().ok().filter(|_| !digits.starts_with('+'))?))
+    if digits.starts_with('+') {
+        return None;
+    }
+    Some((name, digits.parse().ok()?))
 }
 
 impl std::fmt::Debug for Domain {

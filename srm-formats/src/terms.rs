@@ -39,7 +39,7 @@ impl Terms {
             self.interval.clone().map(Constraint::interval),
             self.accumulated.clone().map(Constraint::accumulated),
             self.individuals.first().map(|_| Constraint::Individual { identities: self.individuals.clone() }),
-            self.system().filter(|_| !exports),
+            if exports { None } else { self.system() },
         ];
         constraints.into_iter().flatten().collect()
     }
@@ -56,7 +56,9 @@ impl Terms {
         }
         for action in &self.actions {
             let mut constraints = common.clone();
-            constraints.extend(self.system().filter(|_| action.is_export()));
+            if action.is_export() {
+                constraints.extend(self.system());
+            }
             clauses.push(Clause { action: Some(*action), constraints });
         }
         vec![Permission { clauses }]

@@ -140,9 +140,13 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
     let group = home.group(&args.group)?;
     let issuer = (args.sign || args.issuer_id).then(|| home.issuer(args.key_bits)).transpose()?;
     let mut purchase = args.purchase(args.item.unwrap_or(u32::from_be_bytes(random.array())), cx.now())?;
-    purchase.issuer = issuer.as_ref().filter(|_| args.issuer_id).map(|issuer| issuer.id());
+    if args.issuer_id {
+        purchase.issuer = issuer.as_ref().map(|issuer| issuer.id());
+    }
     purchase.timestamp = args.timestamp.then(|| cx.now());
-    if let Some(cause) = purchase.forbidden().filter(|_| !args.forbidden) {
+    if let Some(cause) = purchase.forbidden()
+        && !args.forbidden
+    {
         return Err(usage(format_args!("{cause}; --forbidden writes it all the same")));
     }
     let audience = match args.position.map(Audience::Device).or(args.domain.map(Audience::Domain)) {
@@ -150,8 +154,10 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
         None => Audience::Subset(Mask::excluding(group.size(), args.exclude).map_err(usage)?),
     };
     let bak = group.bak();
-    let signer =
-        issuer.as_ref().filter(|_| args.sign).map_or(Signer::Mac(&bak), |issuer| Signer::Rsa(issuer.key()));
+    let signer = match &issuer {
+        Some(issuer) if args.sign => Signer::Rsa(issuer.key()),
+        _ => Signer::Mac(&bak),
+    };
     let objects = group
         .issue(&purchase, &audience)
         .and_then(|objects| {

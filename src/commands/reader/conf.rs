@@ -63,7 +63,7 @@ pub(super) fn run(Args { library, slots, timeout, output }: Args, cx: &Context) 
         "FRIENDLYNAME \"vsrm\"\nDEVICENAME {device}:slots={slots}:timeout={timeout}\nLIBPATH {}\n",
         plain(&library)?
     );
-    let socket = device.strip_prefix("unix:").filter(|_| cx.connect.is_some()).map(Path::new);
+    let socket = if cx.connect.is_some() { device.strip_prefix("unix:").map(Path::new) } else { None };
     for path in [library.as_path()].into_iter().chain(socket) {
         if let Some(folder) = hidden_folder_of(path) {
             warn!("{}: the systemd unit of pcscd 2.3.2 and later hides {folder} from it", shown(path));

@@ -81,7 +81,10 @@ impl Process {
             let bits = if **part == path { wanted } else { ENTER };
             !access::permits(part, self.user, &self.groups, bits).unwrap_or(true)
         };
-        let forbidden = path.ancestors().filter(is_forbidden).last().filter(|_| !self.overrides_permissions);
+        if self.overrides_permissions {
+            return None;
+        }
+        let forbidden = path.ancestors().filter(is_forbidden).last();
         forbidden.map(|part| AccessProblem::Forbidden(part.into()))
     }
 

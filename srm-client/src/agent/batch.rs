@@ -55,7 +55,8 @@ impl Agent {
         to: Place,
         mut each: impl FnMut(usize, Result<Installed>),
     ) {
-        let relatives = Relatives::new(all.iter().copied().filter(|_| to == Place::Card));
+        let for_card = if to == Place::Card { all } else { &[] };
+        let relatives = Relatives::new(for_card.iter().copied());
         let mut done = 0;
         while let Some(first) = all.get(done) {
             let mut ids = HashSet::new();

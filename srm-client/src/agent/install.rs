@@ -148,11 +148,8 @@ pub(super) fn prepare(
     }
     tables.keep_issuer(held)?;
     let installed = Installed { kept_on_device: pinned.is_some(), withheld: lossy };
-    Ok((
-        Step::Install { pinned, remembered, other_id: held.arrival.other_id.clone().filter(|_| remembered) },
-        for_card,
-        installed,
-    ))
+    let other_id = if remembered { held.arrival.other_id.clone() } else { None };
+    Ok((Step::Install { pinned, remembered, other_id }, for_card, installed))
 }
 
 /// Passes rights through the replay cache, and says whether it now holds them.
@@ -165,9 +162,11 @@ fn admit(tables: Tables, entries: &[JournalEntry], held: &StoredRights) -> Resul
     if let Some(time) = held.arrival.refresh {
         tables.record_refresh(held.id(), time)?;
     }
-    for id in [held.id()].into_iter().chain(&held.arrival.other_id).filter(|_| held.wears_out()) {
-        if !tables.remember(id)? {
-            return Err(Error::WouldRefill(held.id().clone()));
+    if held.wears_out() {
+        for id in [held.id()].into_iter().chain(&held.arrival.other_id) {
+            if !tables.remember(id)? {
+                return Err(Error::WouldRefill(held.id().clone()));
+            }
         }
     }
     Ok(held.wears_out())

@@ -34,7 +34,9 @@ impl Agent {
     /// Refuses stateful rights that the device or the card knows under another id. Stateless ones that are stored
     /// under their former id take that, so that they are not stored twice.
     pub(super) fn recognise(&mut self, held: &mut StoredRights, to: Place) -> Result<()> {
-        if let Some(other) = held.arrival.other_id.clone().filter(|_| to == Place::Card && held.wears_out())
+        if let Some(other) = held.arrival.other_id.clone()
+            && to == Place::Card
+            && held.wears_out()
             && self.card_knows(&other)?
         {
             return Err(Error::WouldRefill(other));

@@ -275,7 +275,9 @@ impl BuilderProfile for Template {
             SubjectKeyIdentifier::try_from(key)?.to_extension(name, &[])?,
             authority.to_extension(name, &[])?,
         ];
-        if let Some(role) = self.role.filter(|_| !self.terms.names_no_role) {
+        if let Some(role) = self.role
+            && !self.terms.names_no_role
+        {
             extensions.push(ExtendedKeyUsage(vec![role.key_purpose()]).to_extension(name, &[])?);
         }
         if self.terms.has_unknown_critical_extension {

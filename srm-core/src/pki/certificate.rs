@@ -68,7 +68,10 @@ impl Certificate {
                 Err(error) => return Err(error),
             }
         }
-        unusable.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
+        match unusable {
+            Some(error) if usable.is_empty() => Err(error),
+            _ => Ok(usable),
+        }
     }
 
     /// Reads one certificate in DER.

@@ -72,7 +72,7 @@ fn pss(fields: &[u8]) -> der::Result<Option<Scheme>> {
             0 => hash = AlgorithmIdentifierOwned::from_der(field.value())?.oid,
             1 => {
                 let mask = AlgorithmIdentifierOwned::from_der(field.value())?;
-                let inner = mask.parameters.filter(|_| mask.oid == rfc5912::ID_MGF_1);
+                let inner = if mask.oid == rfc5912::ID_MGF_1 { mask.parameters } else { None };
                 mask_hash = inner
                     .map(|inner| inner.decode_as::<AlgorithmIdentifierOwned>())
                     .transpose()?

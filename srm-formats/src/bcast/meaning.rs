@@ -31,7 +31,8 @@ impl VerifiedWith<'_> {
 
 impl Asset {
     fn content_id(&self) -> ContentId {
-        self.bci.in_category(self.category.filter(|_| self.kind != KeyKind::Programme).unwrap_or(0))
+        let category = if self.kind == KeyKind::Programme { 0 } else { self.category.unwrap_or(0) };
+        self.bci.in_category(category)
     }
 }
 

@@ -83,7 +83,8 @@ impl UnverifiedBcro {
             let registered =
                 keys.registrations.iter().find(|own| keys.bak.is_some() && own.keyset.bak().ok() == keys.bak);
             let issuer = issuer.or(registered.and_then(|own| own.issuer.as_ref()));
-            self.verify(keys, keys.bak, issuer.or(keys.issuers.first().filter(|_| self.is_signed())))?;
+            let signer = if self.is_signed() { issuer.or(keys.issuers.first()) } else { issuer };
+            self.verify(keys, keys.bak, signer)?;
             let of_issuer =
                 keys.registrations.iter().find(|own| issuer.is_some() && own.issuer.as_ref() == issuer);
             let source = VerifiedWith { issuer, bak: keys.bak.or_else(|| of_issuer?.keyset.bak().ok()) };
@@ -172,9 +173,11 @@ impl Keyset {
 
     /// The device's position, if it is in this fixed group. A group of 512 has 31 bits of address.
     fn fixed_position(&self, group: u32, tree: Tree) -> Option<u32> {
-        let udf = self.udf.filter(|_| {
-            self.flexible.is_none() && (self.sgks.is_empty() || self.sgks.len() == tree.height as usize)
-        })?;
+        let fits_the_tree = self.sgks.is_empty() || self.sgks.len() == tree.height as usize;
+        if self.flexible.is_some() || !fits_the_tree {
+            return None;
+        }
+        let udf = self.udf?;
         (udf >> tree.height == u64::from(group) >> (tree.height - 8))
             .then(|| u32::try_from(udf % u64::from(tree.size())).ok())?
     }

@@ -236,8 +236,8 @@ impl RecordingBlock {
                 .raw_decrypt(sealed, &mut Random::system());
             // One error for every failure, so that it says nothing of what the RSA value decrypts to.
             let body = number.and_then(|number| {
-                unwrap(number.last_chunk()?, wrapped)
-                    .filter(|_| number.iter().rev().skip(16).all(|byte| *byte == 0))
+                let body = unwrap(number.last_chunk()?, wrapped)?;
+                number.iter().rev().skip(16).all(|byte| *byte == 0).then_some(body)
             });
             let body = body
                 .filter(|body| body[37] == 0x80 && body[38..] == [0; 10])

@@ -94,7 +94,10 @@ impl Tree {
     /// The key of `node` from what the device at `position` holds. `None` unless the node is on its path.
     pub(super) fn climb(self, held: &[Key], position: u32, node: u32) -> Option<Key> {
         let steps = self.path(position).rev().position(|on_path| on_path == node)?;
-        let (own, blinded) = held.split_last().filter(|_| held.len() == self.height as usize)?;
+        if held.len() != self.height as usize {
+            return None;
+        }
+        let (own, blinded) = held.split_last()?;
         Some(blinded.iter().rev().take(steps).fold(*own, |key, sibling| mix(&blind(&key), sibling)))
     }
 
@@ -105,7 +108,7 @@ impl Tree {
             while let Some(node) = self
                 .path(range.start)
                 .find(|node| self.span(*node).start == range.start && self.span(*node).end <= range.end)
-                .filter(|_| !range.is_empty())
+                && !range.is_empty()
             {
                 range.start = self.span(node).end;
                 nodes.push(node);

@@ -59,7 +59,10 @@ impl Dcf {
 fn refuse_other_brands(start: &[u8]) -> Result<()> {
     let size = start.first_chunk().map_or(0, |size| u32::from_be_bytes(*size) as usize);
     let brands = start.get(8..size.min(start.len())).unwrap_or_default().as_chunks::<4>().0;
-    let Some(major) = brands.first().filter(|_| !brands.contains(b"odcf")) else { return Ok(()) };
+    let Some(major) = brands.first() else { return Ok(()) };
+    if brands.contains(b"odcf") {
+        return Ok(());
+    }
     let kind = if brands.contains(b"opf2") { "a PDCF, which vsrm does not read: an" } else { "an" };
     Err(Error::malformed(format_args!(
         "it is {kind} ISO media file of the brand \"{}\" with no odrm box, so not a DCF",

@@ -90,7 +90,8 @@ fn terms(holder: Node, governed: &str, draft: &mut Draft) -> Result<Option<Vec<C
         return match holder.children().next() {
             _ if holder.is(EX, "context") => refuse_restrictions(holder).map(|()| Some(Vec::new())),
             None if holder.is(EX, "requirement") => Ok(Some(Vec::new())),
-            inner => withhold(inner.filter(|_| holder.namespace() == EX).unwrap_or(holder), draft),
+            Some(inner) if holder.namespace() == EX => withhold(inner, draft),
+            _ => withhold(holder, draft),
         };
     }
     let mut constraints = Vec::new();

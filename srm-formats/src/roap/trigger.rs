@@ -177,9 +177,10 @@ impl Trigger {
     pub fn signed(&self, domain: &Domain, random: &mut Random) -> Result<Self> {
         let xml = xml::parse(&self.xml, |root| {
             let body = body(root)?;
-            let id = body.attribute("id").filter(|_| self.domain.as_deref() == Some(domain.id()));
-            let id =
-                id.ok_or_else(|| body.fault("needs an id, and the id of the domain whose key signs it"))?;
+            let id = match body.attribute("id") {
+                Some(id) if self.domain.as_deref() == Some(domain.id()) => id,
+                _ => return Err(body.fault("needs an id, and the id of the domain whose key signs it")),
+            };
             let key = random.array::<16>();
             let element = body.canonical(&[], None)?;
             let attributes: String = root
@@ -206,9 +207,8 @@ impl Trigger {
         if named.is_none() && !self.rights.is_empty() {
             rights.warnings.push(format!("the trigger does not name the rights {}", rights.id()));
         }
-        let alias = named
-            .or(self.rights.first().filter(|_| self.rights.len() == 1))
-            .and_then(|(_, alias)| alias.clone());
+        let sole = if self.rights.len() == 1 { self.rights.first() } else { None };
+        let alias = named.or(sole).and_then(|(_, alias)| alias.clone());
         let mut esfs = rights.esfs.clone();
         for esf in &mut esfs {
             esf.ri_alias = self.ri_alias.clone().unwrap_or_default();

@@ -64,7 +64,9 @@ impl<'a> Decoder<'a> {
         for _ in 0..5 {
             let byte = self.take(1)?[0];
             value = value << 7 | u64::from(byte & 0x7F);
-            if let Some(value) = usize::try_from(value).ok().filter(|_| byte < 0x80) {
+            if byte < 0x80
+                && let Ok(value) = usize::try_from(value)
+            {
                 return Ok(value);
             }
         }
@@ -106,7 +108,8 @@ impl<'a> Decoder<'a> {
     fn coded(&self, lists: &[&[&'static str]], space: usize, token: u8, what: &str) -> Result<&'static str> {
         let page = self.pages[space];
         let in_range = space == TAGS || token & 0x40 == 0;
-        text(lists, token).filter(|_| page == 0 && in_range).ok_or_else(|| {
+        let known = if page == 0 && in_range { text(lists, token) } else { None };
+        known.ok_or_else(|| {
             self.fault(format_args!("the {what} token 0x{token:02X} is unknown on code page {page}"))
         })
     }

@@ -84,8 +84,10 @@ impl Parcel {
         }
         // A mailbox or a saved HTTP response has one more line in front.
         let has_lead = bytes.starts_with(b"From ") || bytes.starts_with(b"HTTP/");
-        let start =
-            bytes.iter().position(|byte| *byte == b'\n').filter(|_| has_lead).map_or(0, |end| end + 1);
+        let start = match bytes.iter().position(|byte| *byte == b'\n') {
+            Some(end) if has_lead => end + 1,
+            _ => 0,
+        };
         self.add_entity(&parse_mail(&bytes[start..]).map_err(malformed)?, depth)
     }
 

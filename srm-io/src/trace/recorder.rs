@@ -168,9 +168,11 @@ impl Tap {
         }
         let is_accepted = matches!(response, Ok([.., 0x90, 0x00] | [.., 0x61, _]));
         // A SELECT of ours that got no answer still tells whose card the program takes it for.
-        match selects_ours(command).filter(|_| self.is_any_card) {
-            Some(is_ours) if is_accepted || is_ours && response.is_err() => self.record.foreign = !is_ours,
-            _ => {}
+        if self.is_any_card
+            && let Some(is_ours) = selects_ours(command)
+            && (is_accepted || is_ours && response.is_err())
+        {
+            self.record.foreign = !is_ours;
         }
         self.add(exchange(command, response, started));
         if let Some((command, response)) = clear {
