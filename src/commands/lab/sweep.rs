@@ -125,7 +125,7 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
             run.failure.as_deref().unwrap_or_default()
         );
         if let Some(finding) = run.findings.first().filter(|finding| !finding.is_advice) {
-            say!("  should: {}\n  fix:   {}", finding.rule.expected, finding.rule.remedy);
+            say!("  should: {}\n  fix:    {}", finding.rule.expected, finding.rule.remedy);
         }
     }
     say!("\n{}, {} failed", output::counted(report.runs.len(), "run"), failures.len());

@@ -26,7 +26,7 @@ class Finding:
     def __str__(self) -> str:
         kind = "advice, " if self.advice else ""
         headline = f"{kind}{self.rule}: {self.happened} (exchanges {self.exchanges})"
-        return f"{headline}\n  should: {self.expected}\n  fix:   {self.remedy}"
+        return f"{headline}\n  should: {self.expected}\n  fix:    {self.remedy}"
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ impl Case {
             lines.extend(exchange.reason.iter().map(|reason| format!("    because {}", Printable(reason))));
         }
         lines.push(format!("  should: {}", finding.rule.expected));
-        lines.push(format!("  fix:   {}", finding.rule.remedy));
+        lines.push(format!("  fix:    {}", finding.rule.remedy));
         lines.join("\n")
     }
 }
