@@ -17,6 +17,7 @@ INTERVAL = 0x40
 ACCUMULATED = 0x50
 INDIVIDUAL = 0x60
 SYSTEM = 0x70
+STATEFUL = (COUNT, TIMED_COUNT, INTERVAL, ACCUMULATED)
 
 NOT_STARTED = "0000-00-00T00:00:00Z"
 EPOCH = datetime(1970, 1, 1)
@@ -70,7 +71,7 @@ class Constraint:
         elif self.kind in (INDIVIDUAL, SYSTEM):
             count = reader.number(2)
             texts = count if self.kind == INDIVIDUAL else 2 * count
-            self.names = number(count, 2) + b"".join(sized(reader.sized()) for _ in range(texts))
+            self.names = number(count, 2) + b"".join(text(reader.text()) for _ in range(texts))
         else:
             raise Malformed(f"{self.kind:02X} is not a constraint")
 
@@ -137,10 +138,10 @@ class Esf:
 
     def __init__(self, reader: Reader) -> None:
         section = read_section(reader, 0xFF01)
-        self.versions = sized(section.sized(1), 1) + sized(section.sized(1), 1)
+        self.versions = text(section.text(1), 1) + text(section.text(1), 1)
         self.rights_type = section.number(1)
         self.rights_id = section.text()
-        self.aliases = section.rest()
+        self.aliases = text(section.text()) + text(section.text())
         section = read_section(reader, 0xFF02)
         self.assets = [read_asset(section) for _ in range(section.number(1))]
         section = read_section(reader, 0xFF03)

@@ -10,6 +10,7 @@ from common.esf import (
     EXPORTS,
     INTERVAL,
     NOT_STARTED,
+    STATEFUL,
     TIMED_COUNT,
     TOP_LEVEL,
     Asset,
@@ -33,6 +34,13 @@ class Grant(NamedTuple):
 
     top_level: list[Constraint]
     own: list[Constraint]
+
+
+class Cost(NamedTuple):
+    """Sorts grants in the order of the ESF page: by a place in that order and an amount, then by state."""
+
+    rank: tuple[int, int]
+    has_state: bool
 
 
 class Rules:
@@ -106,13 +114,16 @@ class Rules:
     def allowance(self, grant: Grant) -> int:
         return min(map(self.seconds_left, self.checked(grant)), default=codes.NO_LIMIT)
 
-    def cost(self, grant: Grant) -> tuple[int, int]:
-        """Sorts grants in the order of the ESF page, each by its dearest constraint."""
-        return max(map(self.rank, self.checked(grant)), default=(0, 0))
+    def cost(self, grant: Grant) -> Cost:
+        constraints = self.checked(grant)
+        rank = min(map(self.rank, constraints), default=(0, 0))
+        return Cost(rank, any(constraint.kind in STATEFUL for constraint in constraints))
 
     def rank(self, constraint: Constraint) -> tuple[int, int]:
         if constraint.kind == DATETIME and constraint.end:
-            return 1, self.seconds_left(constraint)
+            return 1, parse_date(constraint.end)
+        if constraint.kind == INTERVAL and constraint.start != NOT_STARTED:
+            return 1, parse_date(constraint.start) + parse_duration(constraint.length)
         ranks = {
             INTERVAL: (3, self.seconds_left(constraint)),
             ACCUMULATED: (4, self.seconds_left(constraint)),
