@@ -1,14 +1,19 @@
 #!/usr/bin/python3
 """A DRM agent behind the contract of docs/check.md. agents.tsv lists the behaviours.
 
-Usage: agent.py BEHAVIOUR (use CONTENT-ID ACTION SECONDS | recover | take RO-ID | give RO-ID)
+Usage: agent.py BEHAVIOUR (use CONTENT-ID ACTION SECONDS | recover | take RO-ID | give RO-ID | session)
 """
 
+import json
+import os
 import sys
+import time
+from contextlib import closing
 from importlib import import_module
 
 from agents.base import Agent
 from agents.errors import Denied, Failed
+from agents.step import Step, from_environment, from_request
 from common.esf import ACTIONS
 from common.fields import Malformed
 from common.rules import Use
@@ -29,11 +34,11 @@ def find(behaviour: str) -> type[Agent] | None:
     return None
 
 
-def run(agent: Agent, words: list[str]) -> int:
+def run(agent: Agent, words: list[str]) -> tuple[int, str]:
     match words:
         case ["use", content, action, seconds] if action in ACTIONS:
             rendering = agent.use(Use(content, ACTIONS[action], int(seconds)))
-            print(agent.report(rendering))
+            return DONE, agent.report(rendering)
         case ["recover"]:
             agent.recover()
         case ["take", rights_id]:
@@ -42,8 +47,49 @@ def run(agent: Agent, words: list[str]) -> int:
             agent.give(rights_id)
         case _:
             print(__doc__, file=sys.stderr)
-            return NOT_OFFERED
-    return DONE
+            return NOT_OFFERED, ""
+    return DONE, ""
+
+
+def perform(behaviour: type[Agent], step: Step, words: list[str]) -> tuple[int, str]:
+    """Runs one step with a new agent, and gives its exit code and its output."""
+    try:
+        with closing(behaviour(step)) as agent:
+            return run(agent, words)
+    except Denied as denial:
+        print(f"denied: {denial}", file=sys.stderr)
+        return DENIED, ""
+    except (Failed, Lost, Malformed, OSError) as failure:
+        print(f"failed: {failure}", file=sys.stderr)
+        return FAILED, ""
+
+
+def wipe(folder: str) -> None:
+    # A step outside a session should not pay for this import.
+    import shutil
+
+    shutil.rmtree(folder, ignore_errors=True)
+    os.makedirs(folder, exist_ok=True)
+
+
+def set_zone(zone: str | None) -> None:
+    if zone is None:
+        os.environ.pop("TZ", None)
+    else:
+        os.environ["TZ"] = zone
+    time.tzset()
+
+
+def session(behaviour: type[Agent]) -> None:
+    own_zone = os.environ.get("TZ")
+    for line in sys.stdin.buffer:
+        request = json.loads(line)
+        step = from_request(request)
+        if step.fresh:
+            wipe(step.state)
+        set_zone(request.get("tz", own_zone))
+        code, output = perform(behaviour, step, request["args"])
+        print(json.dumps({"exit": code, "output": output}), flush=True)
 
 
 def main() -> int:
@@ -51,14 +97,13 @@ def main() -> int:
     if behaviour is None:
         print(__doc__, file=sys.stderr)
         return NOT_OFFERED
-    try:
-        return run(behaviour(), sys.argv[2:])
-    except Denied as denial:
-        print(f"denied: {denial}", file=sys.stderr)
-        return DENIED
-    except (Failed, Lost, Malformed, OSError) as failure:
-        print(f"failed: {failure}", file=sys.stderr)
-        return FAILED
+    if sys.argv[2:] == ["session"]:
+        session(behaviour)
+        return DONE
+    code, output = perform(behaviour, from_environment(), sys.argv[2:])
+    if output:
+        print(output)
+    return code
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The verbs of docs/check.md, but for how rights on the card are paid."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -8,12 +7,13 @@ from typing import NamedTuple
 
 from agents.client import Client, Style
 from agents.errors import Denied, Failed, Refused
-from agents.journal import Journal, Note, Rights
+from agents.journal import Journal, Kind, Note, Rights
+from agents.step import Step
 from common import codes
 from common.entry import Entry
 from common.esf import Esf, decode_all, encode_all
 from common.fields import number, text
-from common.rules import Rules, Use
+from common.rules import Cost, Rules, Use
 from common.wire import Command, Lost
 
 
@@ -25,7 +25,7 @@ class Rendering(NamedTuple):
 class Offer(NamedTuple):
     """Rights that seem to allow a use, and the way to use them."""
 
-    cost: tuple[int, int]
+    cost: Cost
     accept: Callable[[], Rendering]
 
 
@@ -34,13 +34,23 @@ class Agent(ABC):
     client_type = Client
     rules_type = Rules
 
-    def __init__(self) -> None:
+    def __init__(self, step: Step) -> None:
+        self.step = step
         self.rules = self.rules_type(self.now())
-        self.card = self.client_type(self.style, self.now())
-        self.journal = Journal(os.environ["VSRM_STATE"])
+        self.journal = Journal(step.state)
+        self.card = self.open_client()
 
     def now(self) -> int:
-        return int(os.environ["VSRM_TIME"])
+        return self.step.time
+
+    def open_client(self) -> Client:
+        return self.client_type(self.style, self.step._replace(time=self.now()))
+
+    def close(self) -> None:
+        self.card.close()
+
+    def note(self, operation: bytes, kind: Kind, rights_id: str, handle: int = 0) -> None:
+        self.journal.note(operation, Note(kind=kind, card=self.card.card_id(), rights_id=rights_id, handle=handle))
 
     def report(self, rendering: Rendering) -> str:
         return f"{rendering.key.hex() or '-'} {rendering.seconds}"
@@ -48,15 +58,8 @@ class Agent(ABC):
     # Using
 
     def use(self, use: Use) -> Rendering:
-        offers = self.device_offers(use)
-        try:
-            offers += self.card_offers(use)
-        except (Lost, Failed):
-            # The device's own rights need no card.
-            if not offers:
-                raise
         ending: Exception = Denied("no rights allow this use")
-        for offer in sorted(offers, key=lambda offer: offer.cost):
+        for offer in sorted(self.offers(use), key=lambda offer: offer.cost):
             try:
                 return offer.accept()
             except Denied:
@@ -69,15 +72,31 @@ class Agent(ABC):
                     raise
         raise ending
 
+    def offers(self, use: Use) -> list[Offer]:
+        try:
+            # Settling may free rights on either side, so it comes before both are read.
+            self.recover()
+            on_card = self.card_offers(use)
+        except (Lost, Failed):
+            # The device's own rights need no card.
+            if on_device := self.device_offers(use):
+                return on_device
+            raise
+        return self.device_offers(use) + on_card
+
     def device_offers(self, use: Use) -> list[Offer]:
         offers = []
         for rights in self.journal.rights.values():
-            if not rights["enabled"]:
-                continue
-            esfs = decode_all(bytes.fromhex(rights["esfs"]))
-            for esf in esfs:
-                if grant := self.rules.choose(esf, use):
-                    offers.append(Offer(self.rules.cost(grant), partial(self.pay_device, rights, esfs, esf, use)))
+            if rights["enabled"]:
+                offers += self.offers_in(rights, use)
+        return offers
+
+    def offers_in(self, rights: Rights, use: Use) -> list[Offer]:
+        offers = []
+        esfs = decode_all(bytes.fromhex(rights["esfs"]))
+        for esf in esfs:
+            if grant := self.rules.choose(esf, use):
+                offers.append(Offer(self.rules.cost(grant), partial(self.pay_device, rights, esfs, esf, use)))
         return offers
 
     def card_offers(self, use: Use) -> list[Offer]:
@@ -119,7 +138,7 @@ class Agent(ABC):
         if rights_id in self.journal.rights:
             raise Failed("the device already holds these rights")
         move = self.card.new_operation()
-        self.journal.note(move, Note(kind="take", rights_id=rights_id, handle=0))
+        self.note(move, "take", rights_id)
         try:
             rights = self.move_out(move, rights_id)
         except Failed as failure:
@@ -144,7 +163,7 @@ class Agent(ABC):
 
     def store(self, move: bytes, rights_id: str, rights: Rights) -> None:
         self.journal.rights[rights_id] = rights
-        self.journal.note(move, Note(kind="stored", rights_id=rights_id, handle=0))
+        self.note(move, "stored", rights_id)
 
     def commit(self, move: bytes, rights_id: str) -> None:
         self.card.end_hold(codes.MOVE_COMMIT, move + text(rights_id))
@@ -162,9 +181,11 @@ class Agent(ABC):
         rights = self.journal.rights.get(rights_id)
         if rights is None:
             raise Denied("the device has no such rights")
+        if not rights["enabled"]:
+            raise Failed("the rights may have reached another card")
         operation = self.card.new_operation()
         self.disable(rights_id)
-        self.journal.note(operation, Note(kind="give", rights_id=rights_id, handle=0))
+        self.note(operation, "give", rights_id)
         try:
             self.move_in(operation, rights)
         except Failed as failure:
@@ -205,7 +226,9 @@ class Agent(ABC):
 
     def recover(self) -> None:
         for operation, note in self.journal.open_notes():
-            self.settle(operation, note)
+            # Another card never saw the operation, and would call it cancelled.
+            if note["card"] == self.card.card_id():
+                self.settle(operation, note)
 
     def settle(self, operation: bytes, note: Note) -> None:
         match note["kind"]:

@@ -1,11 +1,11 @@
 """Commands to the card, over a session that is made again after a fault."""
 
 import os
-import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from agents.errors import Failed, Refused
+from agents.step import Step
 from common import codes
 from common.entry import Entry, read_page
 from common.fields import Reader, number, text
@@ -26,45 +26,73 @@ class Style(NamedTuple):
 
 
 class Client:
+    """Talks to the first card that it finds, and to no other: handles and operations mean nothing elsewhere."""
+
     link_type = Link
     secure_type: "type[Secure] | None" = None
 
-    def __init__(self, style: Style, now: int) -> None:
+    def __init__(self, style: Style, step: Step) -> None:
         self.style = style
-        self.now = now
-        self.link = self.link_type(os.environ["VSRM_SOCKET"])
+        self.step = step
+        self.link: Link | None = None
         self.session: Callable[[Command], Reply] | None = None
-        self.needs_reset = False
+        self.partner = b""
         self.is_secure = False
 
+    def close(self) -> None:
+        if self.link is not None:
+            self.link.frames.close()
+        self.link = None
+
     def connect(self) -> Callable[[Command], Reply]:
-        if self.needs_reset:
+        if self.link is None:
+            self.link = self.link_type(self.step.socket)
+        else:
             self.link.request(codes.RESET)
-        self.needs_reset = True
         self.link.extended = False
         selected = self.link.exchange(SELECT)
         if selected.status != codes.OK or len(selected.data) != 32:
             raise Failed(f"SELECT failed with {selected.status:04X}")
         flags = selected.data[15]
+        found = selected.data[16:]
+        if self.partner and found != self.partner:
+            raise Lost("another card is in")
         self.link.extended = self.style.extended and bool(flags & codes.EXTENDED)
         self.is_secure = bool(flags & codes.SECURE)
-        if self.is_secure:
-            return self.authenticate().exchange
-        self.identify()
-        return self.link.exchange
+        session = self.authenticate(self.link).exchange if self.is_secure else self.identify(self.link).exchange
+        self.partner = found
+        return session
 
-    def authenticate(self) -> "Secure":
+    def authenticate(self, link: Link) -> "Secure":
         # Loading cryptography takes longer than a whole step on an open card.
         from agents.secure import Secure
 
-        return (self.secure_type or Secure)(self.link, self.now)
+        return (self.secure_type or Secure)(link, self.step)
 
-    def identify(self) -> None:
-        if not self.style.open_device_id:
-            return
-        reply = self.link.exchange(Command(codes.IDENTIFY, self.style.open_device_id))
-        if reply.status != codes.OK:
-            raise Failed(f"IDENTIFY failed with {reply.status:04X}")
+    def identify(self, link: Link) -> Link:
+        if self.style.open_device_id:
+            reply = link.exchange(Command(codes.IDENTIFY, self.style.open_device_id))
+            if reply.status != codes.OK:
+                raise Failed(f"IDENTIFY failed with {reply.status:04X}")
+        return link
+
+    def end_session(self, error: Lost | OSError) -> Lost:
+        """Drops what the error has broken, and gives the error as a loss."""
+        self.session = None
+        if isinstance(error, OSError):
+            self.close()
+        return Lost(error)
+
+    def card_id(self) -> str:
+        """Gives the id of this step's card in hex."""
+        loss = Lost()
+        for _ in self.attempts():
+            try:
+                self.session = self.session or self.connect()
+                return self.partner.hex()
+            except (Lost, OSError) as error:
+                loss = self.end_session(error)
+        raise loss
 
     def new_operation(self) -> bytes:
         return os.urandom(8)
@@ -79,15 +107,11 @@ class Client:
     def send(self, command: Command) -> bytes:
         loss = Lost()
         for attempt in self.attempts():
-            # A card that is straight back needs no wait.
-            if attempt > 1:
-                time.sleep(0.02)
             try:
                 self.session = self.session or self.connect()
                 reply = self.session(command)
-            except Lost as error:
-                loss = error
-                self.session = None
+            except (Lost, OSError) as error:
+                loss = self.end_session(error)
                 command = self.on_loss(command)
                 continue
             if attempt and command.ins == codes.CONSUME and reply.status == codes.NO_SUCH_RIGHTS:

@@ -4,6 +4,8 @@ import json
 import os
 from typing import Literal, TypedDict
 
+Kind = Literal["lock", "take", "stored", "give"]
+
 
 class Rights(TypedDict):
     """The ESFs of one rights id. Bytes are in hex."""
@@ -17,7 +19,8 @@ class Rights(TypedDict):
 class Note(TypedDict):
     """An operation that recovery must settle. A take becomes `stored` once the device has the rights."""
 
-    kind: Literal["lock", "take", "stored", "give"]
+    kind: Kind
+    card: str
     rights_id: str
     handle: int
 

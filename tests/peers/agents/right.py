@@ -1,11 +1,13 @@
 """The two ways to pay, and the right agents."""
 
 import copy
+from contextlib import suppress
+from typing import ClassVar
 
 from agents.base import Agent, Rendering
-from agents.client import Style
-from agents.errors import Denied, Failed
-from agents.journal import Note
+from agents.client import Client, Style
+from agents.errors import Denied, Failed, Refused
+from agents.kept import KeptClient
 from common import codes, fields
 from common.entry import Entry
 from common.esf import Esf
@@ -46,7 +48,7 @@ class Locking(Agent):
         return Rendering(self.rules.asset(locked, use.content).key, seconds)
 
     def lock(self, lock: bytes, entry: Entry) -> Esf:
-        self.journal.note(lock, Note(kind="lock", rights_id=entry.esf.rights_id, handle=entry.handle))
+        self.note(lock, "lock", entry.esf.rights_id, entry.handle)
         return self.fetch(lock, entry)
 
     def fetch(self, lock: bytes, entry: Entry) -> Esf:
@@ -114,7 +116,49 @@ class LockInHalves(LockGiveUp):
         return rendered
 
 
+class Borrowing(ConsumeRetry):
+    """Takes the rights, charges them on the device and gives them back. Where they cannot move, it consumes."""
+
+    def pay_card(self, entry: Entry, use: Use) -> Rendering:
+        rights_id = entry.esf.rights_id
+        if rights_id in self.journal.rights:
+            return super().pay_card(entry, use)
+        try:
+            self.take(rights_id)
+        except Refused as refusal:
+            # A lock on one ESF stops the move of all, but not the use of the others.
+            if refusal.status != codes.RIGHTS_LOCKED:
+                raise
+            return super().pay_card(entry, use)
+        try:
+            offers = self.offers_in(self.journal.rights[rights_id], use)
+            if not offers:
+                raise Denied("the rights were spent before they moved")
+            return min(offers, key=lambda offer: offer.cost).accept()
+        finally:
+            # A use that is paid for is rendered, also if the rights must stay here.
+            with suppress(Lost, Failed):
+                self.give(rights_id)
+
+
+class KeepsConnection(ConsumeRetry):
+    """Keeps its socket and its channel from one step of a session to the next."""
+
+    kept: ClassVar[KeptClient | None] = None
+
+    def open_client(self) -> Client:
+        if KeepsConnection.kept is None:
+            KeepsConnection.kept = KeptClient(self.style, self.step)
+        KeepsConnection.kept.resume(self.step)
+        return KeepsConnection.kept
+
+    def close(self) -> None:
+        pass
+
+
 BEHAVIOURS: dict[str, type[Agent]] = {
+    "borrowing": Borrowing,
+    "keeps-connection": KeepsConnection,
     "lock-in-halves": LockInHalves,
     "consume-retry": ConsumeRetry,
     "consume-give-up": ConsumeGiveUp,

@@ -7,6 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from agents.errors import Failed, Refused
+from agents.step import Step
 from common import codes, fields, pki
 from common.channel import Channel, Direction, WrongMac
 from common.wire import Command, Link, Lost, Reply, parse_reply
@@ -18,15 +19,17 @@ class Secure:
     trust_type = pki.Trust
     direction_type = Direction
 
-    def __init__(self, link: Link, now: int) -> None:
+    def __init__(self, link: Link, step: Step) -> None:
         self.link = link
-        self.kept_list = os.path.join(os.environ["VSRM_STATE"], "revocations.pem")
-        self.trust = self.trust_type(pki.load_certificate(os.environ["VSRM_ANCHOR"]))
-        for path in (self.kept_list, os.environ.get("VSRM_CRL", "")):
-            if os.path.exists(path):
-                self.trust.learn(x509.load_pem_x509_crl(pki.read(path)))
+        self.pems = step.pems
+        self.kept_list = os.path.join(step.state, "revocations.pem")
+        self.trust = self.trust_type(pki.parse_certificate(self.pems.anchor.encode()))
+        if os.path.exists(self.kept_list):
+            self.trust.learn(x509.load_pem_x509_crl(pki.read(self.kept_list)))
+        if self.pems.crl:
+            self.trust.learn(x509.load_pem_x509_crl(self.pems.crl.encode()))
         try:
-            self.channel = self.handshake(now)
+            self.channel = self.handshake(step.time)
         except pki.Untrusted as error:
             raise Failed(f"the card is not trusted: {error}") from error
         finally:
@@ -51,24 +54,32 @@ class Secure:
         return reply.data
 
     def handshake(self, now: int) -> Channel:
-        own = pki.load_certificate(os.environ["VSRM_CERT"])
+        own = pki.parse_certificate(self.pems.cert.encode())
         hello = self.random() + fields.time(now) + self.trust.credentials(own).encode()
         answer = self.in_clear(codes.HELLO, hello)
 
         reader = fields.Reader(answer)
         reader.take(16)
-        card = self.trust.admit(pki.read_credentials(reader), pki.CARD, now)
+        self.card = self.trust.admit(pki.read_credentials(reader), pki.CARD, now)
         try:
-            card_secret = pki.load_key(os.environ["VSRM_KEY"]).decrypt(reader.sized(), pki.OAEP)
+            card_secret = pki.parse_key(self.pems.key.encode()).decrypt(reader.sized(), pki.OAEP)
         except ValueError as error:
             raise pki.Untrusted("its secret is not for this device") from error
 
         secret = self.random()
-        wrapped = fields.sized(pki.public_key(card).encrypt(secret, pki.OAEP))
+        wrapped = fields.sized(pki.public_key(self.card).encrypt(secret, pki.OAEP))
         channel = Channel(card_secret + secret, hello + answer + wrapped, self.direction_type)
         proof = self.in_clear(codes.AUTHENTICATE, wrapped + channel.device_proof)
         self.check_proof(proof, channel.card_proof)
         return channel
+
+    def is_trusted_at(self, now: int) -> bool:
+        """Whether the card's certificate, which was good at the handshake, is valid at another time."""
+        try:
+            self.trust.check_dates(self.card, now)
+        except pki.Untrusted:
+            return False
+        return True
 
     def check_proof(self, proof: bytes, expected: bytes) -> None:
         if not hmac.compare_digest(proof, expected):

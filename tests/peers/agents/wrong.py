@@ -7,10 +7,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from agents.base import Agent, Rendering
-from agents.client import Client
+from agents.client import Client, Style
 from agents.errors import Denied, Failed, Refused
 from agents.journal import Note, Rights
 from agents.right import ConsumeGiveUp, ConsumeRetry, LockGiveUp, LockRetry
+from agents.step import Step
 from common import codes, wrong_rules
 from common.entry import Entry
 from common.esf import Esf
@@ -76,7 +77,9 @@ class FirstPageOnly(Client):
 
 
 class IdsFromOne(Client):
-    counter = itertools.count(1)
+    def __init__(self, style: Style, step: Step) -> None:
+        super().__init__(style, step)
+        self.counter = itertools.count(1)
 
     def new_operation(self) -> bytes:
         return number(next(self.counter), 8)
@@ -98,7 +101,9 @@ class AbortsOnLoss(Client):
 
 class EndlessRetry(Client):
     def attempts(self) -> Iterable[int]:
-        return itertools.count()
+        for attempt in itertools.count():
+            yield attempt
+            time.sleep(0.02)
 
 
 class OneGetResponse(Link):
@@ -124,7 +129,7 @@ class LockKeptAfterDenial(LockRetry):
 class LockNotedLate(LockGiveUp):
     def lock(self, lock: bytes, entry: Entry) -> Esf:
         esf = self.fetch(lock, entry)
-        self.journal.note(lock, Note(kind="lock", rights_id=esf.rights_id, handle=entry.handle))
+        self.note(lock, "lock", esf.rights_id, entry.handle)
         return esf
 
 

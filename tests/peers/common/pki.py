@@ -1,6 +1,7 @@
 """Keys, credentials, and the judgement of a peer's certificate."""
 
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 from cryptography import x509
@@ -33,16 +34,26 @@ def read(path: str) -> bytes:
         return file.read()
 
 
-def load_key(path: str) -> rsa.RSAPrivateKey:
+@lru_cache
+def parse_key(pem: bytes) -> rsa.RSAPrivateKey:
     # Testing the primes of our own key would take longer than all the rest of a step.
     backend._rsa_skip_check_key = True  # type: ignore[attr-defined]
-    key = serialization.load_pem_private_key(read(path), None)
+    key = serialization.load_pem_private_key(pem, None)
     assert isinstance(key, rsa.RSAPrivateKey)
     return key
 
 
+@lru_cache
+def parse_certificate(pem: bytes) -> x509.Certificate:
+    return x509.load_pem_x509_certificate(pem)
+
+
+def load_key(path: str) -> rsa.RSAPrivateKey:
+    return parse_key(read(path))
+
+
 def load_certificate(path: str) -> x509.Certificate:
-    return x509.load_pem_x509_certificate(read(path))
+    return parse_certificate(read(path))
 
 
 def public_key(certificate: x509.Certificate) -> rsa.RSAPublicKey:

@@ -84,13 +84,23 @@ class Frames:
         return frame[0], frame[1:]
 
 
+def dial(address: str) -> socket.socket:
+    """Connects to HOST:PORT, or to the path of a Unix socket."""
+    host, colon, port = address.rpartition(":")
+    if colon and port.isdigit() and "/" not in host:
+        connection = socket.create_connection((host.strip("[]"), int(port)))
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+    connection = socket.socket(socket.AF_UNIX)
+    connection.connect(address)
+    return connection
+
+
 class Link:
     """The device's end of a connection to a card."""
 
-    def __init__(self, path: str) -> None:
-        connection = socket.socket(socket.AF_UNIX)
-        connection.connect(path)
-        self.frames = Frames(connection)
+    def __init__(self, address: str) -> None:
+        self.frames = Frames(dial(address))
         self.extended = False
 
     def relay(self, kind: int, body: bytes) -> tuple[int, bytes]:
