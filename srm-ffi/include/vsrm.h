@@ -28,8 +28,8 @@
 #include <stdint.h>
 
 // The version of this header, and the same as major * 10000 + minor * 100 + patch.
-#define VSRM_VERSION "0.1.0"
-#define VSRM_VERSION_NUMBER 100
+#define VSRM_VERSION "0.1.1"
+#define VSRM_VERSION_NUMBER 101
 
 // The values of a vsrm_reason.
 enum {
