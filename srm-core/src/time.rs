@@ -33,6 +33,8 @@ const LAST: i64 = 253_402_300_799;
 impl Time {
     /// The start of the year 1.
     pub const FIRST: Self = Self(FIRST);
+    /// The end of the year 9999.
+    pub const LAST: Self = Self(LAST);
 
     /// `None` outside the years 1 to 9999.
     pub fn from_unix(seconds: i64) -> Option<Self> {

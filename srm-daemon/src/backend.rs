@@ -1,7 +1,10 @@
 //! Back ends: the trait between a slot and whatever card is in it.
 
+use std::time::Duration;
+
 use srm_core::apdu::{Command, Response};
 use srm_core::{Protocol, StatusWord};
+use srm_io::socket::Stream;
 
 /// Why no response came.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -99,6 +102,8 @@ pub(crate) type Plaintext = (Command, Option<Response>);
 /// What a slot gives its card for one exchange.
 pub struct Supply<'a> {
     pub(crate) hooks: &'a dyn PowerHooks,
+    /// The connection of a client on the APDU socket.
+    pub(crate) client: Option<&'a Stream>,
     /// The most response data that the reader can carry at once.
     pub(crate) room: usize,
     /// A fault rule's answer, for a card that can put it inside its secure channel.
@@ -116,6 +121,17 @@ impl Supply<'_> {
     /// If the slot has cut the power since the session began.
     pub fn check(&self) -> Result<(), Lost> {
         self.hooks.check()
+    }
+
+    /// The most response data that the reader can carry at once.
+    pub fn room(&self) -> usize {
+        self.room
+    }
+
+    /// Waits for the client that sent this APDU to close its socket, and says whether it did. It is false at once for
+    /// a reader that has no socket of its own.
+    pub fn wait_for_hangup(&self, timeout: Duration) -> bool {
+        self.client.is_some_and(|client| client.wait_for_hangup(timeout))
     }
 }
 

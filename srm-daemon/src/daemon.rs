@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
 use srm_io::Address;
@@ -60,6 +61,7 @@ pub struct Daemon {
     registry: Arc<Registry>,
     addresses: Vec<Address>,
     vpcd_addresses: Vec<Address>,
+    expects_reader: bool,
     servers: Vec<Server>,
     diallers: Vec<vpcd::Dialler>,
 }
@@ -99,6 +101,7 @@ impl Daemon {
             registry,
             addresses: Vec::new(),
             vpcd_addresses: Vec::new(),
+            expects_reader: config.shared.is_some() || config.vpcd.is_some(),
             servers: Vec::new(),
             diallers: Vec::new(),
         };
@@ -138,6 +141,12 @@ impl Daemon {
     /// If there is no such card, or as [`Card::control`].
     pub fn control(&self, name: &str, control: Control) -> Result<Report, Error> {
         self.registry.control(name, control)
+    }
+
+    /// Waits until the reader of a slot has seen its card come or go, and says whether it has. With a front end that is
+    /// only for readers it waits for one to turn up. Else it is true at once while no reader follows the slot.
+    pub fn wait_for_reader(&self, slot: usize, timeout: Duration) -> bool {
+        self.registry.wait_for_reader(slot, self.expects_reader, timeout)
     }
 
     fn listen(

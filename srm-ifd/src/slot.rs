@@ -19,6 +19,8 @@ const WATCH_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long pcscd's start may wait for the first word from the daemon.
 const FIRST_LOOK: Duration = Duration::from_secs(2);
+/// How long the watcher waits for pcscd to deal with a change.
+const LONGEST_SETTLING: Duration = Duration::from_secs(1);
 /// No card has this token.
 const STALE: u64 = u64::MAX;
 
@@ -69,6 +71,8 @@ struct PresenceWatcher {
     actual: u64,
     /// The token that pcscd has been told of.
     reported: u64,
+    /// The token that pcscd has dealt with: it has come back to wait for the next change.
+    settled: Option<u64>,
     has_just_left: bool,
     woken: bool,
     closed: bool,
@@ -164,6 +168,10 @@ impl Slot {
                 presence.is_known = true;
                 presence.actual = token;
             });
+            // The next WATCH tells the daemon that programs can see the change, so it waits for pcscd.
+            let is_busy =
+                |presence: &mut PresenceWatcher| presence.settled != Some(token) && !presence.closed;
+            self.changed.wait_while_for(&mut self.presence.lock(), is_busy, LONGEST_SETTLING);
         }
         Ok(())
     }
@@ -176,6 +184,8 @@ impl Slot {
     /// straight back after a tear is still seen to leave.
     pub(crate) fn wait_for_change(&self, timeout: Duration) {
         let mut presence = self.presence.lock();
+        presence.settled = Some(presence.reported);
+        self.changed.notify_all();
         if std::mem::take(&mut presence.has_just_left) {
             self.changed.wait_while_for(&mut presence, |presence| !presence.closed, ABSENCE);
         }

@@ -3,10 +3,8 @@
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-
-use tempfile::NamedTempFile;
 
 /// Tells a file from all others, whatever path or link leads to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -122,6 +120,15 @@ pub struct Pending {
 
 impl Pending {
     pub fn new(path: &Path) -> io::Result<Self> {
+        Self::with_mode(path, 0o600)
+    }
+
+    /// The same for a file that holds no secret.
+    pub fn by_umask(path: &Path) -> io::Result<Self> {
+        Self::with_mode(path, 0o666)
+    }
+
+    fn with_mode(path: &Path, mode: u32) -> io::Result<Self> {
         if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
             return Ok(Self {
                 file: OpenOptions::new().write(true).open(path)?,
@@ -142,7 +149,10 @@ impl Pending {
         }
         // Write through a symbolic link instead of replacing it.
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-        let (file, temporary) = NamedTempFile::with_prefix_in(".vsrm-", folder_of(&path))
+        let (file, temporary) = tempfile::Builder::new()
+            .prefix(".vsrm-")
+            .permissions(fs::Permissions::from_mode(mode))
+            .tempfile_in(folder_of(&path))
             // The error itself names the temporary file, which means nothing to the user.
             .map_err(|error| match error.kind() {
                 io::ErrorKind::NotFound => io::Error::new(error.kind(), "its folder does not exist"),

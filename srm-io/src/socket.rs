@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
 use crate::Address;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -66,6 +68,15 @@ impl Stream {
             Self::Unix(stream) => stream.shutdown(Shutdown::Both),
             Self::Tcp(stream) => stream.shutdown(Shutdown::Both),
         };
+    }
+
+    /// Waits until a peer that has nothing to say closes the connection, and says whether it did.
+    pub fn wait_for_hangup(&self, timeout: Duration) -> bool {
+        let mut waited = [PollFd::new(self, PollFlags::IN)];
+        let timeout = Timespec::try_from(timeout).ok();
+        let is_ready =
+            rustix::io::retry_on_intr(|| poll(&mut waited, timeout.as_ref())).is_ok_and(|ready| ready > 0);
+        is_ready && !matches!(rustix::net::recv(self, &mut [0], rustix::net::RecvFlags::PEEK), Ok((1.., _)))
     }
 
     /// Whether the peer is on this machine.

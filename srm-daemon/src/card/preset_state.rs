@@ -110,6 +110,14 @@ impl Chip {
         })
     }
 
+    pub(crate) fn skip_handles(&self, last: u32) -> Result<(), Error> {
+        self.preset(&RoId::from(""), |tables| {
+            let mut totals = tables.totals()?;
+            totals.last_handle = totals.last_handle.max(last);
+            Ok(tables.set_totals(totals)?)
+        })
+    }
+
     /// Runs `work` on the rights `id` in one write, or not at all.
     fn preset(&self, id: &RoId, work: impl FnOnce(Tables) -> Result<(), CommandError>) -> Result<(), Error> {
         self.command(&NoFaults, true, work).map_err(|failure| match failure {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use srm_core::Protocol;
 use srm_io::frame::{Connection, Failure, answer, request};
+use srm_io::socket::Stream;
 
 use super::FrontEnd;
 use crate::backend::{Lost, Silence};
@@ -22,7 +23,10 @@ enum CardChoice {
 /// One connection to the APDU socket.
 struct Client<'a> {
     access: &'a Access,
+    stream: Stream,
     is_owner: bool,
+    /// The slot that it follows as a reader, by WATCH.
+    followed: Option<usize>,
     wanted: CardChoice,
     session: Option<Session>,
 }
@@ -32,8 +36,19 @@ pub(crate) struct ApduSocket;
 impl FrontEnd for ApduSocket {
     fn serve(&self, connection: Connection, access: &Access) {
         let is_owner = super::control::is_from_owner(&connection);
-        let mut client = Client { access, is_owner, wanted: CardChoice::InReader(0), session: None };
+        let stream = connection.stream().clone();
+        let mut client = Client {
+            access,
+            stream,
+            is_owner,
+            followed: None,
+            wanted: CardChoice::InReader(0),
+            session: None,
+        };
         connection.serve(|kind, body| client.handle(kind, body));
+        if let Some(slot) = client.followed {
+            access.mark_seen(slot, None);
+        }
     }
 }
 
@@ -70,16 +85,22 @@ impl Client<'_> {
         self.wanted = CardChoice::InReader(usize::MAX);
         self.session = None;
         let card = self.access.named(name).map_err(Failure::refused)?;
-        let is_own = card.is_own();
+        let is_known = card.is_of_known_kind();
         self.wanted = CardChoice::Named(card);
-        if is_own {
+        if is_known {
             self.session()?;
         }
         Ok(())
     }
 
-    fn watch(&self, body: &[u8]) -> Result<Vec<u8>, Failure> {
+    fn watch(&mut self, body: &[u8]) -> Result<Vec<u8>, Failure> {
         let seen = u64::from_be_bytes(body.try_into().map_err(|_| Failure::refused("WATCH takes 8 bytes"))?);
+        if let CardChoice::InReader(number) = self.wanted
+            && seen == self.access.presence(number)
+        {
+            self.followed = Some(number);
+            self.access.mark_seen(number, Some(seen));
+        }
         let token = || match &self.wanted {
             CardChoice::InReader(number) => self.access.presence(*number),
             CardChoice::Named(card) => self.access.presence_of(card),
@@ -106,7 +127,8 @@ impl Client<'_> {
         if self.session.is_none()
             && let Some(card) = self.card()
         {
-            self.session = Some(self.access.session(&card).map_err(unanswered)?);
+            let session = self.access.session(&card).map_err(unanswered)?;
+            self.session.insert(session).set_client(self.stream.clone());
         }
         self.session.as_mut().ok_or_else(|| unanswered(Lost::NoCard.into()))
     }

@@ -29,6 +29,7 @@ impl FrontEnd for VpcdListener {
         if let Err(error) = serve(connection.stream(), access, self.0, &mut String::new()) {
             tracing::info!("waiting for vpcd to dial again: {error}");
         }
+        access.mark_seen(self.0, Some(0));
     }
 }
 
@@ -71,6 +72,7 @@ fn redial(address: &Address, access: &Access, slot: usize, current: &Mutex<Optio
                 serve(&stream, &access.for_peer(stream.is_local()), slot, &mut said)
             };
             stream.close();
+            access.mark_seen(slot, ended.is_ok().then_some(0));
             ended
         });
         pause = match ended {
@@ -101,6 +103,7 @@ fn serve(stream: &Stream, access: &Access, slot: usize, complaint: &mut String) 
     let mut reader = BufReader::new(stream.clone());
     let mut frame = Vec::new();
     let mut greeted = false;
+    let mut atrs_since_power_up = None;
     loop {
         read_frame(&mut reader, &mut frame)?;
         if !std::mem::replace(&mut greeted, true) {
@@ -118,10 +121,18 @@ fn serve(stream: &Stream, access: &Access, slot: usize, complaint: &mut String) 
             [1 | 2] => {
                 let Ok(answered) = session.reset() else { return Ok(()) };
                 atr = answered;
+                atrs_since_power_up.get_or_insert(0);
                 continue;
             }
             // vpcd polls presence with this, powered or not.
-            [4] => atr.clone(),
+            [4] => {
+                // The first is part of the power-up. By the next, pcscd has told its programs of the card.
+                atrs_since_power_up = atrs_since_power_up.map(|count: u8| count.saturating_add(1));
+                if atrs_since_power_up == Some(2) {
+                    access.mark_seen(slot, Some(presence));
+                }
+                atr.clone()
+            }
             _ => {
                 // Some hosts skip the power-up.
                 let powered = if session.is_off() { session.reset().map(drop) } else { Ok(()) };

@@ -29,9 +29,9 @@ pub(crate) struct Offered {
 }
 
 impl Offered {
-    /// Whether it is vsrm's own card, and not one that is elsewhere.
-    pub(crate) fn is_own(&self) -> bool {
-        self.slot.chip().is_some()
+    /// Whether it is known to be open or secure, so that starting a session sends it nothing.
+    pub(crate) fn is_of_known_kind(&self) -> bool {
+        self.slot.is_open().is_some()
     }
 }
 
@@ -48,8 +48,8 @@ impl Access {
     /// Refuses a listener at once, if its card is one that it could never be given.
     pub(crate) fn check_slot(&self, number: usize) -> Result<(), Error> {
         let Some(card) = self.in_slot(number) else { return Ok(()) };
-        let is_refused =
-            card.is_own() && self.session(&card).is_err_and(|silence| silence.lost == Lost::Refused);
+        let is_refused = card.is_of_known_kind()
+            && self.session(&card).is_err_and(|silence| silence.lost == Lost::Refused);
         if is_refused { Err(Error::OpenOffLoopback(card.name)) } else { Ok(()) }
     }
 
@@ -73,7 +73,7 @@ impl Access {
 
     /// Whether `session` may be reset to reach `card`. A card that is elsewhere may have been swapped for an open one.
     pub(crate) fn may_reuse(&self, session: &Session, card: &Offered) -> bool {
-        card.slot.is(session.slot()) && (self.is_local || card.is_own())
+        card.slot.is(session.slot()) && (self.is_local || card.is_of_known_kind())
     }
 
     pub(crate) fn named(&self, name: &str) -> Result<Offered, Error> {
@@ -95,7 +95,15 @@ impl Access {
         self.registry.presence(number)
     }
 
-    /// The same for a card that was asked for by name.
+    /// Notes the token that the slot's reader has passed on to its programs, or with `None` that the reader has left.
+    pub(crate) fn mark_seen(&self, number: usize, token: Option<u64>) {
+        if let Some(slot) = self.registry.readers.lock().get_mut(number) {
+            slot.seen = token;
+        }
+        self.registry.notifier.notify();
+    }
+
+    /// The token of a card that was asked for by name.
     pub(crate) fn presence_of(&self, card: &Offered) -> u64 {
         token(&card.slot, self.registry.nonce)
     }

@@ -45,11 +45,13 @@ pub(crate) struct Registry {
 struct ReaderSlot {
     card: Option<(String, Slot)>,
     nonce: u64,
+    /// The last token that a reader has shown to its programs; `None` while no reader follows the slot.
+    seen: Option<u64>,
 }
 
 impl ReaderSlot {
     fn holding(card: Option<(String, Slot)>) -> Self {
-        Self { card, nonce: nonce() }
+        Self { card, nonce: nonce(), seen: None }
     }
 }
 
@@ -106,9 +108,16 @@ impl Registry {
     /// The token of the card in a reader; zero while that is empty.
     fn presence(&self, number: usize) -> u64 {
         match self.readers.lock().get(number) {
-            Some(ReaderSlot { card: Some((_, slot)), nonce }) => token(slot, *nonce),
+            Some(ReaderSlot { card: Some((_, slot)), nonce, .. }) => token(slot, *nonce),
             _ => 0,
         }
+    }
+
+    pub(crate) fn wait_for_reader(&self, number: usize, is_required: bool, timeout: Duration) -> bool {
+        let seen = || self.readers.lock().get(number).and_then(|slot| slot.seen);
+        let is_done = || seen().map_or(!is_required, |seen| seen == self.presence(number));
+        self.notifier.wait_until(timeout, is_done);
+        is_done()
     }
 
     pub(crate) fn put(&self, number: usize, name: &str) -> Result<(), Error> {

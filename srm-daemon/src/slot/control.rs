@@ -62,6 +62,8 @@ pub enum Control {
     LockForOther(RoId),
     /// Fills the card until so many bytes are free, with rights of the id `vsrm-filler`.
     LeaveFree(u64),
+    /// Gives out only handles above this one, as a card does that has seen much use.
+    SkipHandles(u32),
     /// Listens in on all the cards of a daemon.
     Overhear {
         /// Where the last answer said to go on from; `None` at first.
@@ -155,6 +157,7 @@ impl Slot {
             Control::Place(esfs) => self.require_chip("placing rights")?.place(esfs)?,
             Control::LockForOther(id) => self.require_chip("a lock")?.lock_for_other(&id)?,
             Control::LeaveFree(bytes) => self.require_chip("filling")?.leave_free(bytes)?,
+            Control::SkipHandles(last) => self.require_chip("skipping handles")?.skip_handles(last)?,
             Control::Overhear { .. } => return Err(Error::NeedsDaemon("can be overheard")),
             Control::Eject => power.cut(true),
             Control::Insert => power.insert(),

@@ -7,6 +7,7 @@ use srm_core::apdu::{self, CLA_ISO, Class, Command, INS_GET_RESPONSE};
 use srm_core::message::Instruction;
 use srm_core::reply::Profile;
 use srm_core::{Printable, Protocol, StatusWord};
+use srm_io::socket::Stream;
 use srm_io::trace::{Explanation, Tap};
 
 use super::faults::{Cut, Effect};
@@ -40,13 +41,19 @@ struct Powered {
     epoch: u64,
     /// The armed cut, if this session's exchange has set it off.
     cut: Mutex<Option<Cut>>,
+    client: Option<Stream>,
 }
 
 impl Slot {
     /// A freshly powered session.
     pub fn session(&self) -> Session {
         Session {
-            powered: Powered { slot: self.clone(), epoch: self.0.power.epoch(), cut: Mutex::default() },
+            powered: Powered {
+                slot: self.clone(),
+                epoch: self.0.power.epoch(),
+                cut: Mutex::default(),
+                client: None,
+            },
             contact: Mutex::new(self.contact()),
             room: usize::MAX,
             is_ours: self.chip().is_some(),
@@ -188,7 +195,12 @@ impl Session {
         self.powered.epoch == OFF
     }
 
-    pub(crate) fn limit_responses(&mut self, room: usize) {
+    pub(crate) fn set_client(&mut self, client: Stream) {
+        self.powered.client = Some(client);
+    }
+
+    /// Has vsrm's card hand out longer responses in pieces, for a reader that carries only so much data at once.
+    pub fn limit_responses(&mut self, room: usize) {
         self.room = room;
     }
 
@@ -201,8 +213,8 @@ impl Session {
 
     /// Whether it is an open vsrm card. One that is elsewhere has to be asked, and is then reset.
     pub(crate) fn probe_is_open(&mut self) -> Result<bool, Silence> {
-        if let Some(chip) = self.slot().chip() {
-            return Ok(chip.settings.identity.is_none());
+        if let Some(is_open) = self.slot().is_open() {
+            return Ok(is_open);
         }
         self.power_up(None)?;
         let mut supply = self.powered.supply();
@@ -300,7 +312,14 @@ impl Session {
 
 impl Powered {
     fn supply(&self) -> Supply<'_> {
-        Supply { hooks: self, room: usize::MAX, forced: None, clear: None, refusal: None }
+        Supply {
+            hooks: self,
+            client: self.client.as_ref(),
+            room: usize::MAX,
+            forced: None,
+            clear: None,
+            refusal: None,
+        }
     }
 
     fn torn(&self, cut: Cut) -> Lost {

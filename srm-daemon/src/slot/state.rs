@@ -23,7 +23,7 @@ pub(crate) struct SlotState {
 
 enum Backend {
     Own(Arc<Chip>),
-    Other { place: String, contact: Box<dyn Fn() -> Box<dyn Contact> + Send + Sync> },
+    Other { place: String, is_open: Option<bool>, contact: Box<dyn Fn() -> Box<dyn Contact> + Send + Sync> },
 }
 
 /// Tells a slot when its card comes and goes. It does not keep the slot alive.
@@ -37,7 +37,28 @@ impl Slot {
         place: impl Into<String>,
         contact: impl Fn() -> Box<dyn Contact> + Send + Sync + 'static,
     ) -> Self {
-        Self::holding(Backend::Other { place: place.into(), contact: Box::new(contact) })
+        Self::holding(Backend::Other { place: place.into(), is_open: None, contact: Box::new(contact) })
+    }
+
+    /// Like [`Slot::new`], for cards that are known to be open or secure, so that none is sent a SELECT to find out.
+    pub fn of_known_kind(
+        place: impl Into<String>,
+        is_open: bool,
+        contact: impl Fn() -> Box<dyn Contact> + Send + Sync + 'static,
+    ) -> Self {
+        Self::holding(Backend::Other {
+            place: place.into(),
+            is_open: Some(is_open),
+            contact: Box::new(contact),
+        })
+    }
+
+    /// `None` if the card has to be asked.
+    pub(crate) fn is_open(&self) -> Option<bool> {
+        match &self.0.card {
+            Backend::Own(chip) => Some(chip.settings.identity.is_none()),
+            Backend::Other { is_open, .. } => *is_open,
+        }
     }
 
     pub(crate) fn with_chip(chip: Arc<Chip>) -> Self {

@@ -197,7 +197,7 @@ impl Tables<'_> {
         self.0.prepare_cached(sql)?.query_row([], read)
     }
 
-    fn set_totals(self, totals: Totals) -> Result<()> {
+    pub(crate) fn set_totals(self, totals: Totals) -> Result<()> {
         let sql = "UPDATE usage SET used = ?1, entries = ?2, last_handle = ?3, sum = checksum(?1, ?2, ?3)";
         self.0.run(sql, (totals.used.cast_signed(), totals.entries, totals.last_handle)).map(drop)
     }
