@@ -98,6 +98,9 @@ pub enum Error {
     /// The shell could not start the agent's command, and said this.
     #[error("the agent cannot be started: {0}")]
     AgentMissing(String),
+    /// What lies between a suite and the agent is at fault, so that no verdict on the agent can be given.
+    #[error("the rig has failed, and not the agent: {0}")]
+    Rig(String),
     /// A command or a scenario fails, or never reaches the cut, so that no verdict can be given.
     #[error("{0}")]
     Unsweepable(String),

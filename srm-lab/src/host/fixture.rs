@@ -8,7 +8,9 @@ use srm_daemon::CardConfig;
 use crate::error::Result;
 
 /// The smallest that the card takes, and so the fastest.
-const BITS: usize = 1024;
+const SHORT_KEY: usize = 1024;
+/// What real devices have.
+pub(crate) const USUAL_KEY: usize = 2048;
 
 /// A throwaway PKI in memory, with short keys. Make one and let tests share it.
 #[derive(Debug, Clone)]
@@ -24,12 +26,23 @@ impl Fixture {
     /// # Errors
     /// If a certificate cannot be made.
     pub fn new() -> Result<Self> {
-        let authority = Authority::generate(BITS, &mut Random::system())?;
-        Ok(Self {
-            card: certify(&authority, Role::Card)?,
-            device: certify(&authority, Role::Device)?,
-            authority,
-        })
+        Self::with_key_size(SHORT_KEY)
+    }
+
+    pub(crate) fn with_key_size(bits: usize) -> Result<Self> {
+        let authority = Authority::generate(bits, &mut Random::system())?;
+        // Making a key is slow, so two are made at once.
+        let (card, device) = std::thread::scope(|scope| {
+            let card = scope.spawn(|| certify(&authority, Role::Card, "vsrm test card", bits));
+            let device = certify(&authority, Role::Device, "vsrm test device", bits);
+            (card.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), device)
+        });
+        Ok(Self { card: card?, device: device?, authority })
+    }
+
+    /// The credentials of its cards.
+    pub(crate) fn card(&self) -> &Identity {
+        &self.card
     }
 
     /// The authority that has issued its certificates.
@@ -47,7 +60,7 @@ impl Fixture {
     /// # Errors
     /// If the certificate cannot be made.
     pub fn identity(&self, role: Role) -> Result<Identity> {
-        certify(&self.authority, role)
+        certify(&self.authority, role, &format!("vsrm test {role:?}").to_lowercase(), SHORT_KEY)
     }
 
     /// A secure card. Each has its own id, and all share one key.
@@ -69,12 +82,8 @@ impl Fixture {
     }
 }
 
-fn certify(authority: &Authority, role: Role) -> Result<Identity> {
+/// A new key with its certificate.
+pub(crate) fn certify(authority: &Authority, role: Role, name: &str, bits: usize) -> Result<Identity> {
     let random = &mut Random::system();
-    Ok(authority.issue(
-        role,
-        &format!("vsrm test {role:?}").to_lowercase(),
-        PrivateKey::generate(BITS, random)?,
-        random,
-    )?)
+    Ok(authority.issue(role, name, PrivateKey::generate(bits, random)?, random)?)
 }

@@ -8,4 +8,5 @@ pub(crate) mod home;
 pub(crate) mod in_process;
 pub(crate) mod pem;
 pub(crate) mod preset_state;
+pub(crate) mod scratch;
 pub(crate) mod testbed;

@@ -11,8 +11,9 @@ use srm_io::file::{sync_folder_of, write_private};
 
 use super::{Home, lock_folder_of};
 use crate::error::{Result, in_file};
+use crate::host::fixture::{USUAL_KEY, certify};
 
-pub(super) const BITS: usize = 2048;
+pub(super) const BITS: usize = USUAL_KEY;
 
 impl Home {
     fn pki_file(&self, name: &str) -> PathBuf {
@@ -75,13 +76,7 @@ impl Home {
     }
 
     pub(super) fn certify(&self, role: Role, name: &str, bits: usize) -> Result<Identity> {
-        let random = &mut Random::system();
-        Ok(self.authority()?.issue(
-            role,
-            &format!("vsrm {name}"),
-            PrivateKey::generate(bits, random)?,
-            random,
-        )?)
+        certify(&self.authority()?, role, &format!("vsrm {name}"), bits)
     }
 
     /// A new key, with a certificate that the home's cards or devices will refuse.

@@ -66,7 +66,7 @@ impl Home {
         self.serve_slots(config, move |name| load(name).map(Slot::from))
     }
 
-    fn serve_slots(
+    pub(crate) fn serve_slots(
         &self,
         mut config: DaemonConfig,
         load: impl Fn(&str) -> std::result::Result<Slot, String> + Send + Sync + 'static,

@@ -4,11 +4,10 @@ use std::sync::OnceLock;
 
 use parking_lot::Mutex;
 use srm_core::Random;
-use srm_core::pki::{Authority, Identity, PrivateKey, Role};
+use srm_core::pki::{Authority, Identity, Role};
 
 use crate::error::Result;
-
-const BITS: usize = 2048;
+use crate::host::fixture::{USUAL_KEY, certify};
 
 /// The identities that no living testbed has.
 static IDLE: Mutex<Vec<(Role, Identity)>> = Mutex::new(Vec::new());
@@ -16,7 +15,7 @@ static IDLE: Mutex<Vec<(Role, Identity)>> = Mutex::new(Vec::new());
 pub(super) fn authority() -> &'static Authority {
     static AUTHORITY: OnceLock<Authority> = OnceLock::new();
     AUTHORITY.get_or_init(|| {
-        Authority::generate(BITS, &mut Random::system()).expect("the size and the name are valid")
+        Authority::generate(USUAL_KEY, &mut Random::system()).expect("the size and the name are valid")
     })
 }
 
@@ -30,9 +29,8 @@ impl Loans {
         let identity = match idle {
             Some((_, identity)) => identity,
             None => {
-                let random = &mut Random::system();
-                let name = format!("vsrm test {role:?} {}", hex::encode(random.array::<4>())).to_lowercase();
-                authority().issue(role, &name, PrivateKey::generate(BITS, random)?, random)?
+                let name = format!("vsrm test {role:?} {}", hex::encode(Random::system().array::<4>()));
+                certify(authority(), role, &name.to_lowercase(), USUAL_KEY)?
             }
         };
         self.0.lock().push((role, identity.clone()));

@@ -2,8 +2,7 @@
 
 mod keys;
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use keys::Loans;
 use parking_lot::Mutex;
@@ -14,11 +13,11 @@ use srm_daemon::{Card, CardConfig, Control, DaemonConfig, Image};
 use srm_formats::rel::Offer;
 use srm_formats::roap::{Issuer, Recipient};
 use srm_io::trace::{Record, Recorder};
-use tempfile::TempDir;
 
-use crate::error::{Result, in_file};
+use crate::error::Result;
+use crate::host::scratch::{CREDENTIALS, Scratch};
 use crate::referee::{Evidence, Finding, judge};
-use crate::{Flaw, Home, Serving, pem_files};
+use crate::{Flaw, Home, pem_files};
 
 /// The card that a [`Testbed`] is to have. By default it is secure, T=1, empty and sound.
 #[derive(Debug, Clone, Default)]
@@ -62,15 +61,13 @@ pub struct Setup {
 /// ```
 #[derive(Debug)]
 pub struct Testbed {
-    _daemon: Serving,
+    scratch: Scratch,
     card: Card,
-    home: Home,
     settings: Settings,
     recorder: Recorder,
     records: Mutex<Vec<Record>>,
     revoked: Mutex<Option<Crl>>,
     loans: Loans,
-    folder: TempDir,
 }
 
 impl Testbed {
@@ -86,34 +83,25 @@ impl Testbed {
         };
         let settings = Settings::new(loans.borrow(Role::Device)?, keys::authority().trust());
 
-        let folder = TempDir::with_prefix("vsrm-").map_err(in_file(&std::env::temp_dir()))?;
-        let authority = keys::authority().identity();
-        write(
-            &folder.path().join("home/pki"),
-            [("ca.key", authority.key().to_pem()), ("ca.crt", authority.certificate().to_pem())],
-        )?;
-        write(&folder.path().join("device"), pem_files(&settings))?;
-        write(&folder.path().join("state"), [])?;
-
-        let home = Home::new(folder.path().join("home"));
         let recorder = Recorder::in_memory();
         let mut daemon = DaemonConfig::default();
-        daemon.slots.push(Home::DEFAULT.into());
         daemon.recorder = Some(recorder.clone());
-        let served = card.clone();
-        let load = move |name: &str| {
-            if name == Home::DEFAULT { Ok(served.clone()) } else { Err("a testbed has one card".into()) }
-        };
+        let scratch = Scratch::serve(card.clone().into(), daemon)?;
+        let authority = keys::authority().identity();
+        scratch.write(
+            "home/pki",
+            &[("ca.key", authority.key().to_pem()), ("ca.crt", authority.certificate().to_pem())],
+        )?;
+        scratch.write("device", &pem_files(&settings))?;
+        scratch.write("state", &[])?;
         Ok(Self {
-            _daemon: home.serve_with(daemon, load)?,
+            scratch,
             card,
-            home,
             settings,
             recorder,
             records: Mutex::default(),
             revoked: Mutex::default(),
             loans,
-            folder,
         })
     }
 
@@ -124,7 +112,7 @@ impl Testbed {
 
     /// The scratch home, with the card's socket. The `vsrm` command works in it.
     pub fn home(&self) -> &Home {
-        &self.home
+        &self.scratch.home
     }
 
     /// The first device.
@@ -135,19 +123,14 @@ impl Testbed {
     /// The variables that `vsrm check agent` would give an agent: the socket, an empty folder, and for a secure card
     /// the first device's PEM files.
     pub fn variables(&self) -> Vec<(&'static str, PathBuf)> {
-        let path = |name: &str| self.folder.path().join(name);
+        let path = |name: &str| self.scratch.path(name);
         let mut variables = vec![
             ("VSRM_HOME", path("home")),
-            ("VSRM_SOCKET", self.home.socket()),
+            ("VSRM_SOCKET", self.home().socket()),
             ("VSRM_STATE", path("state")),
         ];
         if self.card.profile().secure {
-            let files = [
-                ("VSRM_KEY", "device/device.key"),
-                ("VSRM_CERT", "device/device.crt"),
-                ("VSRM_ANCHOR", "device/ca.crt"),
-            ];
-            variables.extend(files.map(|(name, file)| (name, path(file))));
+            variables.extend(CREDENTIALS.map(|(name, file)| (name, path("device").join(file))));
         }
         if self.revoked.lock().is_some() {
             variables.push(("VSRM_CRL", path("home/pki/ca.crl")));
@@ -170,7 +153,7 @@ impl Testbed {
     pub fn revoke(&self, certificate: &Certificate) -> Result<()> {
         let mut revoked = self.revoked.lock();
         let crl = keys::authority().revoke(certificate, revoked.as_ref())?;
-        write(&self.home.root().join("pki"), [("ca.crl", crl.to_pem())])?;
+        self.scratch.write("home/pki", &[("ca.crl", crl.to_pem())])?;
         self.card.control(Control::AcceptCrl(crl.clone()))?;
         *revoked = Some(crl);
         Ok(())
@@ -220,10 +203,4 @@ fn identity(loans: &Loans, role: Role, flaw: Option<Flaw>) -> Result<Identity> {
         Some(flaw) => flaw.certify(keys::authority(), role, "vsrm test flaw", sound.key().clone()),
         None => Ok(sound),
     }
-}
-
-/// Nothing here outlasts the test, so nothing is synced.
-fn write(folder: &Path, files: impl IntoIterator<Item = (&'static str, String)>) -> Result<()> {
-    fs::create_dir_all(folder).map_err(in_file(folder))?;
-    files.into_iter().try_for_each(|(name, text)| fs::write(folder.join(name), text).map_err(in_file(folder)))
 }

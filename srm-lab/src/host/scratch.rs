@@ -1,0 +1,56 @@
+//! A scratch home that serves one card, with a device's files beside it. All of it is its owner's alone.
+
+use std::fs::{self, Permissions};
+use std::io::Write;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use srm_daemon::{DaemonConfig, Slot};
+use srm_io::file::create_private_dir;
+use tempfile::TempDir;
+
+use crate::error::{Result, in_file};
+use crate::{Home, Serving};
+
+/// The variables that name a device's PEM files, and those files as [`pem_files`](crate::pem_files) calls them.
+pub(crate) const CREDENTIALS: [(&str, &str); 3] =
+    [("VSRM_KEY", "device.key"), ("VSRM_CERT", "device.crt"), ("VSRM_ANCHOR", "ca.crt")];
+
+#[derive(Debug)]
+pub(crate) struct Scratch {
+    pub daemon: Serving,
+    pub home: Home,
+    folder: TempDir,
+}
+
+impl Scratch {
+    /// Serves `slot` as the home's default card, and also wherever `config` says.
+    pub(crate) fn serve(slot: Slot, mut config: DaemonConfig) -> Result<Self> {
+        let folder =
+            tempfile::Builder::new().prefix("vsrm-").permissions(Permissions::from_mode(0o700)).tempdir();
+        let folder = folder.map_err(in_file(&std::env::temp_dir()))?;
+        let home = Home::new(folder.path().join("home"));
+        config.slots = vec![Home::DEFAULT.into()];
+        let load = move |name: &str| match name {
+            Home::DEFAULT => Ok(slot.clone()),
+            _ => Err("a scratch home has one card".into()),
+        };
+        Ok(Self { daemon: home.serve_slots(config, load)?, home, folder })
+    }
+
+    pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Makes a folder with these files. Nothing here outlasts the test, so nothing is synced.
+    pub(crate) fn write(&self, folder: &str, files: &[(&str, String)]) -> Result<()> {
+        let folder = self.path(folder);
+        create_private_dir(&folder).map_err(in_file(&folder))?;
+        for (name, text) in files {
+            let path = folder.join(name);
+            let file = fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
+            file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(in_file(&path))?;
+        }
+        Ok(())
+    }
+}
