@@ -3,25 +3,25 @@
 use srm_core::channel::hmac_sha1;
 use srm_core::{Action, Asset, Clause, Constraint, Esf, Period, Permission, Time};
 
-pub(super) const SONG: &str = "cid:song@example.com";
+pub(crate) const SONG: &str = "cid:song@example.com";
 
 /// 2030-01-01T00:00:00Z.
-pub(super) fn start_time() -> Time {
+pub(crate) fn start_time() -> Time {
     time(0)
 }
 
 /// So many seconds after the start.
-pub(super) fn time(seconds: i64) -> Time {
+pub(crate) fn time(seconds: i64) -> Time {
     Time::from_unix(1_893_456_000 + seconds).expect("cases keep to the years that ESF has")
 }
 
 /// Each content has a key of its own.
-pub(super) fn asset(content: &str) -> Asset {
+pub(crate) fn asset(content: &str) -> Asset {
     let hash = hmac_sha1(b"vsrm check", &[content.as_bytes()]);
     Asset::new(content, Some(std::array::from_fn::<_, 16, _>(|index| hash[index]).into()))
 }
 
-pub(super) fn esf(id: &str, content: &str, permissions: Vec<Permission>) -> Esf {
+pub(crate) fn esf(id: &str, content: &str, permissions: Vec<Permission>) -> Esf {
     let mut esf = Esf::new(id);
     esf.assets.push(asset(content));
     esf.permissions = permissions;
@@ -29,36 +29,36 @@ pub(super) fn esf(id: &str, content: &str, permissions: Vec<Permission>) -> Esf 
 }
 
 /// Rights to play the song.
-pub(super) fn song(id: &str, constraints: Vec<Constraint>) -> Esf {
+pub(crate) fn song(id: &str, constraints: Vec<Constraint>) -> Esf {
     esf(id, SONG, vec![Permission::of(Action::Play, constraints)])
 }
 
 /// Actions with their own constraints, under top-level ones.
-pub(super) fn shared(top: Vec<Constraint>, actions: Vec<(Action, Vec<Constraint>)>) -> Permission {
+pub(crate) fn shared(top: Vec<Constraint>, actions: Vec<(Action, Vec<Constraint>)>) -> Permission {
     let own = actions.into_iter().map(|(action, constraints)| Clause { action: Some(action), constraints });
     Permission { clauses: [Clause { action: None, constraints: top }].into_iter().chain(own).collect() }
 }
 
-pub(super) fn count(original: u32, remaining: u32) -> Constraint {
+pub(crate) fn count(original: u32, remaining: u32) -> Constraint {
     Constraint::Count { original, remaining }
 }
 
-pub(super) fn dates(start: Option<i64>, end: Option<i64>) -> Constraint {
+pub(crate) fn dates(start: Option<i64>, end: Option<i64>) -> Constraint {
     Constraint::Datetime { start: start.map(time), end: end.map(time) }
 }
 
-pub(super) fn period(text: &str) -> Period {
+pub(crate) fn period(text: &str) -> Period {
     text.parse().expect("cases write their durations well")
 }
 
-pub(super) fn accumulated(length: &str) -> Constraint {
+pub(crate) fn accumulated(length: &str) -> Constraint {
     Constraint::accumulated(period(length))
 }
 
-pub(super) fn interval(length: &str, started: Option<i64>) -> Constraint {
+pub(crate) fn interval(length: &str, started: Option<i64>) -> Constraint {
     Constraint::Interval { length: period(length), started: started.map(time) }
 }
 
-pub(super) fn system(name: &str) -> Constraint {
+pub(crate) fn system(name: &str) -> Constraint {
     Constraint::System { systems: vec![srm_core::System { uid: name.into(), version: "1.0".into() }] }
 }

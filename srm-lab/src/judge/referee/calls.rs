@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use srm_core::apdu::{CLA_SRM, Command};
+use srm_core::apdu::{Class, Command, INS_SELECT};
 use srm_core::message::{Change, Instruction, Request};
 use srm_core::reply::Reply;
 use srm_core::{KeyId, OperationId, StatusWord, handshake};
@@ -62,7 +62,9 @@ pub(super) fn of(evidence: &Evidence) -> Vec<Call<'_>> {
         let Some(mut call) = call(number, step, record) else {
             // A reset or a SELECT ends what the session knew.
             if record.reset
-                || record.message().is_some_and(|(command, _)| command.header[..2] == [0x00, 0xA4])
+                || record.message().is_some_and(|(command, _)| {
+                    command.class().is_plain_iso() && command.header[1] == INS_SELECT
+                })
             {
                 devices.remove(&record.session);
             }
@@ -83,17 +85,20 @@ pub(super) fn of(evidence: &Evidence) -> Vec<Call<'_>> {
 }
 
 fn call(number: usize, step: usize, record: &Record) -> Option<Call<'_>> {
-    let (command, response) = record.message().filter(|_| !record.reset && !record.is_foreign())?;
-    if command.header[0] & CLA_SRM == 0 {
+    if record.reset || record.is_foreign() {
+        return None;
+    }
+    let (command, response) = record.message()?;
+    if command.class().is_interindustry() {
         return None;
     }
     let last = record.exchanges.last()?;
     // A chain that stops short has not run, and an answer that was not fetched has not come.
-    let is_whole = last.command.first().is_some_and(|cla| cla & srm_core::apdu::CLA_CHAINED == 0);
+    let is_whole = Class::of(&last.command).is_some_and(|class| !class.is_chained());
     let has_come = last.failure.is_none() && !matches!(last.response[..], [.., 0x61 | 0x6C, _]);
-    let is_readable = command.header[0] == CLA_SRM && is_whole;
-    let instruction = Instruction::from_header(command.header).ok().filter(|_| is_readable);
-    let response = response.filter(|_| has_come && is_whole);
+    let is_readable = command.class().is_srm_in_clear() && is_whole;
+    let instruction = if is_readable { Instruction::from_header(command.header).ok() } else { None };
+    let response = if has_come && is_whole { response } else { None };
     let accepted = response.as_ref().filter(|response| response.status == StatusWord::OK);
     Some(Call {
         number,

@@ -4,8 +4,9 @@ use std::fmt;
 use std::time::Duration;
 
 use srm_core::reply::Entry;
-use srm_core::{Action, ContentId, KeyId, RoId, Time};
+use srm_core::{Action, ContentId, KeyId, Printable, RoId, Time};
 
+use crate::judge::model::quoted;
 use crate::trace::Record;
 
 /// All that is known of one device's dealings with a card.
@@ -35,6 +36,12 @@ pub struct Step {
     pub task: Task,
     /// What was done to it.
     pub disturbance: Disturbance,
+    /// Which of the device's cards was in the slot, from 0.
+    pub card: usize,
+    /// DRM time, for a task that does not have it itself.
+    pub at: Option<Time>,
+    /// The value of `TZ`, if one was chosen.
+    pub zone: Option<String>,
     /// What crossed the wire.
     pub records: Vec<Record>,
     /// `None` where no process was watched.
@@ -57,6 +64,9 @@ impl Step {
         Self {
             task,
             disturbance: Disturbance::None,
+            card: 0,
+            at: None,
+            zone: None,
             records: Vec::new(),
             ending: None,
             output: String::new(),
@@ -67,7 +77,19 @@ impl Step {
         }
     }
 
-    pub(super) fn is_calm(&self) -> bool {
+    pub(crate) fn time(&self) -> Option<Time> {
+        if let Task::Use { at, .. } = self.task { Some(at) } else { self.at }
+    }
+
+    /// The last line that the agent wrote to standard error, to follow a sentence.
+    pub(crate) fn last_words(&self) -> String {
+        let Some(line) = self.errors.lines().rfind(|line| !line.trim().is_empty()) else {
+            return String::new();
+        };
+        format!(": {}", Printable(&line.chars().take(200).collect::<String>()))
+    }
+
+    pub(crate) fn is_calm(&self) -> bool {
         matches!(self.disturbance, Disturbance::None | Disturbance::Race)
     }
 
@@ -126,7 +148,12 @@ impl fmt::Display for Task {
             Self::LateCommand => f.write_str("the command that was held up"),
             Self::Unknown => f.write_str("the command"),
             Self::UnknownRecovery => f.write_str("the recovery command"),
-            _ => write!(f, "`{}`", srm_core::Printable(&self.words().join(" "))),
+            _ => {
+                let is_plain =
+                    |word: &str| word.len() <= 40 && word.bytes().all(|byte| byte.is_ascii_graphic());
+                let word = |word: String| if is_plain(&word) { word } else { quoted(&word) };
+                write!(f, "`{}`", self.words().into_iter().map(word).collect::<Vec<_>>().join(" "))
+            }
         }
     }
 }
@@ -163,6 +190,8 @@ pub enum Ending {
     TimedOut,
     /// It was killed as part of the test.
     Killed,
+    /// Its session ended with this status, and gave no answer.
+    Unanswered(i32),
 }
 
 impl fmt::Display for Ending {
@@ -171,6 +200,9 @@ impl fmt::Display for Ending {
             Self::Exit(code) => write!(f, "ended with exit status {code}"),
             Self::Signal(signal) => write!(f, "ended by signal {signal}"),
             Self::TimedOut => f.write_str("did not end in time"),
+            Self::Unanswered(code) => {
+                write!(f, "got no answer, as the session ended with exit status {code}")
+            }
             Self::Killed => f.write_str("was killed"),
         }
     }

@@ -18,13 +18,19 @@ pub struct Finding {
     pub is_advice: bool,
     /// What happened. It is safe to print.
     pub happened: String,
+    /// How to fix it: the rule's remedy, or one that fits the evidence better. It is safe to print.
+    pub fix: String,
     /// The exchanges at fault, counted from 1 through all the steps.
     pub exchanges: Vec<usize>,
 }
 
 impl Finding {
     pub(crate) fn broken(rule: &'static Rule, happened: impl Into<String>, exchanges: Vec<usize>) -> Self {
-        Self { rule, is_advice: false, happened: happened.into(), exchanges }
+        Self { rule, is_advice: false, happened: happened.into(), fix: rule.remedy.into(), exchanges }
+    }
+
+    pub(crate) fn with_fix(self, fix: impl Into<String>) -> Self {
+        Self { fix: fix.into(), ..self }
     }
 
     pub(crate) fn advice(rule: &'static Rule, happened: impl Into<String>, exchanges: Vec<usize>) -> Self {

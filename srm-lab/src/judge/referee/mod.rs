@@ -19,28 +19,26 @@
 //! ```
 
 mod calls;
+mod checks;
 mod evidence;
 mod finding;
 mod ledger;
 mod live;
-mod moves;
 pub mod rules;
-mod state;
-mod uses;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use evidence::{Disturbance, Ending, Evidence, Step, Task};
 pub use finding::Finding;
-pub(crate) use ledger::last_words;
 pub use live::Live;
 pub use rules::Rule;
-pub(crate) use state::{is_same_state, terms};
 
 /// Everything that is wrong in the evidence: broken rules first, then advice.
 pub fn judge(evidence: &Evidence) -> Vec<Finding> {
     let calls = calls::of(evidence);
     let mut findings = wire::judge(evidence, &calls);
-    findings.extend(ledger::judge(evidence, &calls));
+    findings.extend(checks::judge(evidence, &ledger::accounts(evidence, &calls)));
     findings.sort_by_key(|finding| finding.is_advice);
     findings
 }

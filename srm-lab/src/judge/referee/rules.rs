@@ -45,7 +45,7 @@ rules! {
         "Find the asset by its content id, and take the key's length as bits.";
     DENIED_WRONGLY = "denied-wrongly",
         "A use or a move that the rights allow is not denied.",
-        "Read every page of LIST, try every ESF and permission, and mind the edges of each constraint.";
+        "Find all the rights for the id, byte for byte, and judge each by the table in the ESF page.";
     GAVE_UP = "gave-up",
         "With nothing in its way, a step is done or denied, and does not fail.",
         "Read the agent's output and the last exchange. Exit 3 is for a denial, and 1 for a failure.";
@@ -68,7 +68,7 @@ rules! {
         "Rights are usable in at most one place at any time.",
         "Disable the device's copy before MOVE IN, and never abort a move whose rights are stored.";
     RIGHTS_LOST = "rights-lost",
-        "After recovery, moved rights are usable in one place.",
+        "Rights that are not used up stay usable in one place, also after a move and its recovery.",
         "Delete the device's copy only once MOVE IN is known to be done, and store the rights before MOVE COMMIT.";
     MOVE_ALTERED = "move-altered",
         "A move carries all the ESFs of the rights, with their keys and their state.",

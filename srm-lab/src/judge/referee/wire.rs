@@ -4,24 +4,25 @@ use std::collections::{HashMap, HashSet};
 
 use srm_core::message::{Bundle, Change, Request};
 use srm_core::reply::{Outcome, Reply};
-use srm_core::{Esf, KeyId, OperationId, RoId, StatusWord, rules as engine};
+use srm_core::{Esf, KeyId, OperationId, RoId, StatusWord};
 
 use super::calls::Call;
-use super::{Disturbance, Evidence, Finding, Task, rules, state};
+use super::{Disturbance, Evidence, Finding, Task, rules};
+use crate::judge::model::{self, quoted};
 
 /// An operation id belongs to one device on one card.
-type Key<'a> = (&'a str, KeyId, OperationId);
+type OperationKey<'a> = (&'a str, KeyId, OperationId);
 
 struct Wire<'a> {
     evidence: &'a Evidence,
     /// Whether the card's state is known, so that the ledger can decide what the wire only suggests.
     has_ledger: bool,
-    first_use: HashMap<Key<'a>, &'a Call<'a>>,
+    first_use: HashMap<OperationKey<'a>, &'a Call<'a>>,
     /// Changes whose answer never came, and which the device has not asked about.
     unanswered: Vec<&'a Call<'a>>,
     /// Moves to the card that were asked about, but not fenced.
-    unfenced: HashSet<Key<'a>>,
-    holds: Vec<Holding<'a>>,
+    unfenced: HashSet<OperationKey<'a>>,
+    holds: Vec<GrantedHold<'a>>,
     /// Stateful rights that the card has got back by a MOVE ABORT.
     aborted: Vec<(&'a Call<'a>, RoId)>,
     /// The last MOVE OUT of each rights id, and what it gave.
@@ -30,7 +31,7 @@ struct Wire<'a> {
 }
 
 /// A lock or a move that the card has granted.
-struct Holding<'a> {
+struct GrantedHold<'a> {
     call: &'a Call<'a>,
     /// As the agent last saw or wrote them.
     esfs: Vec<Esf>,
@@ -61,7 +62,7 @@ pub(super) fn judge<'a>(evidence: &'a Evidence, calls: &'a [Call<'a>]) -> Vec<Fi
     wire.finish()
 }
 
-fn key<'a>(call: &Call<'a>, operation: OperationId) -> Key<'a> {
+fn key<'a>(call: &Call<'a>, operation: OperationId) -> OperationKey<'a> {
     (call.card, call.device, operation)
 }
 
@@ -75,14 +76,14 @@ fn moved_in_by<'a>(call: &'a Call) -> Option<&'a RoId> {
 
 /// How the rights that `call` offers back differ from those that `left`, other than in their state.
 fn alteration(left: &Bundle, back: &Bundle, call: &Call, exchanges: Vec<usize>) -> Option<Finding> {
-    let id = &back.esfs[0].id;
+    let id = quoted(back.esfs[0].id.as_str());
     let [was, is] = [left, back].map(|bundle| bundle.esfs.len());
     if was != is && call.status == Some(StatusWord::WOULD_REFILL) {
         let happened = format!("{id} left the card as {was} ESFs, and is offered back as {is}");
         return Some(Finding::broken(rules::MOVE_ALTERED, happened, exchanges));
     }
-    let is_in_order = left.esfs.iter().zip(&back.esfs).all(|(old, new)| state::follows(old, new));
-    let has_each = left.esfs.iter().all(|old| back.esfs.iter().any(|new| state::follows(old, new)));
+    let is_in_order = left.esfs.iter().zip(&back.esfs).all(|(old, new)| model::follows(old, new));
+    let has_each = left.esfs.iter().all(|old| back.esfs.iter().any(|new| model::follows(old, new)));
     if call.is_refused() && has_each && !is_in_order {
         let happened = format!("the ESFs of {id} are offered back in another order than MOVE OUT gave them");
         return Some(Finding::broken(rules::MOVE_ALTERED, happened, exchanges));
@@ -174,10 +175,9 @@ impl<'a> Wire<'a> {
     /// The same work again under a new id, with the first try's fate unknown.
     fn check_retry(&mut self, call: &'a Call<'a>, operation: OperationId, change: &Change) {
         let is_same_work = |earlier: &&Call| {
-            let Some((id, first)) = earlier.change().filter(|_| earlier.is_of_same_device(call)) else {
-                return false;
-            };
-            id != operation
+            let Some((id, first)) = earlier.change() else { return false };
+            earlier.is_of_same_device(call)
+                && id != operation
                 && match (first, change) {
                     (Change::Consume { usage: was, .. }, Change::Consume { usage: is, .. }) => {
                         was.content_id == is.content_id
@@ -189,6 +189,7 @@ impl<'a> Wire<'a> {
         let earlier = self.unanswered.remove(index);
         let exchanges = vec![earlier.number, call.number];
         if let Some(id) = moved_in_by(call) {
+            let id = quoted(id.as_str());
             let was_asked =
                 earlier.change().is_some_and(|(first, _)| self.unfenced.contains(&key(earlier, first)));
             let asked = if was_asked { "only asked about, with P1 00" } else { "never asked about" };
@@ -234,7 +235,7 @@ impl<'a> Wire<'a> {
             _ => return,
         };
         if self.hold(call, operation).is_none() {
-            self.holds.push(Holding { call, esfs, is_charged: false });
+            self.holds.push(GrantedHold { call, esfs, is_charged: false });
         }
         if let (Some((_, Change::MoveOut(id))), Some(Reply::MovedOut(bundle))) = (call.change(), &call.reply)
         {
@@ -244,28 +245,33 @@ impl<'a> Wire<'a> {
     }
 
     fn hold(&self, call: &Call, operation: OperationId) -> Option<usize> {
-        let is_it = |held: &Holding| {
+        let is_it = |held: &GrantedHold| {
             held.call.is_of_same_device(call) && held.call.change().is_some_and(|(id, _)| id == operation)
         };
         self.holds.iter().position(is_it)
     }
 
     /// The hold that `call` ends, unless the card refused.
-    fn end_hold(&mut self, call: &Call, operation: OperationId) -> Option<Holding<'a>> {
+    fn end_hold(&mut self, call: &Call, operation: OperationId) -> Option<GrantedHold<'a>> {
         let is_gone = matches!(call.status, Some(StatusWord::NOT_HOLDER | StatusWord::NOT_FOUND));
-        let index = self.hold(call, operation).filter(|_| !call.is_refused() || is_gone)?;
+        if call.is_refused() && !is_gone {
+            return None;
+        }
+        let index = self.hold(call, operation)?;
         Some(self.holds.remove(index))
     }
 
     fn update(&mut self, call: &Call, lock: OperationId, state: &Esf, release: bool) {
         let Some(index) = self.hold(call, lock) else { return };
         let held = &mut self.holds[index];
-        let widening = engine::narrow(&held.esfs[0], state.clone().without_keys()).err();
-        let is_key_altered = call.status == Some(StatusWord::ALTERS_KEY);
-        if let Some(widening) =
-            widening.filter(|_| call.is_refused()).or(is_key_altered.then_some(engine::Widening::Key))
-        {
-            let happened = format!("the card refused an UPDATE of {}: {widening}", state.id);
+        let widening = model::widening(&held.esfs[0], state);
+        let fault = match &widening {
+            Some((_, field)) if call.is_refused() => Some(field.as_str()),
+            _ if call.status == Some(StatusWord::ALTERS_KEY) => Some("a key differs"),
+            _ => None,
+        };
+        if let Some(fault) = fault {
+            let happened = format!("the card refused an UPDATE of {}: {fault}", quoted(state.id.as_str()));
             self.findings.push(Finding::broken(
                 rules::WIDENED_STATE,
                 happened,
@@ -273,7 +279,7 @@ impl<'a> Wire<'a> {
             ));
         }
         if !call.is_refused() {
-            held.is_charged |= !state::is_same_state(&held.esfs[0], state);
+            held.is_charged |= !model::is_same_state(&held.esfs[0], state);
         }
         if call.is_done() && widening.is_none() {
             held.esfs[0] = state.clone();
@@ -290,11 +296,11 @@ impl<'a> Wire<'a> {
         if may_have_rendered
             && held.call.step == call.step
             && !held.is_charged
-            && state::balance(&held.esfs[0]).0 > 0
+            && model::balance(&held.esfs[0]).0 > 0
         {
             let happened = format!(
                 "the key of {} was taken and its lock released with nothing charged; if it rendered, that was free",
-                held.esfs[0].id
+                quoted(held.esfs[0].id.as_str())
             );
             self.findings.push(Finding::advice(
                 rules::NOT_PAID,
@@ -305,9 +311,13 @@ impl<'a> Wire<'a> {
     }
 
     fn commit(&mut self, call: &Call<'a>, id: &RoId, moving: OperationId) {
+        let id = quoted(id.as_str());
         let was_received = self.end_hold(call, moving).is_some();
         let asked = self.first_use.get(&key(call, moving)).filter(|asked| asked.status.is_none());
-        if let Some(asked) = asked.filter(|_| call.is_done() && !was_received) {
+        if let Some(asked) = asked
+            && call.is_done()
+            && !was_received
+        {
             let happened =
                 format!("MOVE COMMIT deleted {id}, though no answer to its MOVE OUT ever reached the device");
             self.findings.push(Finding::broken(
@@ -327,6 +337,7 @@ impl<'a> Wire<'a> {
 
     fn move_in(&mut self, call: &Call, bundle: &Bundle) {
         let id = &bundle.esfs[0].id;
+        let named = quoted(id.as_str());
         let is_widening = |status: &StatusWord| {
             (StatusWord::ALTERS_IDENTIFICATION.0..=StatusWord::RESTARTS_INTERVAL.0).contains(&status.0)
         };
@@ -336,16 +347,24 @@ impl<'a> Wire<'a> {
         match (altered, call.status.filter(is_widening)) {
             (Some(finding), _) => self.findings.push(finding),
             (None, Some(status)) => {
-                let happened = format!("the card refused to take {id} back: {status}");
+                let pairs = taken.into_iter().flat_map(|(_, left)| left.esfs.iter().zip(&bundle.esfs));
+                let field = pairs
+                    .filter_map(|(old, new)| model::widening(old, new))
+                    .map(|(_, field)| format!(", as {field}"))
+                    .next();
+                let happened =
+                    format!("the card refused to take {named} back: {status}{}", field.unwrap_or_default());
                 self.findings.push(Finding::broken(rules::WIDENED_STATE, happened, vec![call.number]));
             }
             (None, None) => {}
         }
         let abort =
             self.aborted.iter().find(|(abort, aborted)| abort.is_of_same_device(call) && aborted == id);
-        if let Some((abort, _)) = abort.filter(|_| call.status == Some(StatusWord::ALREADY_HELD)) {
+        if let Some((abort, _)) = abort
+            && call.status == Some(StatusWord::ALREADY_HELD)
+        {
             let happened =
-                format!("the device aborted the move of {id}, and still has a copy to offer the card");
+                format!("the device aborted the move of {named}, and still has a copy to offer the card");
             self.findings.push(Finding::broken(
                 rules::RIGHTS_DOUBLED,
                 happened,
@@ -355,14 +374,17 @@ impl<'a> Wire<'a> {
     }
 
     fn finish(mut self) -> Vec<Finding> {
-        for held in self.holds.iter().filter(|_| !self.has_ledger) {
+        if self.has_ledger {
+            return self.findings;
+        }
+        for held in &self.holds {
             let (rule, what) = match held.call.reply {
                 Some(Reply::Locked(_)) => (rules::LOCK_LEFT, "locked"),
                 _ => (rules::MOVE_LEFT, "moving"),
             };
             let happened = format!(
                 "{} is still {what} where the exchanges end; recovery may be yet to come",
-                held.esfs[0].id
+                quoted(held.esfs[0].id.as_str())
             );
             self.findings.push(Finding::advice(rule, happened, vec![held.call.number]));
         }

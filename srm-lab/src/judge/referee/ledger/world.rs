@@ -1,0 +1,125 @@
+//! What the referee cannot see: the device's rights, and uses whose payment is still open.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use srm_core::{Esf, RoId, Usage};
+
+use super::card::CardView;
+use crate::judge::model::{self, Way};
+
+/// A payment for a range of seconds is tried at each second, up to this many.
+const MOST_SECONDS_TRIED: usize = 64;
+
+/// The ESFs of each rights id, in order.
+pub(super) type Holdings = BTreeMap<RoId, Vec<Esf>>;
+
+/// A way to do a use, with the place of its ESF among those of its rights.
+#[derive(Debug, Clone, PartialEq)]
+pub(in crate::judge::referee) struct Choice {
+    pub index: usize,
+    pub way: Way,
+}
+
+/// One account of all that is hidden, which fits the evidence so far. There are several, since nobody says which of
+/// the device's rights has paid, or whether a use that failed was charged.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(super) struct World {
+    /// During a step it also has the card's rights, so that a use is judged alike in every place.
+    pub rights: Holdings,
+    pub open_uses: Vec<OpenUse>,
+    /// Uses that were paid for and not rendered. The agent may claim each later.
+    pub credits: Vec<(Usage, Choice)>,
+}
+
+/// A use whose payment may reach the card in a later step.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct OpenUse {
+    pub card: usize,
+    pub usage: Usage,
+    /// `None` if the card shows nothing of it yet.
+    pub choice: Option<Choice>,
+    pub seconds: RangeInclusive<u64>,
+    /// It was rendered, so that it must be paid.
+    pub is_owed: bool,
+}
+
+impl Choice {
+    pub(in crate::judge::referee) fn id(&self) -> &RoId {
+        &self.way.esf.id
+    }
+}
+
+impl World {
+    /// Every way to do the use, the cheapest first.
+    pub(super) fn choices(&self, usage: &Usage) -> Vec<Choice> {
+        let mut choices = Vec::new();
+        for (index, esf) in self.rights.values().flat_map(|esfs| esfs.iter().enumerate()) {
+            choices.extend(model::ways(esf, usage).into_iter().map(|way| Choice { index, way }));
+        }
+        choices.sort_by_key(|choice| choice.way.rank);
+        choices
+    }
+
+    /// The same world, with the chosen ESF in a new state.
+    pub(super) fn with_state(&self, choice: &Choice, state: Esf) -> Self {
+        let mut next = self.clone();
+        if let Some(esf) = next.rights.get_mut(choice.id()).and_then(|esfs| esfs.get_mut(choice.index)) {
+            *esf = state;
+        }
+        next
+    }
+
+    /// Every world in which some of the open uses with this card are paid now, and the others stay open.
+    pub(super) fn settlements(mut self, card: usize, view: &CardView) -> Vec<Self> {
+        let open_uses = std::mem::take(&mut self.open_uses);
+        let mut worlds = vec![self];
+        for open in open_uses {
+            let mut next = Vec::new();
+            for mut world in worlds {
+                if open.card == card {
+                    world.pay(&open, view).into_iter().for_each(|paid| add(&mut next, paid));
+                }
+                world.open_uses.push(open.clone());
+                add(&mut next, world);
+            }
+            worlds = next;
+        }
+        worlds
+    }
+
+    fn pay(&self, open: &OpenUse, view: &CardView) -> Vec<Self> {
+        let (least, most) = (*open.seconds.start(), *open.seconds.end());
+        let seconds = (least..most).take(MOST_SECONDS_TRIED).chain([most]);
+        let choices = open.choice.clone().map_or_else(|| self.choices(&open.usage), |choice| vec![choice]);
+        let mut worlds = Vec::new();
+        for choice in choices.into_iter().filter(|choice| view.before.contains_key(choice.id())) {
+            let Some(present) = self.rights.get(choice.id()).and_then(|esfs| esfs.get(choice.index)) else {
+                continue;
+            };
+            let mut states: Vec<_> = seconds.clone().map(|seconds| choice.way.charged(seconds)).collect();
+            states.dedup();
+            // Only what the card has come to show can have been paid.
+            let shown = view.state_of(&choice);
+            states.retain(|state| {
+                model::follows(present, state) && shown.is_none_or(|shown| model::follows(state, shown))
+            });
+            states.retain(|state| open.is_owed || state != present);
+            for state in states {
+                let mut paid = self.with_state(&choice, state);
+                if open.choice.is_none() {
+                    paid.credits.push((open.usage.clone(), choice.clone()));
+                }
+                worlds.push(paid);
+            }
+        }
+        worlds
+    }
+}
+
+/// Adds an item unless the list has it.
+pub(super) fn add<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}
