@@ -1,7 +1,6 @@
 //! Traces and scripts, and the formats that results are shown in.
 
 pub(crate) mod html;
-pub(crate) mod junit;
 pub(crate) mod names;
 pub mod script;
 pub mod trace;

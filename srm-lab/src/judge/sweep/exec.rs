@@ -12,8 +12,9 @@ use super::{Point, Report, Run, Side};
 use crate::Home;
 use crate::check::Phase;
 use crate::error::{Error, Result};
+use crate::judge::model::terms;
 use crate::judge::process::{self, KillHandle, Supervision};
-use crate::referee::{Disturbance, Ending, Evidence, Step, Task, judge, last_words, terms};
+use crate::referee::{Disturbance, Ending, Evidence, Step, Task, judge};
 
 /// Shell commands that drive a home's card. Each gets `VSRM_HOME`, `VSRM_CARD`, `VSRM_SOCKET` and `VSRM_CUT`.
 #[derive(Debug, Clone)]
@@ -38,7 +39,7 @@ pub struct Exec {
     pub cancelled: Arc<AtomicBool>,
 }
 
-struct Session<'a> {
+struct SweptCard<'a> {
     exec: &'a Exec,
     home: &'a Home,
     card: &'a str,
@@ -49,7 +50,7 @@ struct Session<'a> {
 }
 
 /// A run, with what later runs need of the first.
-struct Trial {
+struct Measured {
     run: Run,
     counts: Counts,
     card: Option<Vec<Entry>>,
@@ -84,7 +85,7 @@ impl Exec {
         if let Err(error) = &overheard {
             tracing::warn!("the referee gets no exchanges; restart the daemon: {error}");
         }
-        let session = Session { exec: self, home, card, snapshot, can_overhear: overheard.is_ok() };
+        let session = SweptCard { exec: self, home, card, snapshot, can_overhear: overheard.is_ok() };
         match session.snapshot.clone() {
             Some(name) => drop(session.control(Control::Snapshot(name))?),
             None => tracing::warn!(
@@ -101,9 +102,9 @@ impl Exec {
     }
 }
 
-impl Session<'_> {
+impl SweptCard<'_> {
     fn sweep(&self, progress: impl Fn(usize, usize)) -> Result<Report> {
-        let Trial { run: uncut, counts, card } = self.trial(None, None)?;
+        let Measured { run: uncut, counts, card } = self.trial(None, None)?;
         if uncut.failure.is_some() {
             return Ok(Report { runs: vec![uncut] });
         }
@@ -138,7 +139,7 @@ impl Session<'_> {
     }
 
     /// `uncut` is the card as the run with no cut left it.
-    fn trial(&self, point: Option<Point>, uncut: Option<Vec<Entry>>) -> Result<Trial> {
+    fn trial(&self, point: Option<Point>, uncut: Option<Vec<Entry>>) -> Result<Measured> {
         self.restore()?;
         if let Some(setup) = &self.exec.setup
             && let Some(failure) = failure("setup", &self.shell(setup, Task::Unknown, point, &[])?)
@@ -178,7 +179,7 @@ impl Session<'_> {
             run.outputs.push(phase.output);
         }
         run.failure = self.verdict(&run, &evidence, status.torn)?;
-        Ok(Trial {
+        Ok(Measured {
             run,
             card,
             counts: Counts { apdus: status.apdus, card_writes: status.writes, agent_writes: 0 },
@@ -237,6 +238,7 @@ impl Session<'_> {
             timeout: self.exec.timeout,
             cancelled: &self.exec.cancelled,
             killer: &KillHandle::default(),
+            ends_children: false,
         };
         let mut step = Step::new(task);
         process::run(command, &limits, &mut step)?;
@@ -258,7 +260,7 @@ fn require_sound(swept: &Step, apdus: u64) -> Result<()> {
 /// How the command of this name failed, if it did.
 fn failure(name: &str, step: &Step) -> Option<String> {
     let ending = step.ending.filter(|ending| *ending != Ending::Exit(0))?;
-    Some(format!("the {name} command {ending}{}", last_words(step)))
+    Some(format!("the {name} command {ending}{}", step.last_words()))
 }
 
 fn describe(entries: Option<&[Entry]>) -> String {

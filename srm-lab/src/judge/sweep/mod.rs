@@ -12,17 +12,17 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub use exec::Exec;
 pub use model::{CONTENT, Scenario, Step};
-use parking_lot::Mutex;
 pub use point::{Point, Side};
 pub use rig::Rig;
 use serde::Serialize;
 pub use subject::{OwnAgent, Subject};
 
 use crate::Fixture;
+use crate::check::{Case, Verdict};
 use crate::error::Result;
+use crate::judge::pool;
 use crate::referee::Finding;
 use crate::trace::Decoded;
-use crate::view::junit::{self, Status};
 
 /// One run of a scenario.
 #[derive(Debug, Clone, Default, Serialize)]
@@ -73,16 +73,11 @@ impl Report {
 
     /// A JUnit report with a case for each run.
     pub fn to_junit(&self) -> String {
-        let entry = |run: &Run| junit::Entry {
-            name: format!(
-                "{}/{}",
-                run.scenario,
-                if run.cuts.is_empty() { "no-cut".into() } else { run.cut_names() }
-            ),
-            took: std::time::Duration::ZERO,
-            status: run.failure.clone().map_or(Status::Passed, Status::Failed),
+        let case = |run: &Run| {
+            let cuts = if run.cuts.is_empty() { "no-cut".into() } else { run.cut_names() };
+            Case::of_result(format!("{}/{cuts}", run.scenario), run.failure.as_deref())
         };
-        junit::report("vsrm lab sweep", "power cuts", self.runs.iter().map(entry))
+        Verdict::new("vsrm lab sweep", self.runs.iter().map(case).collect()).to_junit_as("power cuts")
     }
 
     /// The runs of each scenario.
@@ -141,9 +136,8 @@ impl Sweep {
                 }
             }
         }
-        let next = AtomicUsize::new(0);
-        let done = Mutex::new(Vec::new());
-        let job = |(scenario, cuts): &(&Scenario, Vec<Point>)| {
+        let done = AtomicUsize::new(0);
+        let job = |(): &mut (), (scenario, cuts): &(&Scenario, Vec<Point>)| {
             let (run, [_, recovery]) = trial(scenario, cuts, true)?;
             let mut runs = vec![run];
             // After a bounce the agent has recovered by itself, and left nothing for a second cut to hit.
@@ -160,24 +154,9 @@ impl Sweep {
                     });
                 }
             }
+            progress(done.fetch_add(1, Ordering::SeqCst) + 1, jobs.len());
             Ok(runs)
         };
-        std::thread::scope(|scope| {
-            for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-                scope.spawn(|| {
-                    while let index = next.fetch_add(1, Ordering::Relaxed)
-                        && index < jobs.len()
-                    {
-                        let runs: Result<Vec<Run>> = job(&jobs[index]);
-                        let mut done = done.lock();
-                        done.push((index, runs));
-                        progress(done.len(), jobs.len());
-                    }
-                });
-            }
-        });
-        let mut done = done.into_inner();
-        done.sort_by_key(|(index, _)| *index);
-        Ok(Report { runs: done.into_iter().map(|(_, runs)| runs).collect::<Result<Vec<_>>>()?.concat() })
+        Ok(Report { runs: pool::run(&mut vec![(); pool::cores()], &jobs, job)?.concat() })
     }
 }

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use crate::view::junit::{Entry, Status, report};
+use crate::check::{Case, Verdict};
 
 /// A JUnit report with a case for each script: its name, how long it ran, and why it failed if it did.
 pub fn junit(results: &[(String, Duration, Option<String>)]) -> String {
-    let entry = |(name, took, failure): &(String, Duration, Option<String>)| Entry {
-        name: name.clone(),
-        took: *took,
-        status: failure.clone().map_or(Status::Passed, Status::Failed),
+    let case = |(name, took, failure): &(String, Duration, Option<String>)| Case {
+        seconds: took.as_secs_f64(),
+        ..Case::of_result(name.clone(), failure.as_deref())
     };
-    report("vsrm script", "apdu-scripts", results.iter().map(entry))
+    Verdict::new("vsrm script", results.iter().map(case).collect()).to_junit_as("apdu-scripts")
 }

@@ -1,0 +1,111 @@
+//! An agent that stays: it gets one JSON object a line, and answers each with one.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::process::{ChildStdin, ChildStdout, Command, Stdio};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+
+use rustix::process::Pid;
+use serde::Deserialize;
+
+use super::capture::Capture;
+use super::{Event, Supervision, cannot_run, end_group, report_end};
+use crate::error::Result;
+use crate::referee::{Ending, Step};
+
+/// A longer line is read as several, none of which is an answer.
+const LONGEST_LINE: u64 = 1 << 20;
+/// How much is kept of the lines that are no answer.
+const MOST_NOISE: usize = 4 << 10;
+/// How long a session has to end by itself, once its input has.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub(crate) struct AgentSession {
+    /// `None` once the session is over.
+    input: Option<ChildStdin>,
+    events: Receiver<Event>,
+    errors: Capture,
+    group: Pid,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    exit: i32,
+    #[serde(default)]
+    output: Option<String>,
+}
+
+impl AgentSession {
+    pub(crate) fn start(mut command: Command) -> Result<Self> {
+        let (errors, errors_end) = Capture::start().map_err(cannot_run)?;
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(errors_end);
+        let mut child = command.spawn().map_err(cannot_run)?;
+        let (sender, events) = mpsc::sync_channel(1);
+        let (input, output) = (child.stdin.take(), child.stdout.take());
+        let session = Self { input, events, errors, group: Pid::from_child(&child) };
+        let lines = sender.clone();
+        let forward = move || output.map(|output| forward_lines(output, &lines));
+        std::thread::Builder::new().spawn(forward).map_err(cannot_run)?;
+        report_end(child, sender).map_err(cannot_run)?;
+        Ok(session)
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        self.input.is_none()
+    }
+
+    /// Sends one request, and fills in how `step` ended, what it wrote and how long it took.
+    pub(crate) fn ask(&mut self, request: &str, supervision: &Supervision, step: &mut Step) -> Result<()> {
+        let started = Instant::now();
+        *supervision.killer.group.lock() = Some(self.group);
+        // A session that has ended cannot be written to, and the wait reports that.
+        drop(self.input.as_mut().map(|input| input.write_all(format!("{request}\n").as_bytes())));
+
+        let mut answer = None;
+        let mut noise = String::new();
+        let ending = supervision.wait(&self.events, started, |line| {
+            answer = serde_json::from_str::<Answer>(&line).ok();
+            if answer.is_none() && noise.len() < MOST_NOISE {
+                noise +=
+                    &format!("not an answer: {}\n", line.trim_end().chars().take(200).collect::<String>());
+            }
+            answer.as_ref().map(|answer| Ending::Exit(answer.exit))
+        });
+        step.took = started.elapsed();
+        if answer.is_none() || !matches!(ending, Ok(Ending::Exit(_))) {
+            self.input = None;
+            end_group(self.group);
+        }
+        step.ending = Some(match ending? {
+            Ending::Exit(code) if answer.is_none() => Ending::Unanswered(code),
+            ending => ending,
+        });
+        step.output = answer.and_then(|answer| answer.output).unwrap_or_default();
+        step.errors = noise + &self.errors.take();
+        Ok(())
+    }
+}
+
+impl Drop for AgentSession {
+    fn drop(&mut self) {
+        if self.input.take().is_none() {
+            return;
+        }
+        let deadline = Instant::now() + GRACE;
+        while let Some(left) = deadline.checked_duration_since(Instant::now())
+            && let Ok(Event::Line(_)) = self.events.recv_timeout(left)
+        {}
+        end_group(self.group);
+    }
+}
+
+fn forward_lines(output: ChildStdout, sender: &SyncSender<Event>) -> io::Result<()> {
+    let mut output = BufReader::new(output);
+    loop {
+        let mut line = Vec::new();
+        let length = (&mut output).take(LONGEST_LINE).read_until(b'\n', &mut line)?;
+        if length == 0 || sender.send(Event::Line(String::from_utf8_lossy(&line).into())).is_err() {
+            return Ok(());
+        }
+    }
+}
