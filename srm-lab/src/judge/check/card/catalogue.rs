@@ -2,7 +2,8 @@
 
 use super::probe::{Checked, Probe};
 use super::{
-    apdus, holds, listing, malformed, narrowing, operations, optional, secure, storing, trust, uses,
+    age, apdus, connections, holds, listing, malformed, narrowing, operations, optional, secure, storing,
+    trust, uses,
 };
 use crate::referee::Rule;
 
@@ -41,7 +42,21 @@ pub(super) const CONSUME: &Rule = &Rule {
     remedy: "Compare the exchanges with the table of constraints in the ESF page.",
 };
 
+/// The rule of the cases `history/…`.
+pub(super) const HISTORY: &Rule = &Rule {
+    name: "history",
+    expected: "In any order of commands, devices and resets, each is answered and has the effect that the protocol page gives.",
+    remedy: "Follow the story to its last command, and compare that with \"Commands\" in the protocol page.",
+};
+
 tests! {
+    "Operations" {
+        All "long-memory" age::long_memory, "Removed rights, operations and fences are remembered after hundreds of others.";
+    }
+    "The socket" {
+        All "holds-outlive-connection" connections::holds_outlive_connection, "A lock or a move outlives the connection that it was made on.";
+        All "own-sessions" connections::own_sessions, "Each connection has its own selection and device.";
+    }
     "APDUs" {
         All "select" apdus::select, "SELECT answers the same profile in each of its forms, and refuses other names.";
         All "select-first" apdus::select_first, "After a reset, commands are refused until SELECT.";
@@ -62,6 +77,7 @@ tests! {
         All "list-large" listing::list_large, "LIST gives all ESFs, also those that are larger than a page.";
         All "keys-hidden" listing::keys_hidden, "LIST and READ never show a key.";
         All "handles-never-reused" storing::handles_never_reused, "A handle is never used again.";
+        All "whole-handles" age::whole_handles, "Handles that differ in any of their four bytes are different, and none is negative.";
         All "already-held" storing::already_held, "Rights of an id that the card holds are refused, unless they are stateless and unchanged.";
         All "domain-refused" storing::domain_refused, "Domain rights are refused, and nothing of their bundle is kept.";
         All "no-refill" storing::no_refill, "Stateful rights that were removed never come back.";

@@ -1,8 +1,11 @@
 //! The card suite: all that `docs/protocol.md` promises and that can be seen from outside.
 
+mod age;
 mod apdus;
 mod catalogue;
 mod changes;
+mod connections;
+mod history;
 mod holds;
 mod listing;
 mod malformed;
@@ -20,15 +23,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Instant, SystemTime};
 
-use catalogue::{CONSUME, For, TESTS};
-use probe::{Checked, Keyring, Probe, Stop, Who};
+use catalogue::{CONSUME, For, HISTORY, TESTS};
+use probe::{Checked, Connector, Keyring, Probe, Stop, Who};
 use srm_client::link;
 use srm_client::transport::{Traced, Transport};
 use srm_core::pki::{Authority, Identity, PrivateKey, Role, Trust};
 use srm_core::{Atr, Protocol, Random, Time};
 use srm_io::trace::Recorder;
 
-use super::{Case, Verdict, edges, is_wanted, is_within};
+use super::history::shrink;
+use super::selection::Filter;
+use super::story::Story;
+use super::{Case, Outcome, Selection, Verdict, edges};
 use crate::error::{Error, Result};
 use crate::referee::{Evidence, Finding, Rule, Step, Task};
 
@@ -36,8 +42,10 @@ use crate::referee::{Evidence, Finding, Rule, Step, Task};
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct CardSuite {
-    /// Only these cases, and those below these groups. All if it is empty.
+    /// Only these cases, and those below these groups. Each may be a glob. All if it is empty.
     pub cases: Vec<String>,
+    /// Which of those run, and which failures are expected.
+    pub selection: Selection,
     /// The time at which certificates are held valid.
     pub at: Time,
     /// Setting it ends the run once the present case has cleaned up.
@@ -59,19 +67,33 @@ struct Plan {
     name: String,
     rule: &'static Rule,
     cards: For,
-    script: Box<dyn Fn(&mut Probe) -> Checked>,
+    script: Script,
+}
+
+enum Script {
+    Written(Box<dyn Fn(&mut Probe) -> Checked>),
+    /// A failure of these is shrunk.
+    Random(Vec<history::Event>),
 }
 
 impl Default for CardSuite {
     fn default() -> Self {
-        Self { cases: Vec::new(), at: SystemTime::now().into(), cancelled: Arc::default() }
+        Self {
+            cases: Vec::new(),
+            selection: Selection::default(),
+            at: SystemTime::now().into(),
+            cancelled: Arc::default(),
+        }
     }
 }
 
 impl CardSuite {
+    /// How many random histories run by default.
+    pub const HISTORIES: usize = 24;
+
     /// Every rule for cards.
     pub fn rules() -> impl Iterator<Item = &'static Rule> {
-        TESTS.iter().map(|test| test.rule).chain([CONSUME])
+        TESTS.iter().map(|test| test.rule).chain([CONSUME, HISTORY])
     }
 
     /// The names of the cases, for open and for secure cards.
@@ -94,21 +116,87 @@ impl CardSuite {
         credentials: impl FnOnce() -> Result<Credentials>,
         progress: impl Fn(&Case, usize, usize),
     ) -> Result<Verdict> {
+        self.run_with(Box::new(transport), None, credentials, progress)
+    }
+
+    /// Like [`CardSuite::run`], with the cases too that need a second connection. `connect` opens each.
+    ///
+    /// # Errors
+    /// As [`CardSuite::run`].
+    pub fn run_connecting(
+        &self,
+        connect: impl Fn() -> Result<Box<dyn Transport>> + 'static,
+        credentials: impl FnOnce() -> Result<Credentials>,
+        progress: impl Fn(&Case, usize, usize),
+    ) -> Result<Verdict> {
+        self.run_with(connect()?, Some(Box::new(connect)), credentials, progress)
+    }
+
+    fn run_with(
+        &self,
+        transport: Box<dyn Transport>,
+        connect: Option<Connector>,
+        credentials: impl FnOnce() -> Result<Credentials>,
+        progress: impl Fn(&Case, usize, usize),
+    ) -> Result<Verdict> {
         let mut plans = self.plans()?;
         let recorder = Recorder::in_memory();
-        let mut probe = self.meet(Box::new(Traced::new(transport, recorder.tap("card"))), credentials)?;
+        let records = recorder.clone();
+        let traced =
+            move |transport| -> Box<dyn Transport> { Box::new(Traced::new(transport, records.tap("card"))) };
+        let mut probe = self.meet(traced(transport), credentials)?;
+        probe.connector = connect.map(|connect| -> Connector { Box::new(move || connect().map(&traced)) });
         let unfit = if probe.profile.secure { For::Open } else { For::Secure };
         plans.retain(|plan| plan.cards != unfit || !self.cases.is_empty());
 
-        let mut cases = Vec::new();
+        let mut cases = Vec::<Case>::new();
         for plan in &plans {
-            if self.cancelled.load(Ordering::SeqCst) {
-                return Err(Error::Interrupted);
+            if self.selection.fail_fast && cases.last().is_some_and(|case| case.outcome == Outcome::Failed) {
+                break;
             }
-            cases.push(play(plan, &mut probe, &recorder));
-            progress(&cases[cases.len() - 1], cases.len(), plans.len());
+            self.check_cancelled()?;
+            let mut case = match &plan.script {
+                Script::Written(script) => play(plan, &mut probe, &recorder, script),
+                Script::Random(events) => {
+                    let is_first =
+                        !cases.iter().flat_map(|case| &case.findings).any(|finding| finding.rule == HISTORY);
+                    self.play_history(plan, events, &mut probe, &recorder, is_first)?
+                }
+            };
+            self.filter().mark_known(&mut case, &[&plan.name]);
+            progress(&case, cases.len() + 1, plans.len());
+            cases.push(case);
         }
         Ok(Verdict::new("vsrm check card", cases))
+    }
+
+    fn check_cancelled(&self) -> Result<()> {
+        if self.cancelled.load(Ordering::SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    fn play_history(
+        &self,
+        plan: &Plan,
+        events: &[history::Event],
+        probe: &mut Probe,
+        recorder: &Recorder,
+        shrinks: bool,
+    ) -> Result<Case> {
+        let mut begun = 0;
+        let case = play(plan, probe, recorder, |probe| history::play(probe, events, &mut begun));
+        if case.outcome != Outcome::Failed || !shrinks {
+            return Ok(case);
+        }
+        let fails = |events: &[history::Event]| {
+            self.check_cancelled()?;
+            let case = play(plan, probe, recorder, |probe| history::play(probe, events, &mut 0));
+            Ok::<_, Error>((case.outcome == Outcome::Failed).then_some(case))
+        };
+        Ok(shrink(events[..begun].into(), history::Event::simpler, fails)?.unwrap_or(case))
+    }
+
+    fn filter(&self) -> Filter<'_> {
+        Filter { wanted: &self.cases, selection: &self.selection }
     }
 
     fn plans(&self) -> Result<Vec<Plan>> {
@@ -116,19 +204,24 @@ impl CardSuite {
             name: test.rule.name.into(),
             rule: test.rule,
             cards: test.cards,
-            script: Box::new(test.run),
+            script: Script::Written(Box::new(test.run)),
         });
         let edges = edges::all().into_iter().map(|edge| Plan {
             name: format!("consume/{}", edge.name),
             rule: CONSUME,
             cards: For::All,
-            script: Box::new(move |probe| uses::edge(probe, &edge)),
+            script: Script::Written(Box::new(move |probe| uses::edge(probe, &edge))),
         });
-        let plans: Vec<_> = tests.chain(edges).filter(|plan| is_wanted(&self.cases, &plan.name)).collect();
-        match self.cases.iter().find(|wanted| !plans.iter().any(|plan| is_within(&plan.name, wanted))) {
-            Some(unknown) => Err(Error::NoSuchCase(unknown.clone())),
-            None => Ok(plans),
-        }
+        let histories = (1..=self.selection.histories.unwrap_or(Self::HISTORIES)).map(|number| Plan {
+            name: format!("history/{number}"),
+            rule: HISTORY,
+            cards: For::All,
+            script: Script::Random(history::generate(self.selection.seed, number)),
+        });
+        let all: Vec<_> = tests.chain(edges).chain(histories).collect();
+        self.filter().check_names(&all.iter().map(|plan| plan.name.clone()).collect::<Vec<_>>(), &[])?;
+        let wanted = all.into_iter().filter(|plan| self.filter().wants(&[&plan.name])).enumerate();
+        Ok(wanted.filter(|(place, _)| self.filter().is_in_shard(*place)).map(|(_, plan)| plan).collect())
     }
 
     fn meet(
@@ -165,15 +258,22 @@ impl CardSuite {
             run: random.array(),
             serial: 0,
             made: Vec::new(),
+            story: Story::default(),
+            connector: None,
         })
     }
 }
 
-fn play(plan: &Plan, probe: &mut Probe, recorder: &Recorder) -> Case {
+fn play(
+    plan: &Plan,
+    probe: &mut Probe,
+    recorder: &Recorder,
+    script: impl FnOnce(&mut Probe) -> Checked,
+) -> Case {
     let started = Instant::now();
     recorder.take();
     probe.who = Who::First;
-    let result = probe.reset().and_then(|()| (plan.script)(probe));
+    let result = probe.reset().and_then(|()| script(probe));
 
     // A reset ends the last record, which may be waiting for more. It is no part of the case.
     drop(probe.power_cycle());
@@ -195,6 +295,7 @@ fn play(plan: &Plan, probe: &mut Probe, recorder: &Recorder) -> Case {
     if let Err(Stop::Skip(reason)) = result {
         case.skip(reason);
     }
+    case.tell(std::mem::take(&mut probe.story));
     case.seconds = started.elapsed().as_secs_f64();
     case
 }

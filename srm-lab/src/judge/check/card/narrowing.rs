@@ -8,7 +8,7 @@ use super::holds::locked;
 use super::probe::{Checked, Probe, bundle, require};
 use super::steps::{several, take, with_plays};
 use crate::check::rights::{accumulated, count, dates, interval, period, shared, system};
-use crate::referee::terms;
+use crate::judge::model::terms;
 
 /// Where [`worn`] rights have their constraints: the permission, the clause, and the words for that.
 const PLACES: [(usize, usize, &str); 3] =

@@ -13,7 +13,8 @@ use srm_core::{
 };
 
 use crate::check::rights::{accumulated, esf, start_time};
-use crate::referee::{is_same_state, terms};
+use crate::check::story::{Story, rights_in_words};
+use crate::judge::model::{difference, is_same_state};
 
 /// Why a case ends early.
 pub(super) enum Stop {
@@ -99,6 +100,8 @@ pub(super) struct Keyring {
     pub more: Option<(Authority, Identity)>,
 }
 
+pub(super) type Connector = Box<dyn Fn() -> crate::error::Result<Box<dyn Transport>>>;
+
 pub(super) struct Probe {
     pub transport: Box<dyn Transport>,
     pub profile: Profile,
@@ -114,6 +117,9 @@ pub(super) struct Probe {
     pub serial: u32,
     /// The rights that may be on the card.
     pub made: Vec<RoId>,
+    pub story: Story,
+    /// Opens one more connection to the card.
+    pub connector: Option<Connector>,
 }
 
 impl Probe {
@@ -140,6 +146,12 @@ impl Probe {
         let mut id = [who as u8; 20];
         id[..19].iter_mut().zip(self.run.iter().cycle()).for_each(|(byte, from)| *byte = *from);
         Ok(KeyId(id))
+    }
+
+    pub(super) fn connect(&self) -> Checked<Box<dyn Transport>> {
+        let connect =
+            self.connector.as_ref().ok_or(Stop::Skip("it needs a second connection to the card".into()))?;
+        connect().map_err(|error| Stop::Skip(format!("no second connection can be had: {error}")))
     }
 
     pub(super) fn power_cycle(&mut self) -> Checked {
@@ -285,6 +297,7 @@ impl Probe {
     }
 
     pub(super) fn install_all(&mut self, esfs: &[Esf]) -> Checked<Vec<Handle>> {
+        self.story.tell(format!("The card gets {}.", rights_in_words(esfs)));
         self.store(Change::Install(bundle(esfs)), esfs.len())
     }
 
@@ -349,8 +362,7 @@ impl Probe {
     /// `when` starts a sentence, as in "after a reset".
     pub(super) fn has_state(&mut self, when: &str, handle: Handle, wanted: &Esf) -> Checked {
         let found = self.read(handle)?.esf;
-        let words = format!("{when} the rights have {}, and should have {}", terms(&found), terms(wanted));
-        require(is_same_state(&found, wanted), words)
+        require(is_same_state(&found, wanted), format!("{when} {}", difference(&found, wanted)))
     }
 
     pub(super) fn has_hold(&mut self, when: &str, handle: Handle, wanted: Hold) -> Checked {

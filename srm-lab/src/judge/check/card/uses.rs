@@ -1,71 +1,106 @@
-//! Cases about CONSUME, held against the rules engine.
+//! Cases about CONSUME, held against the model and the table of edges.
 
 use srm_core::message::{Change, Request};
 use srm_core::reply::Reply;
-use srm_core::rules::Denial;
-use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage, rules};
+use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage};
 
 use super::probe::{Checked, Probe, Stop, new_operation, play, require, require_status};
 use super::steps::with_plays;
-use crate::check::edges::Edge;
+use crate::check::edges::{Edge, left};
 use crate::check::rights::{accumulated, asset, count, dates, interval, start_time, system, time};
-use crate::referee::{is_same_state, terms};
+use crate::judge::model::{self, difference, is_same_state, quoted, terms};
 
 fn usage_of(rights: &Esf, action: Action) -> Usage {
     Usage::new(rights.assets[0].content_id.clone(), action, start_time())
 }
 
-/// Sends CONSUME, checks all of its answer, and brings `state` up to date.
-fn consume(p: &mut Probe, handle: Handle, state: &mut Esf, usage: &Usage, rendering: u32) -> Checked {
-    let what = format!("{} for {rendering} s at {} under \"{}\"", usage.action, usage.at, terms(state));
+pub(super) fn in_words(state: &Esf, usage: &Usage, rendering: u32) -> String {
+    let content = quoted(usage.content_id.as_str());
+    format!("to {} {content} for {rendering} s at {} under \"{}\",", usage.action, usage.at, terms(state))
+}
+
+/// The status words that may deny a use. The protocol page does not say which permission's comes.
+pub(super) fn refusals(state: &Esf, usage: &Usage) -> Vec<StatusWord> {
+    let mut fitting = model::refusals(state, usage);
+    // An export with no target also matches none of the systems that the rights name.
+    let names_system = state.constraints().any(|constraint| matches!(constraint, Constraint::System { .. }));
+    if fitting.contains(&StatusWord::EXPORT_NEEDS_SYSTEM) && names_system {
+        fitting.push(StatusWord::OTHER_SYSTEM);
+    }
+    fitting
+}
+
+/// Checks all of the answer to a CONSUME that was due to succeed, brings `state` up to date, and gives the allowance.
+pub(super) fn check_charge(
+    what: &str,
+    reply: Reply,
+    state: &mut Esf,
+    usage: &Usage,
+    rendering: u32,
+) -> Checked<Option<u64>> {
+    let Reply::Consumed { key, allowance, state: told } = reply else {
+        unreachable!("a reply is decoded by its command")
+    };
+    let ways = model::ways(state, usage);
+    let fitting: Vec<_> =
+        ways.iter().filter(|way| is_same_state(&way.charged(rendering.into()), &told)).collect();
+    let Some(way) = fitting.first() else {
+        let wrong = ways.first().map(|best| difference(&told, &best.charged(rendering.into())));
+        return Err(Stop::Broken(format!("after {what} {}", wrong.unwrap_or_default())));
+    };
+    let words = |seconds: Option<u64>| seconds.map_or("no limit".into(), |seconds| format!("{seconds} s"));
+    require(
+        fitting.iter().any(|way| way.allowance == allowance),
+        format!("{what} allows {}, and not {}", words(allowance), words(way.allowance)),
+    )?;
+    require(
+        key.as_ref() == state.key(&usage.content_id),
+        format!("{what} gave another key than the content's"),
+    )?;
+    require(told.assets.iter().all(|asset| asset.key.is_none()), "the ESF in CONSUME's answer has keys")?;
+    *state = way.charged(rendering.into());
+    Ok(allowance)
+}
+
+/// Sends CONSUME, checks all that it does, and brings `state` up to date. It gives the allowance, or `None` if the use
+/// was rightly denied.
+fn consume(
+    p: &mut Probe,
+    handle: Handle,
+    state: &mut Esf,
+    usage: &Usage,
+    rendering: u32,
+) -> Checked<Option<Option<u64>>> {
+    let what = format!("CONSUME {}", in_words(state, usage, rendering));
     let answer = p.attempt(&Request::Change(
         new_operation(),
         Change::Consume { handle, usage: usage.clone(), rendering },
     ))?;
-    let status = answer.as_ref().err().copied().unwrap_or(StatusWord::OK);
-    let decision = rules::decide(state, usage);
-    let mut fitting = vec![decision.clone().map_or_else(StatusWord::from, |_| StatusWord::OK)];
-    // An export with no target also matches none of the systems that the rights name.
-    let names_system = state.constraints().any(|constraint| matches!(constraint, Constraint::System { .. }));
-    if decision == Err(Denial::ExportNeedsSystem) && names_system {
-        fitting.push(Denial::OtherSystem.into());
-    }
-    require_status(&what, status, &fitting)?;
-
-    if let (Ok(best), Ok(Reply::Consumed { key, allowance, state: told })) = (decision, answer) {
-        let charged = |grant: &rules::Grant| rules::charge(state, grant, rendering.into());
-        let Some(grant) =
-            rules::grants(state, usage).into_iter().find(|grant| is_same_state(&charged(grant), &told))
-        else {
-            return Err(Stop::Broken(format!(
-                "{what} left {}, and not {}",
-                terms(&told),
-                terms(&charged(&best))
-            )));
-        };
-        let words =
-            |seconds: Option<u64>| seconds.map_or("no limit".into(), |seconds| format!("{seconds} s"));
-        require(
-            allowance == grant.allowance(),
-            format!("{what} allows {}, and not {}", words(allowance), words(grant.allowance())),
-        )?;
-        require(
-            key.as_ref() == state.key(&usage.content_id),
-            format!("{what} gave another key than the content's"),
-        )?;
-        require(told.assets.iter().all(|asset| asset.key.is_none()), "the ESF in CONSUME's answer has keys")?;
-        *state = charged(&grant);
-    }
-    p.has_state(&format!("after {what}"), handle, state)
+    let fitting =
+        if model::ways(state, usage).is_empty() { refusals(state, usage) } else { vec![StatusWord::OK] };
+    require_status(&what, answer.as_ref().err().copied().unwrap_or(StatusWord::OK), &fitting)?;
+    let allowance =
+        answer.ok().map(|reply| check_charge(&what, reply, state, usage, rendering)).transpose()?;
+    p.has_state(&format!("after {what}"), handle, state)?;
+    Ok(allowance)
 }
 
 pub(super) fn edge(p: &mut Probe, edge: &Edge) -> Checked {
     let mut state = p.rights_with(edge.permissions.clone());
     let handle = p.install(&state)?;
-    for (action, at, seconds) in &edge.tries {
-        let mut usage = usage_of(&state, *action);
-        usage.at = time(*at);
-        consume(p, handle, &mut state, &usage, *seconds)?;
+    // The table takes the cheapest permission, and a card may take any.
+    let mut has_had_a_choice = false;
+    for attempt in &edge.tries {
+        let mut usage = usage_of(&state, attempt.action);
+        usage.at = time(attempt.at);
+        has_had_a_choice |= model::ways(&state, &usage).len() > 1;
+        let found = consume(p, handle, &mut state, &usage, attempt.seconds)?
+            .map(|allowance| (allowance, left(&state)));
+        let written = attempt.expected.ok().map(|(allowance, left)| (allowance, left.to_vec()));
+        require(
+            has_had_a_choice || found == written,
+            format!("CONSUME came to {found:?}, and not {written:?}"),
+        )?;
     }
     Ok(())
 }
