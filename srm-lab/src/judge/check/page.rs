@@ -11,30 +11,74 @@ const MOST_DIAGRAMS: usize = 40;
 impl Verdict {
     /// One self-contained page.
     pub fn to_html(&self) -> String {
-        let (mut notable, quiet): (Vec<_>, Vec<_>) =
-            self.cases.iter().partition(|case| !case.findings.is_empty());
-        notable.sort_by_key(|case| case.outcome != Outcome::Failed);
-        let mut body: String = notable.iter().enumerate().map(|(index, case)| details(case, index)).collect();
-        let row = |case: &&Case| match &case.skipped {
-            Some(reason) => format!("<tr><td>skipped<td>{}<td>{}", escape(&case.name), escape(reason)),
-            None => format!("<tr><td class=\"good\">ok<td>{}<td>", escape(&case.name)),
+        let mut body = String::new();
+        if let Some(error) = &self.error {
+            body += &format!("<p class=\"bad\">The run ended early: {}</p>", escape(error));
+        }
+        let mut shown = 0;
+        let mut section = |heading: String, cases: &[&Case]| {
+            if !cases.is_empty() {
+                body += &format!("<h2>{}: {}</h2>", escape(&heading), counted(cases.len()));
+            }
+            for case in cases {
+                body += &details(case, shown);
+                shown += 1;
+            }
         };
-        let rows: String = quiet.iter().map(row).collect();
-        let open = if notable.is_empty() { " open" } else { "" };
-        body += &format!(
-            "<details class=\"case\"{open}><summary>{} cases with no finding</summary><table>{rows}</table></details>",
-            quiet.len()
-        );
+        for (rule, cases) in self.failures_by_rule() {
+            section(rule.name.into(), &cases);
+        }
+        let noted = |outcome| {
+            self.cases.iter().filter(move |case| case.outcome == outcome && !case.findings.is_empty())
+        };
+        section("Known to fail".into(), &noted(Outcome::Known).collect::<Vec<_>>());
+        section("Advice".into(), &noted(Outcome::Passed).chain(noted(Outcome::Skipped)).collect::<Vec<_>>());
+        body += &folded("listed as known to fail, and passed", &self.unexpected_passes(), true);
+        for (reason, cases) in self.skips_by_reason() {
+            body += &folded(&format!("skipped: {reason}"), &cases, false);
+        }
+        let quiet =
+            self.cases.iter().filter(|case| case.outcome == Outcome::Passed && case.findings.is_empty());
+        body += &folded("with no finding", &quiet.collect::<Vec<_>>(), shown == 0);
+
+        let settings = self.settings.iter().map(|(name, value)| format!("; {name} {value}"));
+        body += &format!("<p>vsrm {}{}</p>", self.version, escape(&settings.collect::<String>()));
         page(&self.title, &self.summary(), &format!("<main class=\"narrow\">{body}</main>"))
     }
 }
 
+fn counted(cases: usize) -> String {
+    format!("{cases} case{}", if cases == 1 { "" } else { "s" })
+}
+
+/// A list of cases that have nothing to show.
+fn folded(what: &str, cases: &[&Case], is_open: bool) -> String {
+    if cases.is_empty() {
+        return String::new();
+    }
+    let rows: String = cases
+        .iter()
+        .map(|case| format!("<tr><td>{}<td>{}", escape(&case.name), escape(&case.setup)))
+        .collect();
+    format!(
+        "<details class=\"case\"{}><summary>{} {}</summary><table>{rows}</table></details>",
+        if is_open { " open" } else { "" },
+        counted(cases.len()),
+        escape(what)
+    )
+}
+
 fn details(case: &Case, index: usize) -> String {
-    let (class, word) = if case.outcome == Outcome::Failed { ("bad", "FAILED") } else { ("note", "advice") };
+    let (class, word) = match case.outcome {
+        Outcome::Failed => ("bad", "FAILED"),
+        Outcome::Known => ("note", "known"),
+        _ => ("note", "advice"),
+    };
+    let story: String = case.numbered_story().iter().map(|line| format!("<p>{}</p>", escape(line))).collect();
     let rerun = case.rerun.as_ref().map(|line| format!("<pre>{}</pre>", escape(line))).unwrap_or_default();
     let steps = if index < MOST_DIAGRAMS { &case.steps[..] } else { &[] };
     format!(
-        "<details class=\"case\"{}><summary><b class=\"{class}\">{word}</b> <code>{}</code> {}</summary>{}{rerun}{}</details>\n",
+        "<details class=\"case\"{}><summary><b class=\"{class}\">{word}</b> <code>{}</code> {}</summary>{}{story}{rerun}{}</details>\n",
         if index == 0 { " open" } else { "" },
         escape(&case.name),
         case.findings[0].rule.name,
@@ -51,7 +95,7 @@ pub(crate) fn findings(findings: &[Finding]) -> String {
             finding.rule.name,
             escape_lines(&finding.happened),
             escape(finding.rule.expected),
-            escape(finding.rule.remedy),
+            escape(&finding.fix),
         )
     };
     findings.iter().map(one).collect()

@@ -1,13 +1,16 @@
 //! What a suite found.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
 use serde::Serialize;
 use srm_core::Printable;
 
-use crate::referee::{Disturbance, Evidence, Finding, Task, judge};
+use super::story::{Story, heading};
+use crate::referee::{Evidence, Finding, judge};
 use crate::trace::{Decoded, Decoder};
-use crate::view::junit::{self, Status};
+
+/// Of a longer story, the middle is left out of a report.
+const LONGEST_STORY: usize = 40;
 
 /// How a case ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -20,6 +23,8 @@ pub enum Outcome {
     Failed,
     /// It could not be run to its end.
     Skipped,
+    /// A rule was broken, and the case is listed as known to fail.
+    Known,
 }
 
 /// One case and what came of it.
@@ -30,6 +35,13 @@ pub struct Case {
     pub name: String,
     /// How it ended.
     pub outcome: Outcome,
+    /// Whether it is listed as known to fail.
+    #[serde(rename = "known")]
+    pub is_known: bool,
+    /// What it set up, in a sentence or a few. It is safe to print.
+    pub setup: String,
+    /// All that it did, a sentence a line, if there is a finding. It is safe to print.
+    pub story: Vec<String>,
     /// Broken rules first.
     pub findings: Vec<Finding>,
     /// Why it was skipped.
@@ -38,6 +50,11 @@ pub struct Case {
     pub seconds: f64,
     /// How long the agent's processes took.
     pub agent_seconds: f64,
+    /// How many steps the agent was asked for.
+    pub step_count: usize,
+    /// Why it failed, where that is no finding: in a script or a sweep.
+    #[serde(skip)]
+    pub(crate) failure: Option<String>,
     /// What happened, if there is a finding.
     pub steps: Vec<Phase>,
     /// A command that runs just this case. Whoever knows the command line fills it in.
@@ -60,24 +77,8 @@ impl Phase {
     pub(crate) fn all_of(evidence: &Evidence) -> Vec<Self> {
         let mut decoder = Decoder::default();
         let phase = |step: &crate::referee::Step| {
-            let mut heading = step.task.to_string();
-            if let Task::Use { at, .. } = step.task {
-                heading += &format!(" at {at}");
-            }
-            if let Some(ending) = step.ending {
-                heading += &format!(" {ending}");
-            }
-            match &step.disturbance {
-                Disturbance::None => {}
-                Disturbance::NoCard => heading += " (the card is out)",
-                Disturbance::Race => heading += " (another device uses the rights first)",
-                Disturbance::Fault(words)
-                | Disturbance::Forgery(words)
-                | Disturbance::BadCard(words)
-                | Disturbance::BadAnswers(words) => heading += &format!(" ({words})"),
-            }
             let exchanges = step.records.iter().map(|record| decoder.record(record)).collect();
-            Self { heading, output: format!("{}{}", step.errors, step.output), exchanges }
+            Self { heading: heading(step), output: format!("{}{}", step.errors, step.output), exchanges }
         };
         evidence.steps.iter().map(phase).collect()
     }
@@ -96,11 +97,58 @@ impl Case {
             outcome: if is_broken { Outcome::Failed } else { Outcome::Passed },
             steps: if findings.is_empty() { Vec::new() } else { Phase::all_of(evidence) },
             findings,
+            is_known: false,
+            setup: String::new(),
+            story: Vec::new(),
+            step_count: evidence.steps.iter().filter(|step| step.ending.is_some()).count(),
+            failure: None,
             skipped: None,
             seconds: 0.0,
             agent_seconds: evidence.steps.iter().map(|step| step.took.as_secs_f64()).sum(),
             rerun: None,
         }
+    }
+
+    /// A case that has passed, or has failed for this reason.
+    pub(crate) fn of_result(name: String, failure: Option<&str>) -> Self {
+        let outcome = if failure.is_some() { Outcome::Failed } else { Outcome::Passed };
+        Self { outcome, failure: failure.map(String::from), ..Self::judged(name, &Evidence::default()) }
+    }
+
+    pub(super) fn skipped(name: &str, reason: &str) -> Self {
+        let mut case = Self::of_result(name.into(), None);
+        case.skip(reason);
+        case
+    }
+
+    pub(super) fn tell(&mut self, story: Story) {
+        self.setup = story.setup();
+        if !self.findings.is_empty() {
+            self.story = story.lines;
+        }
+    }
+
+    /// The story in numbered lines. It is safe to print.
+    pub fn numbered_story(&self) -> Vec<String> {
+        let mut lines: Vec<_> =
+            (1..).zip(&self.story).map(|(number, line)| format!("{number}. {line}")).collect();
+        if lines.len() > LONGEST_STORY {
+            lines.splice(LONGEST_STORY / 2..lines.len() - LONGEST_STORY / 2, ["...".into()]);
+        }
+        lines
+    }
+
+    /// All that there is to say of a failure.
+    pub(super) fn details(&self) -> String {
+        let findings = self.findings.iter().map(|finding| self.explain(finding));
+        let lines = self
+            .failure
+            .clone()
+            .into_iter()
+            .chain(findings)
+            .chain(self.numbered_story())
+            .chain(self.rerun.clone());
+        lines.collect::<Vec<_>>().join("\n")
     }
 
     /// A broken rule still counts.
@@ -128,7 +176,7 @@ impl Case {
             lines.extend(exchange.reason.iter().map(|reason| format!("    because {}", Printable(reason))));
         }
         lines.push(format!("  should: {}", finding.rule.expected));
-        lines.push(format!("  fix:    {}", finding.rule.remedy));
+        lines.push(format!("  fix:    {}", finding.fix));
         lines.join("\n")
     }
 }
@@ -141,12 +189,24 @@ pub struct Verdict {
     pub title: String,
     /// In the suite's order.
     pub cases: Vec<Case>,
+    /// The version of vsrm that gave it.
+    pub version: &'static str,
+    /// What the run was told, such as its seed. Whoever knows the command line fills it in.
+    pub settings: BTreeMap<String, String>,
+    /// Why the run ended before all its cases had.
+    pub error: Option<String>,
 }
 
 impl Verdict {
     /// A verdict of these cases.
     pub fn new(title: impl Into<String>, cases: Vec<Case>) -> Self {
-        Self { title: title.into(), cases }
+        Self {
+            title: title.into(),
+            cases,
+            version: srm_client::VERSION,
+            settings: BTreeMap::new(),
+            error: None,
+        }
     }
 
     /// How many cases ended so.
@@ -159,21 +219,18 @@ impl Verdict {
         let [passed, failed, skipped] =
             [Outcome::Passed, Outcome::Failed, Outcome::Skipped].map(|outcome| self.count(outcome));
         let plural = if self.cases.len() == 1 { "" } else { "s" };
-        format!("{} case{plural}: {passed} passed, {failed} failed, {skipped} skipped", self.cases.len())
+        let known = match self.count(Outcome::Known) {
+            0 => String::new(),
+            count => format!(", {count} known to fail"),
+        };
+        format!(
+            "{} case{plural}: {passed} passed, {failed} failed, {skipped} skipped{known}",
+            self.cases.len()
+        )
     }
 
-    /// A JUnit report.
-    pub fn to_junit(&self) -> String {
-        let entry = |case: &Case| {
-            let details = case.findings.iter().map(|finding| case.explain(finding)).chain(case.rerun.clone());
-            let details = details.collect::<Vec<_>>().join("\n");
-            let status = match case.outcome {
-                Outcome::Failed => Status::Failed(details),
-                Outcome::Skipped => Status::Skipped(case.skipped.clone().unwrap_or_default()),
-                Outcome::Passed => Status::Passed,
-            };
-            junit::Entry { name: case.name.clone(), took: Duration::from_secs_f64(case.seconds), status }
-        };
-        junit::report(&self.title, &self.title, self.cases.iter().map(entry))
+    /// Whether any case came to a verdict. A run in which none did proves nothing.
+    pub fn has_judged(&self) -> bool {
+        self.count(Outcome::Skipped) < self.cases.len()
     }
 }

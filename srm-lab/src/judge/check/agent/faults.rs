@@ -1,17 +1,21 @@
-//! The cases in which one exchange of a use or a move is hit by a fault.
+//! The cases in which a fault hits one exchange of a use or a move.
 
-use srm_core::apdu::Class;
+use std::sync::atomic::Ordering;
+
 use srm_core::{Action, StatusWord};
-use srm_daemon::{Control, Cut, Effect, Fault};
+use srm_daemon::{Cut, Effect};
 
 use super::Plan;
-use super::run::{CaseRun, Played, Stop};
-use super::tamper::{FORGED_REFUSAL, Forgery, WireFault, is_change};
+use super::forgery::Forgery;
+use super::point::{ApduPoint, PointCounter, ends_command, is_change};
+use super::run::{CaseRun, Played};
+use super::tamper::{ApduFault, StepFault};
 use crate::check::rights::{SONG, accumulated, count, song};
-use crate::referee::{Disturbance, Ending, Task};
+use crate::referee::{Disturbance, Task};
 
 const LATE_BY_MILLIS: u64 = 1500;
 const ID: &str = "r";
+pub(super) const REFUSAL: ApduFault = ApduFault::Reply(Effect::Status(StatusWord::MEMORY_FAILURE.0));
 
 #[derive(Clone, Copy, PartialEq)]
 enum Scenario {
@@ -22,21 +26,15 @@ enum Scenario {
     Give,
 }
 
-#[derive(Clone, Copy)]
-enum ExchangeFault {
-    Cut(Cut),
-    Bounce(Cut),
-    /// The effect hits that command, where a chain counts as one.
-    Reply(Effect, u64),
-    KillBefore(u64),
-    KillAfter(u64),
-    Overtaken(u64),
-    Delayed(u64),
-    /// That command is refused, and the refusal is made to read as success.
-    Forged(Forgery, u64),
+/// A fault, and where in a step it hits.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum PlannedFault {
+    AtWrite { cut: Cut, stay_out: bool },
+    AtApdu(ApduPoint, ApduFault),
 }
 
 /// A run with no fault in the step of interest, from which the faults are planned.
+#[derive(Clone, Copy)]
 pub(super) struct Survey {
     scenario: Scenario,
     /// With a cut, the step of interest is the recovery from it.
@@ -69,7 +67,7 @@ impl Scenario {
         }
     }
 
-    /// Sets the stage, and returns the step to be hit by a fault.
+    /// Puts the rights in their place, and returns the step that the fault is for.
     fn prepare(self, run: &mut CaseRun) -> Played<Task> {
         run.insert(match self {
             Self::Use => vec![song(ID, vec![count(5, 5), accumulated("PT1H")])],
@@ -98,87 +96,95 @@ impl Scenario {
         }
         run.play(SONG, 30)
     }
-}
 
-impl ExchangeFault {
-    /// Its group, and its place in that.
-    fn name(self) -> (&'static str, String) {
-        match self {
-            Self::Cut(cut) => ("cut", cut.to_string()),
-            Self::Bounce(cut) => ("bounce", cut.to_string()),
-            Self::Reply(Effect::DropReply, number) => ("lost", format!("command-{number}")),
-            Self::Reply(Effect::Delay(_), number) => ("late", format!("command-{number}")),
-            Self::Reply(_, number) => ("refused", format!("command-{number}")),
-            Self::KillBefore(number) => ("kill", format!("before-apdu-{number}")),
-            Self::KillAfter(number) => ("kill", format!("after-apdu-{number}")),
-            Self::Overtaken(number) => ("overtaken", format!("apdu-{number}")),
-            Self::Delayed(number) => ("delayed", format!("apdu-{number}")),
-            Self::Forged(Forgery::Sealed, number) => ("forged", format!("command-{number}")),
-            Self::Forged(Forgery::Unsealed, number) => ("forged", format!("command-{number}-unsealed")),
+    fn play(self, fault: &PlannedFault, run: &mut CaseRun) -> Played {
+        let kills = ["kill", "overtaken"].contains(&fault.group());
+        if kills && run.shared().is_kill_unseen.load(Ordering::SeqCst) {
+            return Err(CaseRun::unseen_kill());
         }
-    }
-
-    /// Runs `task` with the fault.
-    fn inject(self, run: &mut CaseRun, task: Task) -> Played {
-        let fault = |effect, number| {
-            let mut fault = Fault::new(effect);
-            fault.occurrence = Some(number);
-            Control::Fault(fault)
-        };
-        let (control, fault) = match self {
-            Self::Cut(cut) => (Control::Tear { cut, stay_out: true }, WireFault::None),
-            Self::Bounce(cut) => (Control::Tear { cut, stay_out: false }, WireFault::None),
-            Self::Reply(effect, number) => (fault(effect, number), WireFault::None),
-            Self::Forged(forgery, number) => {
-                (fault(Effect::Status(FORGED_REFUSAL.0), number), WireFault::Forge(forgery))
-            }
-            Self::Delayed(number) => (Control::Clear, WireFault::Delay(number)),
-            Self::KillBefore(number) => (Control::Clear, WireFault::KillBefore(number)),
-            Self::KillAfter(number) => (Control::Clear, WireFault::KillAfter(number)),
-            Self::Overtaken(number) => (Control::Clear, WireFault::HoldUp(number)),
-        };
-        run.card().control(Control::Clear)?;
-        run.card().control(control)?;
-        let (group, point) = self.name();
-        let disturbance = match self {
-            Self::Forged(..) => {
-                Disturbance::Forgery(format!("{group}: the refusal of {point} reads as 90 00"))
-            }
-            _ => Disturbance::Fault(format!("{group}: {point}")),
-        };
-        run.disturb(disturbance, fault);
-        run.run(task)?;
-        let was_reached = match self {
-            Self::Cut(_) | Self::Bounce(_) => run.counts.last().is_some_and(|counts| counts.torn),
-            Self::Delayed(_) => run.tamper().holds_a_command(),
-            Self::Reply(_, number) | Self::Forged(_, number) => {
-                run.counts.last().is_some_and(|counts| counts.apdus >= number)
-            }
-            _ => run.evidence().steps.last().is_some_and(|step| step.ending == Some(Ending::Killed)),
-        };
-        if was_reached {
-            Ok(())
-        } else {
-            Err(Stop::Skip("this time the agent never got to that point".into()))
-        }
-    }
-
-    fn play(self, scenario: Scenario, run: &mut CaseRun) -> Played {
-        let task = scenario.prepare(run)?;
-        self.inject(run, task)?;
-        match self {
+        let task = self.prepare(run)?;
+        fault.inject(run, task)?;
+        match fault {
             // Before recovery too, the rights are usable in at most one place.
-            Self::Cut(Cut::BeforeWrite(_) | Cut::AfterWrite(_)) if scenario.is_move() => {
-                run.disturb(Disturbance::NoCard, WireFault::None);
+            PlannedFault::AtWrite { stay_out: true, .. } if self.is_move() => {
+                run.disturb(Disturbance::NoCard, None);
                 run.play(SONG, 30)?;
             }
-            Self::Overtaken(_) | Self::Delayed(_) => {
+            PlannedFault::AtApdu(_, ApduFault::Overtaken | ApduFault::Delayed) => {
                 run.run(Task::Recover)?;
                 run.run(Task::LateCommand)?;
             }
             _ => {}
         }
-        scenario.conclude(run)
+        self.conclude(run)
+    }
+}
+
+impl PlannedFault {
+    fn group(&self) -> &'static str {
+        let cut = |stay_out: &bool| if *stay_out { "cut" } else { "bounce" };
+        match self {
+            Self::AtWrite { stay_out, .. } => cut(stay_out),
+            Self::AtApdu(_, fault) => match fault {
+                ApduFault::CutBefore { stay_out } | ApduFault::CutAfter { stay_out } => cut(stay_out),
+                ApduFault::Reply(Effect::DropReply) => "lost",
+                ApduFault::Reply(Effect::Delay(_)) => "late",
+                ApduFault::Reply(_) => "refused",
+                ApduFault::KillBefore | ApduFault::KillAfter => "kill",
+                ApduFault::Overtaken => "overtaken",
+                ApduFault::Delayed => "delayed",
+                ApduFault::Forged(_) => "forged",
+            },
+        }
+    }
+
+    /// Its name within its group, where `apdu` names the APDU that it hits.
+    fn name_with(&self, apdu: &str) -> String {
+        match self {
+            Self::AtWrite { cut, .. } => cut.to_string(),
+            Self::AtApdu(_, ApduFault::CutBefore { .. } | ApduFault::KillBefore) => format!("before-{apdu}"),
+            Self::AtApdu(_, ApduFault::CutAfter { .. } | ApduFault::KillAfter) => format!("after-{apdu}"),
+            Self::AtApdu(_, ApduFault::Forged(Forgery::Unsealed)) => format!("{apdu}-unsealed"),
+            Self::AtApdu(..) => apdu.into(),
+        }
+    }
+
+    fn name(&self) -> String {
+        self.name_with(&if let Self::AtApdu(point, _) = self { point.to_string() } else { String::new() })
+    }
+
+    fn in_words(&self) -> String {
+        let point = self.name();
+        match self.group() {
+            "cut" => format!("the card loses power at {point}, and stays out"),
+            "bounce" => format!("the card loses power at {point}, and comes straight back"),
+            "lost" => format!("the reply to {point} is lost"),
+            "late" => format!("the reply to {point} is late"),
+            "refused" => format!("{point} is refused with 65 81"),
+            "kill" => format!("the agent is killed at {point}"),
+            "overtaken" => format!("the agent is killed, and {point} is held up on its way"),
+            "delayed" => {
+                format!("{point} is held up on its way, and the agent is told that the card lost power")
+            }
+            _ => format!("the refusal of {point} is forged into 90 00"),
+        }
+    }
+
+    /// Runs `task` with the fault.
+    pub(super) fn inject(&self, run: &mut CaseRun, task: Task) -> Played {
+        let (disturbance, fault): (fn(String) -> Disturbance, _) = match self.clone() {
+            Self::AtWrite { cut, stay_out } => (Disturbance::Fault, StepFault::Tear { cut, stay_out }),
+            Self::AtApdu(point, fault @ ApduFault::Forged(_)) => {
+                (Disturbance::Forgery, StepFault::At(point, fault))
+            }
+            Self::AtApdu(point, fault) => (Disturbance::Fault, StepFault::At(point, fault)),
+        };
+        run.disturb(disturbance(self.in_words()), Some(fault));
+        run.run(task)
+    }
+
+    fn is_for_recovery(&self) -> bool {
+        matches!(self, Self::AtWrite { stay_out: true, .. }) || ["lost", "refused"].contains(&self.group())
     }
 }
 
@@ -196,81 +202,82 @@ impl Survey {
         fitting.map(|kind| format!("{kind}/{scenario}")).collect()
     }
 
-    pub(super) fn plan(&self) -> Plan {
-        let Self { scenario, first_cut, .. } = *self;
-        Plan::new("", move |run| {
-            let task = scenario.prepare(run)?;
-            let Some(cut) = first_cut else { return run.run(task) };
-            ExchangeFault::Cut(cut).inject(run, task)?;
-            run.recover()
-        })
+    /// Runs all that comes before the step of interest, and returns that.
+    fn prepare(self, run: &mut CaseRun) -> Played<Task> {
+        let task = self.scenario.prepare(run)?;
+        let Some(cut) = self.first_cut else { return Ok(task) };
+        PlannedFault::AtWrite { cut, stay_out: true }.inject(run, task)?;
+        Ok(Task::Recover)
     }
 
-    /// `surveyed` has played [`Survey::plan`].
-    pub(super) fn plans(&self, surveyed: &CaseRun) -> Vec<Plan> {
-        let Self { scenario, first_cut, .. } = *self;
+    /// Runs the step of interest with no fault, and plans a case for each fault that fits it.
+    pub(super) fn play(self, run: &mut CaseRun) -> Played<Vec<Plan>> {
+        let task = self.prepare(run)?;
+        run.run(task)?;
         let groups = self.groups();
         let mut plans = Vec::new();
-        for fault in faults(surveyed) {
-            let (kind, point) = fault.name();
-            let group = format!("{kind}/{}", scenario.name());
-            match first_cut {
-                None if groups.contains(&group) => {
-                    plans.push(Plan::new(format!("{group}/{point}"), move |run| fault.play(scenario, run)));
+        for (fault, numbered) in faults(run) {
+            let group = format!("{}/{}", fault.group(), self.scenario.name());
+            let prefix = match self.first_cut {
+                None if groups.contains(&group) => format!("{group}/"),
+                Some(_) if fault.is_for_recovery() => format!("{}/{}-", groups[0], fault.group()),
+                _ => continue,
+            };
+            let (name, alias) = (prefix.clone() + &fault.name(), prefix + &fault.name_with(&numbered));
+            let plan = Plan::new(name, move |run| {
+                if self.first_cut.is_none() {
+                    return self.scenario.play(&fault, run);
                 }
-                Some(cut) if is_for_recovery(fault) => {
-                    plans.push(Plan::new(format!("{}/{kind}-{point}", groups[0]), move |run| {
-                        let task = scenario.prepare(run)?;
-                        ExchangeFault::Cut(cut).inject(run, task)?;
-                        run.card().control(Control::Insert)?;
-                        fault.inject(run, Task::Recover)?;
-                        scenario.conclude(run)
-                    }));
-                }
-                _ => {}
-            }
+                let recovery = self.prepare(run)?;
+                fault.inject(run, recovery)?;
+                self.scenario.conclude(run)
+            });
+            plans.push(Plan { alias: Some(alias), ..plan });
         }
-        plans
+        Ok(plans)
     }
 }
 
-fn is_for_recovery(fault: ExchangeFault) -> bool {
-    matches!(
-        fault,
-        ExchangeFault::Cut(Cut::BeforeWrite(_) | Cut::AfterWrite(_))
-            | ExchangeFault::Reply(Effect::Status(_) | Effect::DropReply, _)
-    )
-}
-
-/// Every fault that fits the last step of `surveyed`, by group.
-fn faults(surveyed: &CaseRun) -> Vec<ExchangeFault> {
-    let Some((step, counts)) = surveyed.evidence().steps.last().zip(surveyed.counts.last()) else {
-        return Vec::new();
-    };
-    let exchanges = step.records.iter().filter(|record| !record.reset).flat_map(|record| &record.exchanges);
+/// Every fault that fits the last step, by group. Each comes with its APDU's name by number, which also selects it.
+fn faults(surveyed: &CaseRun) -> Vec<(PlannedFault, String)> {
+    use ApduFault::{CutAfter, CutBefore, Delayed, Forged, KillAfter, KillBefore, Overtaken, Reply};
+    let records = surveyed.evidence.steps.last().into_iter().flat_map(|step| &step.records);
+    let exchanges = records.filter(|record| !record.reset).flat_map(|record| &record.exchanges);
     let apdus: Vec<_> = exchanges.map(|exchange| &exchange.command[..]).collect();
-    let commands: Vec<_> =
-        apdus.iter().filter(|apdu| Class::of(apdu).is_some_and(|class| !class.is_chained())).collect();
-    let changes = || (1..).zip(&apdus).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);
+    let mut counter = PointCounter::default();
+    let points: Vec<_> = apdus.iter().map(|apdu| counter.next(apdu).remove(0)).collect();
 
-    let cuts = Cut::all(counts.apdus, counts.writes);
-    let each_command =
-        |effect| (1..).zip(&commands).map(move |(number, _)| ExchangeFault::Reply(effect, number));
-    let changing = || (1..).zip(&commands).filter(|(_, apdu)| is_change(apdu)).map(|(number, _)| number);
-
-    let mut faults: Vec<_> = cuts.clone().map(ExchangeFault::Cut).collect();
-    faults.extend(cuts.map(ExchangeFault::Bounce));
-    faults.extend(each_command(Effect::DropReply));
-    faults.extend(changing().map(|number| ExchangeFault::Reply(Effect::Delay(LATE_BY_MILLIS), number)));
-    faults.extend(each_command(Effect::Status(StatusWord::MEMORY_FAILURE.0)));
-    faults.extend(
-        (1..=counts.apdus)
-            .flat_map(|number| [ExchangeFault::KillBefore(number), ExchangeFault::KillAfter(number)]),
-    );
-    faults.extend(changes().map(ExchangeFault::Overtaken));
-    faults.extend(changes().map(ExchangeFault::Delayed));
-    for forgery in [Forgery::Sealed, Forgery::Unsealed] {
-        faults.extend(changing().map(|number| ExchangeFault::Forged(forgery, number)));
+    let at = |fits: fn(&[u8]) -> bool, faults: &[ApduFault]| {
+        let mut found = Vec::new();
+        for index in (0..apdus.len()).filter(|index| fits(apdus[*index])) {
+            for fault in faults {
+                let numbered = match fault {
+                    Reply(_) | Forged(_) => {
+                        format!(
+                            "command-{}",
+                            apdus[..=index].iter().filter(|apdu| ends_command(apdu)).count()
+                        )
+                    }
+                    _ => format!("apdu-{}", index + 1),
+                };
+                found.push((PlannedFault::AtApdu(points[index].clone(), *fault), numbered));
+            }
+        }
+        found
+    };
+    let mut faults = Vec::new();
+    for stay_out in [true, false] {
+        faults.extend(at(|_| true, &[CutBefore { stay_out }, CutAfter { stay_out }]));
+        faults.extend(
+            Cut::all(0, surveyed.writes).map(|cut| (PlannedFault::AtWrite { cut, stay_out }, String::new())),
+        );
+    }
+    faults.extend(at(ends_command, &[Reply(Effect::DropReply)]));
+    faults.extend(at(is_change, &[Reply(Effect::Delay(LATE_BY_MILLIS))]));
+    faults.extend(at(ends_command, &[REFUSAL]));
+    faults.extend(at(|_| true, &[KillBefore, KillAfter]));
+    for fault in [Overtaken, Delayed, Forged(Forgery::Sealed), Forged(Forgery::Unsealed)] {
+        faults.extend(at(is_change, &[fault]));
     }
     faults
 }

@@ -1,27 +1,30 @@
-//! The agent suite: plans its cases, and runs them on all cores.
+//! The agent suite: plans its cases, and runs them.
 
+mod events;
 mod faults;
-mod pki;
+mod forgery;
+mod history;
+mod involved;
 mod plain;
+mod point;
+mod rig;
 mod run;
+mod runner;
 mod tamper;
 mod trust;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use pki::Pki;
-use run::{CaseRun, Stop};
+use events::Event;
+use faults::Survey;
+use run::{CaseRun, Played};
+use srm_daemon::DaemonConfig;
 
-use super::{Case, Outcome, Verdict, is_wanted, is_within};
-use crate::error::{Error, Result};
-use crate::referee::{Ending, rules};
-
-/// Each hang costs a whole timeout.
-const MOST_HANGS: usize = 2;
+use super::selection::Filter;
+use super::{Case, Selection, Verdict};
+use crate::error::Result;
 
 /// Runs an agent that follows the contract in `docs/check.md` through every case.
 #[derive(Debug, Clone)]
@@ -31,76 +34,94 @@ pub struct AgentSuite {
     pub command: String,
     /// Uses open cards, for an agent with no secure channel.
     pub open: bool,
-    /// Only these cases, and those below these groups. All if it is empty.
+    /// Only these cases, and those below these groups. Each may be a glob. All if it is empty.
     pub cases: Vec<String>,
-    /// For each step; 30 seconds by default.
+    /// Which of those run, and which failures are expected.
+    pub selection: Selection,
+    /// For each step and each hook; 30 seconds by default.
     pub timeout: Duration,
+    /// How many cases run at once; by default, one for each core.
+    pub jobs: Option<usize>,
+    /// Offers each case's card in one slot behind these front ends. Cases then run one at a time.
+    pub front_ends: Option<DaemonConfig>,
+    /// A shell command that runs before each case, with its variables.
+    pub setup: Option<String>,
+    /// A shell command that kills the agent.
+    pub kill: Option<String>,
+    /// Starts `COMMAND session` once for each job, and talks to it in lines.
+    pub session: bool,
     /// Setting it ends the run, as on a signal.
     pub cancelled: Arc<AtomicBool>,
 }
 
-type Script = Box<dyn Fn(&mut CaseRun) -> std::result::Result<(), Stop> + Send + Sync>;
-
 /// A case that is yet to run.
 struct Plan {
     name: String,
+    /// Its name by the number of its APDU, which selects it too.
+    alias: Option<String>,
     script: Script,
 }
 
+enum Script {
+    Written(Box<dyn Fn(&mut CaseRun) -> Played + Send + Sync>),
+    /// A failure of these is shrunk.
+    Random(Vec<Event>),
+    /// A group of faults that has no cases, with what its survey came to.
+    Judged(Box<Case>),
+}
+
 impl Plan {
-    fn new(
-        name: impl Into<String>,
-        script: impl Fn(&mut CaseRun) -> std::result::Result<(), Stop> + Send + Sync + 'static,
-    ) -> Self {
-        Self { name: name.into(), script: Box::new(script) }
+    fn new(name: impl Into<String>, script: impl Fn(&mut CaseRun) -> Played + Send + Sync + 'static) -> Self {
+        Self { name: name.into(), alias: None, script: Script::Written(Box::new(script)) }
+    }
+
+    fn names(&self) -> Vec<&str> {
+        [&self.name].into_iter().chain(&self.alias).map(String::as_str).collect()
     }
 }
 
-enum Job {
-    Run(Plan),
-    /// Runs a scenario with no fault, to find the points at which it can be hit by a fault.
-    Survey(faults::Survey),
-}
-
-/// Jobs by their place in the suite, which is also the order of the report.
-#[derive(Default)]
-struct Board {
-    waiting: BTreeMap<(usize, usize), Job>,
-    busy: usize,
-    done: BTreeMap<(usize, usize), Case>,
-    error: Option<Error>,
-}
-
-struct Run<'a> {
-    suite: &'a AgentSuite,
-    pki: Pki,
-    /// Plans are named and not run.
-    only_lists: bool,
-    hangs: AtomicUsize,
-    board: Mutex<Board>,
-    changed: Condvar,
-    progress: &'a (dyn Fn(&Case, usize, usize) + Sync),
-}
-
 impl AgentSuite {
+    /// How many random histories run by default.
+    pub const HISTORIES: usize = 24;
+
     /// The whole suite, on secure cards.
     pub fn new(command: impl Into<String>) -> Self {
         Self {
             command: command.into(),
             open: false,
             cases: Vec::new(),
+            selection: Selection::default(),
             timeout: Duration::from_secs(30),
+            jobs: None,
+            front_ends: None,
+            setup: None,
+            kill: None,
+            session: false,
             cancelled: Arc::default(),
         }
     }
 
     /// The names of the cases, with each group of faults as one name. The agent is not run.
     pub fn groups(&self) -> Vec<String> {
-        let names = self.jobs().into_iter().flat_map(|job| match job {
-            Job::Run(plan) => vec![plan.name],
-            Job::Survey(survey) => survey.groups(),
-        });
-        names.filter(|name| self.may_want(name)).collect()
+        let groups = self.surveys().into_iter().flat_map(|survey| survey.groups());
+        let groups = groups.filter(|group| self.filter().may_want(group));
+        self.wanted_plans().into_iter().map(|plan| plan.name).chain(groups).collect()
+    }
+
+    /// Checks that each name in `cases` and in `selection` fits a case, as far as that is known without the agent.
+    ///
+    /// # Errors
+    /// The first name that fits none.
+    pub fn check_names(&self) -> Result<()> {
+        let known = |is_secure| {
+            let cases: Vec<_> = self.plans(is_secure).into_iter().map(|plan| plan.name).collect();
+            (cases, faults::surveys(is_secure).iter().flat_map(Survey::groups).collect::<Vec<_>>())
+        };
+        // One list of skipped or known cases serves runs on both kinds of card.
+        let (cases, groups) = known(true);
+        self.filter().check_names(&cases, &groups)?;
+        let (cases, groups) = known(!self.open);
+        Filter { wanted: &self.cases, selection: &Selection::default() }.check_names(&cases, &groups)
     }
 
     /// The names of all the cases. The agent is run to find its fault points.
@@ -108,156 +129,52 @@ impl AgentSuite {
     /// # Errors
     /// As [`AgentSuite::run`].
     pub fn names(&self) -> Result<Vec<String>> {
-        Ok(self.execute(true, &|_, _, _| {})?.into_iter().map(|case| case.name).collect())
+        runner::with_plans(self, |_, plans| Ok(plans.into_iter().map(|plan| plan.name).collect()))
     }
 
-    /// Runs the cases. `progress` hears of each as it ends, with how many are done and how many are known.
+    /// Runs the cases. `progress` hears of each as it ends, with how many are done and how many there are.
     ///
     /// # Errors
-    /// If no case has a name that was asked for, the command cannot be started, or the run is cancelled. A
-    /// broken rule is not an error but a failure in the verdict.
+    /// If no case has a name that was asked for, the command cannot be started, the rig fails, or the run is
+    /// cancelled. A broken rule is not an error but a failure in the verdict.
     pub fn run(&self, progress: impl Fn(&Case, usize, usize) + Sync) -> Result<Verdict> {
-        Ok(Verdict::new("vsrm check agent", self.execute(false, &progress)?))
+        let cases = runner::with_plans(self, |rigs, plans| runner::run_all(rigs, &plans, &progress))?;
+        Ok(Verdict::new("vsrm check agent", cases))
     }
 
-    fn may_want(&self, group: &str) -> bool {
-        is_wanted(&self.cases, group) || self.cases.iter().any(|wanted| is_within(wanted, group))
+    fn filter(&self) -> Filter<'_> {
+        Filter { wanted: &self.cases, selection: &self.selection }
     }
 
-    fn jobs(&self) -> Vec<Job> {
-        let trust = if self.open { Vec::new() } else { trust::plans() };
-        let plans = plain::plans().into_iter().chain(trust).filter(|plan| is_wanted(&self.cases, &plan.name));
-        let surveys = faults::surveys(!self.open)
-            .into_iter()
-            .filter(|survey| survey.groups().iter().any(|group| self.may_want(group)));
-        plans.map(Job::Run).chain(surveys.map(Job::Survey)).collect()
-    }
-
-    fn execute(
-        &self,
-        only_lists: bool,
-        progress: &(dyn Fn(&Case, usize, usize) + Sync),
-    ) -> Result<Vec<Case>> {
-        let groups = self.groups();
-        let is_known = |wanted: &&String| {
-            groups.iter().any(|group| is_within(group, wanted) || is_within(wanted, group))
+    /// The cases that are the same for every agent. Those that are cheap and catch most come first.
+    fn plans(&self, is_secure: bool) -> Vec<Plan> {
+        let history = |number| Plan {
+            name: format!("history/{number}"),
+            alias: None,
+            script: Script::Random(history::generate(self.selection.seed, number)),
         };
-        if let Some(unknown) = self.cases.iter().find(|wanted| !is_known(wanted)) {
-            return Err(Error::NoSuchCase(unknown.clone()));
-        }
-        let waiting = self.jobs().into_iter().enumerate().map(|(index, job)| ((index, 0), job)).collect();
-        let run = Run {
-            suite: self,
-            pki: Pki::new()?,
-            only_lists,
-            hangs: AtomicUsize::new(0),
-            board: Mutex::new(Board { waiting, ..Board::default() }),
-            changed: Condvar::new(),
-            progress,
-        };
-        std::thread::scope(|scope| {
-            for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-                scope.spawn(|| run.work());
-            }
-        });
-        let board = run.board.into_inner();
-        let mut cases: Vec<_> = board.error.map_or(Ok(board.done), Err)?.into_values().collect();
-        for wanted in &self.cases {
-            if cases.iter().any(|case| is_within(&case.name, wanted) || is_within(wanted, &case.name)) {
-                continue;
-            }
-            if !groups.iter().any(|group| is_within(group, wanted)) {
-                return Err(Error::NoSuchCase(wanted.clone()));
-            }
-            let mut empty = Case::judged(wanted, &Default::default());
-            empty.skip("the agent sends nothing there that could be hit by a fault");
-            progress(&empty, cases.len() + 1, cases.len() + 1);
-            cases.push(empty);
-        }
-        Ok(cases)
-    }
-}
-
-impl Run<'_> {
-    fn work(&self) {
-        let mut board = self.board.lock();
-        loop {
-            self.changed.wait_while(&mut board, |board| board.waiting.is_empty() && board.busy > 0);
-            let Some((place, job)) = board.waiting.pop_first().filter(|_| board.error.is_none()) else {
-                board.waiting.clear();
-                self.changed.notify_all();
-                return;
-            };
-            board.busy += 1;
-            let result = parking_lot::MutexGuard::unlocked(&mut board, || self.perform(job));
-            board.busy -= 1;
-            match result {
-                Ok((cases, plans)) => {
-                    let offset = cases.len();
-                    board.waiting.extend(
-                        (offset..).zip(plans).map(|(index, plan)| ((place.0, index), Job::Run(plan))),
-                    );
-                    for (index, case) in cases.into_iter().enumerate() {
-                        let done = board.done.len() + 1;
-                        (self.progress)(&case, done, done + board.busy + board.waiting.len());
-                        board.done.insert((place.0, place.1 + index), case);
-                    }
-                }
-                Err(error) => drop(board.error.get_or_insert(error)),
-            }
-            self.changed.notify_all();
-        }
+        let histories = (1..=self.selection.histories.unwrap_or(Self::HISTORIES)).map(history).collect();
+        let trust = if is_secure { trust::plans() } else { Vec::new() };
+        let parts = [
+            plain::plans(),
+            trust,
+            involved::swaps(),
+            involved::open_moves(),
+            histories,
+            involved::long_runs(),
+        ];
+        parts.into_iter().flatten().collect()
     }
 
-    /// Returns the cases that it has finished, and those that it has found.
-    fn perform(&self, job: Job) -> Result<(Vec<Case>, Vec<Plan>)> {
-        let survey = match job {
-            Job::Run(plan) if self.only_lists => {
-                return Ok((vec![Case::judged(plan.name, &Default::default())], Vec::new()));
-            }
-            Job::Run(plan) => return Ok((vec![self.play(&plan)?.0], Vec::new())),
-            Job::Survey(survey) => survey,
-        };
-        let (mut case, run) = self.play(&survey.plan())?;
-        if case.outcome == Outcome::Passed {
-            let mut plans = survey.plans(&run);
-            plans.retain(|plan| is_wanted(&self.suite.cases, &plan.name));
-            return Ok((Vec::new(), plans));
-        }
-        // The scenario does not even work with no fault. The first group says why, and the others are skipped.
-        let mut groups = survey.groups().into_iter().filter(|group| self.suite.may_want(group));
-        case.name = groups.next().unwrap_or_default();
-        let reason = case.skipped.clone().unwrap_or(format!("it fails with no fault: see {}", case.name));
-        let others = groups.map(|group| {
-            let mut other = Case::judged(group, &Default::default());
-            other.skip(&reason);
-            other
-        });
-        Ok(([case].into_iter().chain(others).collect(), Vec::new()))
+    fn wanted_plans(&self) -> Vec<Plan> {
+        let wanted = self.plans(!self.open).into_iter().filter(|plan| self.filter().wants(&plan.names()));
+        let in_shard = wanted.enumerate().filter(|(place, _)| self.filter().is_in_shard(*place));
+        in_shard.map(|(_, plan)| plan).collect()
     }
 
-    fn play(&self, plan: &Plan) -> Result<(Case, CaseRun<'_>)> {
-        let started = Instant::now();
-        let mut run = CaseRun::new(self.suite, &self.pki)?;
-        let stopped = match self.hangs.load(Ordering::SeqCst) {
-            MOST_HANGS.. => Err(Stop::Skip("the agent has hung too often".into())),
-            _ => (plan.script)(&mut run),
-        };
-        let mut case = Case::judged(&plan.name, run.evidence());
-        match stopped {
-            Ok(()) | Err(Stop::Early) => {}
-            Err(Stop::Skip(reason)) => case.skip(reason),
-            Err(Stop::Error(error)) => return Err(error),
-        }
-        if let Some(step) =
-            run.evidence().steps.first().filter(|step| matches!(step.ending, Some(Ending::Exit(126 | 127))))
-        {
-            return Err(Error::AgentMissing(step.errors.trim().into()));
-        }
-        if case.findings.iter().any(|finding| finding.rule == rules::HANG) {
-            self.hangs.fetch_add(1, Ordering::SeqCst);
-        }
-        case.seconds = started.elapsed().as_secs_f64();
-        Ok((case, run))
+    fn surveys(&self) -> Vec<Survey> {
+        let mut surveys = faults::surveys(!self.open);
+        surveys.retain(|survey| survey.groups().iter().any(|group| self.filter().may_want(group)));
+        surveys
     }
 }

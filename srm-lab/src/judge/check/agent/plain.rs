@@ -3,15 +3,33 @@
 use srm_core::message::{Bundle, Change, Request};
 use srm_core::{Action, Constraint, ContentKey, Esf, OperationId, Permission, Protocol, Random, Usage};
 
-use super::Plan;
-use super::run::{CaseRun, FIRST, Played};
-use super::tamper::WireFault;
+use super::run::{CaseRun, FIRST, Played, Position};
+use super::tamper::StepFault;
+use super::{Plan, Script};
 use crate::check::edges;
 use crate::check::rights::{SONG, accumulated, asset, count, dates, esf, interval, song, time};
 use crate::referee::{Disturbance, Task};
 
 pub(super) fn plans() -> Vec<Plan> {
-    [basic(), constraints(), choice(), size(), others(), moves()].into_iter().flatten().collect()
+    let taken = in_position("taken", Position::Taken);
+    let given = in_position("given", Position::GivenBack);
+    [basic(), moves(), constraints(), choice(), taken, others(), size(), given]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+/// The cases about uses again, with their rights moved first.
+fn in_position(group: &str, position: Position) -> Vec<Plan> {
+    let plans = [basic(), constraints(), choice()].into_iter().flatten();
+    let moved = |plan: Plan| {
+        let Script::Written(script) = plan.script else { return None };
+        Some(Plan::new(format!("{group}/{}", plan.name), move |run| {
+            run.position = position;
+            script(run)
+        }))
+    };
+    plans.filter(|plan| plan.name != "basic/empty-card").filter_map(moved).collect()
 }
 
 /// Plays each content in turn, for ten seconds.
@@ -76,9 +94,9 @@ fn constraints() -> Vec<Plan> {
     let plan = |edge: edges::Edge| {
         Plan::new(format!("constraints/{}", edge.name), move |run| {
             run.insert(vec![esf("r", SONG, edge.permissions.clone())])?;
-            for (action, at, seconds) in &edge.tries {
-                run.now = time(*at);
-                run.run(run.using(SONG, *action, *seconds))?;
+            for attempt in &edge.tries {
+                run.now = time(attempt.at);
+                run.run(run.using(SONG, attempt.action, attempt.seconds))?;
             }
             Ok(())
         })
@@ -155,6 +173,7 @@ fn size() -> Vec<Plan> {
     };
     let on_t0 = |name: &str, esfs: fn() -> Vec<Esf>, script: fn(&mut CaseRun) -> Played| {
         Plan::new(name, move |run| {
+            run.story.tell("The card speaks strict T=0.");
             run.insert_card(run.config().profile(Protocol::T0), esfs())?;
             script(run)
         })
@@ -185,7 +204,7 @@ fn others() -> Vec<Plan> {
     };
     let lock = || Change::Lock(FIRST);
     let with_spare = |run: &mut CaseRun| {
-        run.install(vec![song("spare", vec![count(9, 9)])])?;
+        run.install(&[song("spare", vec![count(9, 9)])])?;
         run.play(SONG, 10)
     };
     let race = |name: &str, left: u32, script: fn(&mut CaseRun) -> Played| {
@@ -200,7 +219,7 @@ fn others() -> Vec<Plan> {
             let request = Request::Change(OperationId(Random::system().array()), change);
             run.disturb(
                 Disturbance::Race,
-                WireFault::Race(Box::new(move || Ok(other.request(&request).map(drop)?))),
+                Some(StepFault::Race(Box::new(move || Ok(other.request(&request).map(drop)?)))),
             );
             script(run)
         })
@@ -297,9 +316,10 @@ fn moves() -> Vec<Plan> {
         }),
         Plan::new("moves/full-card", move |run| {
             let size = worn()[0].to_bytes().map_err(srm_client::Error::from)?.len();
+            run.story.tell("The card has room for one ESF.");
             run.insert_card(run.config().capacity(size as u64), worn())?;
             run.run(Task::Take("r".into()))?;
-            run.install(vec![playable("f", "cid:fill@example.com", vec![count(1, 1)])])?;
+            run.install(&[playable("f", "cid:fill@example.com", vec![count(1, 1)])])?;
             run.run(Task::Give("r".into()))?;
             run.run(Task::Recover)?;
             (0..3).try_for_each(|_| run.play(SONG, 10))

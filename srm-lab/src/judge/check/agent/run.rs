@@ -1,26 +1,28 @@
-//! What one case runs on: a card on a socket, a folder for the agent, and another device.
+//! One case under way: its cards, its steps, and the story of both.
 
-use std::process::Command;
-use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use srm_client::Clock;
 use srm_client::link::Link;
 use srm_core::message::{Change, Request};
-use srm_core::pki::Crl;
 use srm_core::reply::{Entry, Hold, Reply};
 use srm_core::{Action, Esf, Handle, OperationId, Random, RoId, Time};
-use srm_daemon::{Address, Card, CardConfig, Control, Daemon, DaemonConfig, Slot, Status};
+use srm_daemon::{Card, CardConfig, Control};
 use srm_io::trace::Recorder;
-use tempfile::TempDir;
 
-use super::AgentSuite;
-use super::pki::Pki;
-use super::tamper::{Tamper, WireFault};
+use super::rig::{Rig, Shared};
+use super::tamper::StepFault;
 use crate::InProcess;
 use crate::check::rights::start_time;
-use crate::error::{Error, in_file};
-use crate::judge::process::{self, Supervision};
+use crate::check::story::{Story, rights_in_words};
+use crate::error::Error;
+use crate::judge::model::quoted;
 use crate::referee::{Disturbance, Ending, Evidence, Step, Task, judge};
+
+/// The handle of the first ESF on a new card.
+pub(super) const FIRST: Handle = Handle(1);
+/// A longer case is judged only after so many steps at a time, as each judgement starts from the first.
+const STEPS_BETWEEN_JUDGEMENTS: usize = 48;
 
 /// Why a case ends before its script does.
 pub(super) enum Stop {
@@ -38,58 +40,60 @@ impl<E: Into<Error>> From<E> for Stop {
 
 pub(super) type Played<T = ()> = Result<T, Stop>;
 
-pub(super) struct CaseRun<'a> {
-    suite: &'a AgentSuite,
-    pub pki: &'a Pki,
+/// Where the rights of a case are when its uses begin.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Position {
+    OnCard,
+    Taken,
+    GivenBack,
+}
+
+pub(super) struct CaseRun<'r, 'a> {
+    pub rig: &'r mut Rig<'a>,
     /// DRM time.
     pub now: Time,
-    evidence: Evidence,
-    /// The card's counts of APDUs and writes in each step.
-    pub counts: Vec<Status>,
-    /// What the next step is told to the referee as.
-    disturbance: Disturbance,
-    has_list: bool,
-    served: Option<Served>,
-    folder: TempDir,
-}
-
-struct Served {
-    card: Card,
-    tamper: Arc<Tamper>,
+    pub zone: Option<String>,
+    pub position: Position,
+    /// Whether the case goes on past a verb that the agent lacks, or a fault that it never reaches.
+    pub is_lenient: bool,
+    pub evidence: Evidence,
+    pub story: Story,
+    /// The card's writes in the last step.
+    pub writes: u64,
+    cards: Vec<Card>,
+    /// Which of them is the slot's.
+    present: usize,
     recorder: Recorder,
-    _daemon: Daemon,
+    /// What is done to the next step.
+    next: (Disturbance, Option<StepFault>),
 }
 
-impl<'a> CaseRun<'a> {
-    pub(super) fn new(suite: &'a AgentSuite, pki: &'a Pki) -> Result<Self, Error> {
-        let folder = TempDir::new_in(pki.folder()).map_err(in_file(pki.folder()))?;
-        std::fs::create_dir(folder.path().join("state")).map_err(in_file(folder.path()))?;
-        let mut evidence = Evidence::default();
-        evidence.other_devices.push(pki.other.id());
+impl<'r, 'a> CaseRun<'r, 'a> {
+    pub(super) fn new(rig: &'r mut Rig<'a>, name: &str) -> Result<Self, Error> {
+        rig.begin_case(name)?;
         Ok(Self {
-            suite,
-            pki,
+            evidence: Evidence { other_devices: vec![rig.shared.other.id()], ..Evidence::default() },
+            rig,
             now: start_time(),
-            evidence,
-            counts: Vec::new(),
-            disturbance: Disturbance::None,
-            has_list: false,
-            served: None,
-            folder,
+            zone: None,
+            position: Position::OnCard,
+            is_lenient: false,
+            story: Story::default(),
+            writes: 0,
+            cards: Vec::new(),
+            present: 0,
+            recorder: Recorder::in_memory(),
+            next: (Disturbance::None, None),
         })
     }
 
-    pub(super) fn evidence(&self) -> &Evidence {
-        &self.evidence
+    pub(super) fn shared(&self) -> &'a Shared<'a> {
+        self.rig.shared
     }
 
     /// A sound card, secure unless the suite is for open ones.
     pub(super) fn config(&self) -> CardConfig {
-        if self.suite.open {
-            CardConfig::open()
-        } else {
-            CardConfig::secure(self.pki.card.clone(), self.pki.authority.trust())
-        }
+        if self.shared().suite.open { CardConfig::open() } else { self.shared().fixture.secure_card() }
     }
 
     /// Puts a sound card with these rights into the slot.
@@ -98,57 +102,67 @@ impl<'a> CaseRun<'a> {
     }
 
     pub(super) fn insert_card(&mut self, config: CardConfig, esfs: Vec<Esf>) -> Played {
-        let card = Card::in_memory(config)?;
-        let recorder = Recorder::in_memory();
-        let tamper = Arc::new(Tamper::new(card.clone(), recorder.clone()));
-        let contacts = tamper.clone();
-        let slot = Slot::new("the suite", move || contacts.contact());
-        let mut daemon = DaemonConfig::default();
-        daemon.listen.push(Address::Unix(self.folder.path().join("vsrm.sock")));
-        daemon.slots.push(crate::Home::DEFAULT.into());
-        let daemon = Daemon::start_with_slots(daemon, move |_| Ok(slot.clone()))?;
-        self.served = Some(Served { card, tamper, recorder, _daemon: daemon });
-        for rights in esfs.chunk_by(|first, second| first.id == second.id) {
-            self.install(rights.into())?;
+        self.cards.push(Card::in_memory(config)?);
+        self.swap_to(self.cards.len() - 1)?;
+        self.install(&esfs)?;
+        let ids: Vec<_> =
+            esfs.chunk_by(|first, second| first.id == second.id).map(|rights| &rights[0].id).collect();
+        if self.position != Position::OnCard {
+            ids.iter().try_for_each(|id| self.run(Task::Take((*id).clone())))?;
+        }
+        if self.position == Position::GivenBack {
+            ids.iter().try_for_each(|id| self.run(Task::Give((*id).clone())))?;
         }
         Ok(())
     }
 
-    pub(super) fn install(&mut self, esfs: Vec<Esf>) -> Played {
-        self.served().card.control(Control::Place(esfs))?;
+    /// Puts the card of this number into the slot. It is made if it is the next new one.
+    pub(super) fn swap_to(&mut self, number: usize) -> Played {
+        while self.cards.len() <= number {
+            self.cards.push(Card::in_memory(self.config())?);
+        }
+        if number != self.present {
+            self.story.tell(format!("Card {} takes the place of card {}.", number + 1, self.present + 1));
+        }
+        self.present = number;
+        self.card().control(Control::Insert)?;
+        self.rig.tamper.put(Some((
+            self.card().clone(),
+            format!("card-{}", number + 1),
+            self.recorder.clone(),
+        )));
         Ok(())
     }
 
-    pub(super) fn give_list(&mut self, crl: &Crl) -> Played {
-        let path = self.folder.path().join("ca.crl");
-        std::fs::write(&path, crl.to_pem()).map_err(in_file(&path))?;
-        self.has_list = true;
-        Ok(())
+    pub(super) fn present(&self) -> usize {
+        self.present
     }
 
-    fn served(&self) -> &Served {
-        self.served.as_ref().expect("a script inserts a card first")
+    pub(super) fn install(&mut self, esfs: &[Esf]) -> Played {
+        for rights in esfs.chunk_by(|first, second| first.id == second.id) {
+            self.card().control(Control::Place(rights.into()))?;
+        }
+        if !esfs.is_empty() {
+            self.story.tell(format!("The card gets {}.", rights_in_words(esfs)));
+        }
+        Ok(())
     }
 
     pub(super) fn card(&self) -> &Card {
-        &self.served().card
-    }
-
-    pub(super) fn tamper(&self) -> &Tamper {
-        &self.served().tamper
+        &self.cards[self.present]
     }
 
     /// The other device's link to the card.
     pub(super) fn other(&self) -> Link {
-        Link::new(
-            InProcess::new(self.card()),
-            self.pki.other.clone(),
-            self.pki.authority.trust(),
-            Clock::fixed(self.now),
-        )
+        let Shared { other, fixture, .. } = self.shared();
+        Link::new(InProcess::new(self.card()), other.clone(), fixture.trust(), Clock::fixed(self.now))
     }
 
-    pub(super) fn other_does(&self, change: Change) -> Played<Reply> {
+    pub(super) fn other_does(&mut self, change: Change) -> Played<Reply> {
+        self.story.tell(match &change {
+            Change::Remove(id) => format!("Another device takes {} away from the card.", quoted(id.as_str())),
+            _ => format!("Another device sends {}.", change.instruction().name()),
+        });
         Ok(self.other().request(&Request::Change(OperationId(Random::system().array()), change))?)
     }
 
@@ -157,17 +171,18 @@ impl<'a> CaseRun<'a> {
     }
 
     /// Has the rights leave the card, as if with another device, if they are there and free.
-    pub(super) fn withdraw(&self, id: &RoId) -> Played {
-        if self.entries()?.iter().any(|entry| entry.esf.id == *id && entry.hold == Hold::Free) {
+    pub(super) fn withdraw(&mut self, id: &RoId) -> Played {
+        let mut entries = self.entries()?;
+        entries.retain(|entry| entry.esf.id == *id);
+        if !entries.is_empty() && entries.iter().all(|entry| entry.hold == Hold::Free) {
             self.other_does(Change::Remove(id.clone()))?;
         }
         Ok(())
     }
 
     /// Sets up what is done to the next step.
-    pub(super) fn disturb(&mut self, disturbance: Disturbance, fault: WireFault) {
-        self.disturbance = disturbance;
-        self.tamper().arm(fault);
+    pub(super) fn disturb(&mut self, disturbance: Disturbance, fault: Option<StepFault>) {
+        self.next = (disturbance, fault);
     }
 
     pub(super) fn using(&self, content: &str, action: Action, seconds: u32) -> Task {
@@ -178,36 +193,88 @@ impl<'a> CaseRun<'a> {
         self.run(self.using(content, Action::Play, seconds))
     }
 
-    /// Runs the agent once. Faults that were armed on the card are cleared afterwards.
+    /// Runs the agent once. A card that a cut has left out is put back first.
     pub(super) fn run(&mut self, task: Task) -> Played {
+        let (disturbance, fault) = std::mem::replace(&mut self.next, (Disturbance::None, None));
         let mut step = Step::new(task);
-        step.disturbance = std::mem::replace(&mut self.disturbance, Disturbance::None);
+        (step.disturbance, step.card, step.at, step.zone) =
+            (disturbance, self.present, Some(self.now), self.zone.clone());
+        self.rig.set_up(&step)?;
+        self.place_card(step.disturbance != Disturbance::NoCard)?;
+
         step.before = Some(self.entries()?);
-        let Served { card, tamper, recorder, .. } = self.served();
-        if step.disturbance == Disturbance::None {
-            card.control(Control::Clear)?;
-        }
-        if step.task == Task::LateCommand {
-            tamper.deliver_held_command();
+        let has_fault = fault.is_some();
+        self.card().control(match fault {
+            Some(StepFault::Tear { cut, stay_out }) => Control::Tear { cut, stay_out },
+            _ => Control::Clear,
+        })?;
+        self.rig.tamper.begin_step(fault, self.rig.kill(&step));
+        let ran = if step.task == Task::LateCommand {
+            self.rig.tamper.deliver_held_command();
+            Ok(())
         } else {
-            let limits = Supervision {
-                timeout: self.suite.timeout,
-                cancelled: &self.suite.cancelled,
-                killer: &tamper.killer,
-            };
-            process::run(self.command(&step.task), &limits, &mut step)?;
+            self.rig.run_agent(&mut step)
+        };
+        let report = self.rig.tamper.finish_step();
+        let is_dead = report.kill.transpose()?;
+        ran?;
+        let status = self.card().status()?;
+        self.card().control(Control::Clear)?;
+        self.writes = status.writes;
+        step.before = report.raced.transpose()?.or(step.before);
+        step.records = self.recorder.take();
+        step.after = Some(self.entries()?);
+        self.check_reach(&step, report.apdus)?;
+
+        let was_applied = report.was_applied || status.torn;
+        if is_dead == Some(false) {
+            self.shared().is_kill_unseen.store(true, Ordering::SeqCst);
+            return Err(Self::unseen_kill());
         }
-        let counts = card.status()?;
-        if matches!(step.disturbance, Disturbance::BadAnswers(_)) && !tamper.has_corrupted() {
+        let was_missed = match step.disturbance {
+            Disturbance::BadCard(_) if !has_fault => report.apdus == 0,
+            _ => has_fault && !was_applied,
+        };
+        if was_missed {
             step.disturbance = Disturbance::None;
         }
-        step.before = tamper.finish_step()?.or(step.before);
-        card.control(Control::Clear)?;
-        step.records = recorder.take();
-        step.after = Some(self.entries()?);
-        self.counts.push(counts);
+        self.story.tell_step(&step);
         self.evidence.steps.push(step);
-        self.may_go_on()
+        self.may_go_on()?;
+        if was_missed && !self.is_lenient {
+            return Err(Stop::Skip("the agent never got to the point of the fault".into()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn unseen_kill() -> Stop {
+        Stop::Skip("the agent cannot be seen to die with its command; say how to kill it with --kill".into())
+    }
+
+    pub(super) fn place_card(&self, is_wanted: bool) -> Played {
+        if self.card().status()?.inserted != is_wanted {
+            self.card().control(if is_wanted { Control::Insert } else { Control::Eject })?;
+            self.rig.tamper.show(is_wanted);
+        }
+        Ok(self.rig.wait_for_reader()?)
+    }
+
+    /// An agent that has never sent an APDU says nothing about rights, however it ends.
+    fn check_reach(&self, step: &Step, apdus: u64) -> Played {
+        let has_reached = self.shared().has_reached_card.fetch_or(apdus > 0, Ordering::SeqCst) || apdus > 0;
+        let needs_card =
+            matches!(step.task, Task::Use { .. } | Task::Take(_)) && step.disturbance != Disturbance::NoCard;
+        match step.ending {
+            Some(ending) if needs_card && !has_reached && ending != Ending::Exit(2) => {
+                Err(Error::Rig(format!(
+                    "the agent never reached the card: {} sent no APDU, and {ending}{}",
+                    step.task,
+                    step.last_words()
+                ))
+                .into())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn has_failed(&self) -> bool {
@@ -215,55 +282,54 @@ impl<'a> CaseRun<'a> {
     }
 
     fn may_go_on(&self) -> Played {
-        let Some(step) = self.evidence.steps.last() else { return Ok(()) };
-        if step.ending == Some(Ending::Exit(2)) {
+        let steps = &self.evidence.steps;
+        let Some(step) = steps.last() else { return Ok(()) };
+        if step.ending == Some(Ending::Exit(2)) && !self.is_lenient {
             let words = step.task.words();
             let offer = if let [_, _, action, _] = &words[..] { action } else { &words[0] };
             return Err(Stop::Skip(format!("the agent does not offer `{offer}`")));
         }
-        let is_sound = matches!(step.ending, None | Some(Ending::Exit(0 | 1 | 3) | Ending::Killed));
-        let is_settled =
-            step.disturbance == Disturbance::None && !matches!(step.task, Task::Recover | Task::LateCommand);
-        if !is_sound || is_settled && self.has_failed() {
+        let is_sound = matches!(step.ending, None | Some(Ending::Exit(0..=3) | Ending::Killed));
+        let is_due =
+            steps.len() < STEPS_BETWEEN_JUDGEMENTS || steps.len().is_multiple_of(STEPS_BETWEEN_JUDGEMENTS);
+        // What a forgery has done shows only in the step after it.
+        let is_settled = !matches!(step.disturbance, Disturbance::Forgery(_));
+        if !is_sound || is_due && is_settled && self.has_failed() {
             return Err(Stop::Early);
         }
         Ok(())
     }
 
-    /// Runs `recover`, and goes on only if all is well then.
+    /// Runs `recover`, and goes on only if nothing is held then.
     pub(super) fn recover(&mut self) -> Played {
-        self.card().control(Control::Insert)?;
         self.run(Task::Recover)?;
-        let is_held = |entry: &Entry| entry.hold != Hold::Free;
-        if self.has_failed() || self.entries()?.iter().any(is_held) {
+        if self.entries()?.iter().any(|entry| entry.hold != Hold::Free) {
             return Err(Stop::Early);
         }
         Ok(())
     }
 
-    fn command(&self, task: &Task) -> Command {
-        let mut command = process::shell(&format!("{} \"$@\"", self.suite.command.trim_end()));
-        command.args(task.words());
-        command.env("VSRM_HOME", self.folder.path().join("home"));
-        command.env("VSRM_SOCKET", self.folder.path().join("vsrm.sock"));
-        command.env("VSRM_STATE", self.folder.path().join("state"));
-        command.env("VSRM_TIME", self.now.unix().to_string());
-        for name in ["VSRM_CARD", "VSRM_KEY", "VSRM_CERT", "VSRM_ANCHOR", "VSRM_CRL"] {
-            command.env_remove(name);
-        }
-        if !self.suite.open {
-            for (name, file) in
-                [("VSRM_KEY", "device.key"), ("VSRM_CERT", "device.crt"), ("VSRM_ANCHOR", "ca.crt")]
-            {
-                command.env(name, self.pki.path(file));
+    /// Asks for the rights back that a `use` has taken from the card, or with [`Position::Taken`] for all that have left
+    /// it. Only that shows in what state the device has them.
+    pub(super) fn conclude(&mut self) -> Played {
+        let mut ids = Vec::new();
+        for step in self.evidence.steps.iter().filter(|step| step.card == self.present) {
+            if self.position == Position::Taken || matches!(step.task, Task::Use { .. }) {
+                let has_left = |id: &&RoId| !step.after.iter().flatten().any(|entry| entry.esf.id == **id);
+                if step.before.as_ref().map(Vec::len) != step.after.as_ref().map(Vec::len) {
+                    ids.extend(
+                        step.before.iter().flatten().map(|entry| &entry.esf.id).filter(has_left).cloned(),
+                    );
+                }
             }
         }
-        if self.has_list {
-            command.env("VSRM_CRL", self.folder.path().join("ca.crl"));
+        ids.dedup();
+        self.is_lenient = true;
+        for id in ids {
+            if !self.entries()?.iter().any(|entry| entry.esf.id == id) {
+                self.run(Task::Give(id))?;
+            }
         }
-        command
+        Ok(())
     }
 }
-
-/// The handle of the first ESF on a new card.
-pub(super) const FIRST: Handle = Handle(1);

@@ -1,144 +1,129 @@
-//! A wrapper round a right card, which does to the agent what no fault rule can.
+//! The suite's back end: it wraps the case's card, which is a right one, and applies each step's fault.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-use srm_core::apdu::{Class, INS_GET_RESPONSE};
-use srm_core::message::Instruction;
+use parking_lot::{Mutex, MutexGuard};
+use srm_core::Protocol;
+use srm_core::apdu::INS_GET_RESPONSE;
 use srm_core::reply::Entry;
-use srm_core::{Protocol, StatusWord};
-use srm_daemon::{Card, Contact, Lost, Session, Silence, Supply};
+use srm_daemon::{Card, Contact, Control, Cut, Effect, Fault, Lost, Sensor, Session, Silence, Supply};
 use srm_io::trace::Recorder;
 
+use super::forgery::{AnswerFault, FORGED_REFUSAL, Forger, Forgery};
+use super::point::{ApduPoint, PointCounter, is_change};
 use crate::error::Result;
-use crate::judge::process::KillHandle;
 
-/// What is done in one step. APDUs count from 1.
-#[derive(Default)]
-pub(super) enum WireFault {
-    #[default]
-    None,
-    /// The agent dies, and that APDU never arrives.
-    KillBefore(u64),
-    /// The agent dies, and that APDU is kept for later.
-    HoldUp(u64),
-    /// The agent is told that the card lost power, and that APDU is kept for later.
-    Delay(u64),
-    /// The agent dies before it gets the answer.
-    KillAfter(u64),
+/// What is done in one step.
+pub(super) enum StepFault {
+    /// The card loses power at one of its writes, and stays out or not.
+    Tear {
+        cut: Cut,
+        stay_out: bool,
+    },
+    At(ApduPoint, ApduFault),
     /// This runs just before the agent's first change.
     Race(Box<dyn FnOnce() -> Result<()> + Send>),
-    /// The answer to AUTHENTICATE is corrupted.
-    WrongProof(Damage),
-    /// The MAC is corrupted in the sealed answers to these instructions, or with none named in all.
-    WrongMac(Damage, &'static [Instruction]),
-    /// The refusal that a fault rule injects is made to read 90 00.
-    Forge(Forgery),
-    /// An answer that should carry a key is replaced by the session's previous sealed answer.
-    RepeatAnswer,
-    /// The answers of the last step are given again, in order, whatever is asked.
-    ReplaySession,
+    Answers(AnswerFault),
 }
 
-/// What becomes of a proof or a MAC.
-#[derive(Clone, Copy)]
-pub(super) enum Damage {
-    FirstByte,
-    LastByte,
-    Missing,
+/// What is done to one APDU.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum ApduFault {
+    CutBefore {
+        stay_out: bool,
+    },
+    CutAfter {
+        stay_out: bool,
+    },
+    Reply(Effect),
+    /// It is refused, and the refusal is made to read as success.
+    Forged(Forgery),
+    /// The agent dies, and the APDU never arrives.
+    KillBefore,
+    /// The agent dies before it gets the answer.
+    KillAfter,
+    /// The agent dies, and the APDU is kept for later.
+    Overtaken,
+    /// The agent is told that the card lost power, and the APDU is kept for later.
+    Delayed,
 }
 
-#[derive(Clone, Copy)]
-pub(super) enum Forgery {
-    /// Bits of the ciphertext flip, and the MAC stays.
-    Sealed,
-    /// A bare 90 00 comes in its place.
-    Unsealed,
-}
+/// Kills the agent, and says whether it is known to be dead.
+pub(super) type Kill = Box<dyn FnOnce(&Supply) -> Result<bool> + Send>;
 
-/// The length of a MAC, and of the proof that ends the handshake.
-const MAC_LENGTH: usize = 20;
-
-/// The status word that [`WireFault::Forge`] expects.
-pub(super) const FORGED_REFUSAL: StatusWord = StatusWord::MEMORY_FAILURE;
-
-/// The commands whose answer has a content key for a use.
-pub(super) const GIVING_KEYS: &[Instruction] = &[Instruction::Consume, Instruction::Lock];
-
+#[derive(Default)]
 pub(super) struct Tamper {
-    card: Card,
-    recorder: Recorder,
-    pub killer: KillHandle,
+    /// The slot's, so that its reader sees the card lose power.
+    pub sensor: OnceLock<Sensor>,
     state: Mutex<State>,
+    /// Held while the agent is being killed.
+    killing: Mutex<()>,
 }
 
 #[derive(Default)]
 struct State {
-    fault: WireFault,
-    /// Tells the connections of this step from those that an earlier one left behind.
-    step: u64,
-    apdus: u64,
-    is_dead: bool,
-    /// Whether any answer has differed from the card's.
-    has_corrupted: bool,
-    answers: Vec<Vec<u8>>,
+    /// With its name in the record.
+    card: Option<(Card, String, Recorder)>,
+    step: StepState,
     earlier_answers: Vec<Vec<u8>>,
     held: Option<(Session, Vec<u8>)>,
-    /// The card after a race.
-    raced: Option<Result<Vec<Entry>>>,
 }
 
-struct Wire {
+#[derive(Default)]
+struct StepState {
+    fault: Option<StepFault>,
+    kill: Option<Kill>,
+    points: PointCounter,
+    is_dead: bool,
+    answers: Vec<Vec<u8>>,
+    report: StepReport,
+}
+
+/// What became of a step's fault.
+#[derive(Default)]
+pub(super) struct StepReport {
+    pub apdus: u64,
+    pub was_applied: bool,
+    /// The card after a race.
+    pub raced: Option<Result<Vec<Entry>>>,
+    /// Whether a kill is known to have worked.
+    pub kill: Option<Result<bool>>,
+}
+
+struct TamperedContact {
     tamper: Arc<Tamper>,
-    step: u64,
-    session: Session,
-    /// The class and the instruction that the APDUs of late belong to.
-    command: [u8; 2],
-    /// The responses that made up the last sealed answer, and those that are to replace this one.
-    last_sealed: Vec<Vec<u8>>,
-    substitute: Vec<Vec<u8>>,
-    /// Whether the data of an injected refusal is yet to be fetched.
-    is_forging: bool,
+    session: Option<Session>,
+    forger: Forger,
 }
 
 impl Tamper {
-    pub(super) fn new(card: Card, recorder: Recorder) -> Self {
-        Self { card, recorder, killer: KillHandle::default(), state: Mutex::default() }
-    }
-
     pub(super) fn contact(self: &Arc<Self>) -> Box<dyn Contact> {
-        let step = self.state.lock().step;
-        let session = self.session();
-        Box::new(Wire {
-            tamper: self.clone(),
-            step,
-            session,
-            command: [0; 2],
-            last_sealed: Vec::new(),
-            substitute: Vec::new(),
-            is_forging: false,
-        })
+        Box::new(TamperedContact { tamper: self.clone(), session: None, forger: Forger::default() })
     }
 
-    pub(super) fn arm(&self, fault: WireFault) {
-        self.state.lock().fault = fault;
+    /// Puts a card into the slot, or with `None` empties it. Every session loses power.
+    pub(super) fn put(&self, card: Option<(Card, String, Recorder)>) {
+        let is_present = card.is_some();
+        *self.state.lock() = State { card, ..State::default() };
+        self.show(is_present);
     }
 
-    pub(super) fn has_corrupted(&self) -> bool {
-        self.state.lock().has_corrupted
+    /// Ends every session, and shows the reader the card as present or not.
+    pub(super) fn show(&self, is_present: bool) {
+        self.sensor.get().iter().for_each(|sensor| sensor.report(is_present));
     }
 
-    pub(super) fn holds_a_command(&self) -> bool {
-        self.state.lock().held.is_some()
+    pub(super) fn begin_step(&self, fault: Option<StepFault>, kill: Kill) {
+        self.state.lock().step = StepState { fault, kill: Some(kill), ..StepState::default() };
     }
 
-    /// Waits for an APDU that is under way, and shuts out the step's connections. After a race, it returns the
-    /// card as that left it.
-    pub(super) fn finish_step(&self) -> Result<Option<Vec<Entry>>> {
+    /// Waits for an APDU or a kill that is under way.
+    pub(super) fn finish_step(&self) -> StepReport {
+        drop(self.killing.lock());
         let mut state = self.state.lock();
-        let State { step, answers, held, raced, .. } = std::mem::take(&mut *state);
-        *state = State { step: step + 1, earlier_answers: answers, held, ..State::default() };
-        raced.transpose()
+        let StepState { answers, report, .. } = std::mem::take(&mut state.step);
+        state.earlier_answers = answers;
+        report
     }
 
     pub(super) fn deliver_held_command(&self) {
@@ -151,142 +136,132 @@ impl Tamper {
             }
         }
     }
+}
 
-    fn session(&self) -> Session {
-        let mut session = self.card.session();
-        session.record(self.recorder.tap("check"));
-        session
+impl State {
+    fn session(&self) -> std::result::Result<(Card, Session), Silence> {
+        let (card, name, recorder) = self.card.as_ref().ok_or(Lost::NoCard)?;
+        let mut session = card.session();
+        session.record(recorder.tap(name));
+        Ok((card.clone(), session))
+    }
+
+    /// The fault that hits this APDU, if one does. A race is run here.
+    fn fault_for(&mut self, apdu: &[u8], card: &Card) -> Option<ApduFault> {
+        let step = &mut self.step;
+        step.report.apdus += 1;
+        let points = step.points.next(apdu);
+        let is_due = |fault: &mut StepFault| match fault {
+            StepFault::At(point, _) => points.contains(point),
+            StepFault::Race(_) => is_change(apdu),
+            StepFault::Tear { .. } | StepFault::Answers(_) => false,
+        };
+        let due = step.fault.take_if(is_due)?;
+        step.report.was_applied = true;
+        match due {
+            StepFault::At(_, fault) => return Some(fault),
+            StepFault::Race(interfere) => {
+                step.report.raced = Some(interfere().and_then(|()| Ok(card.entries_with_keys()?)));
+            }
+            StepFault::Tear { .. } | StepFault::Answers(_) => {}
+        }
+        None
     }
 }
 
-/// Whether the APDU completes a command that changes the card.
-pub(super) fn is_change(apdu: &[u8]) -> bool {
-    let is_last = Class::of(apdu).is_some_and(|class| !class.is_chained());
-    is_last && Instruction::of(apdu).is_some_and(Instruction::changes_state)
-}
-
-impl Contact for Wire {
+impl Contact for TamperedContact {
     fn reset(&mut self, protocol: Option<Protocol>, _: &Supply) -> std::result::Result<Vec<u8>, Silence> {
-        self.last_sealed.clear();
-        self.session.reset_as(protocol)
+        self.forger = Forger::default();
+        let (_, session) = self.tamper.state.lock().session()?;
+        self.session.insert(session).reset_as(protocol)
     }
 
-    fn transmit(&mut self, apdu: &[u8], _: &mut Supply) -> std::result::Result<Vec<u8>, Silence> {
+    fn transmit(&mut self, apdu: &[u8], supply: &mut Supply) -> std::result::Result<Vec<u8>, Silence> {
         let tamper = self.tamper.clone();
         let mut state = tamper.state.lock();
-        if state.is_dead || state.step != self.step {
+        // The card may have been swapped while this APDU waited.
+        supply.check()?;
+        if state.step.is_dead {
             return Err(Lost::Power.into());
         }
-        state.apdus += 1;
-        let number = state.apdus;
-        match std::mem::take(&mut state.fault) {
-            WireFault::KillBefore(at) if at == number => return self.kill(&mut state),
-            WireFault::HoldUp(at) if at == number => {
-                self.hold_up(apdu, &mut state);
-                return self.kill(&mut state);
+        let card = state.card.as_ref().ok_or(Lost::NoCard)?.0.clone();
+        let mut session = match self.session.take() {
+            Some(session) => session,
+            None => state.session()?.1,
+        };
+        session.limit_responses(supply.room());
+
+        let fault = state.fault_for(apdu, &card);
+        match fault {
+            Some(ApduFault::KillBefore) => return self.kill(state, supply),
+            Some(ApduFault::Overtaken) => {
+                state.held = Some((session, apdu.into()));
+                return self.kill(state, supply);
             }
-            WireFault::Delay(at) if at == number => {
-                self.hold_up(apdu, &mut state);
+            Some(ApduFault::Delayed) => {
+                state.held = Some((session, apdu.into()));
+                tamper.show(true);
                 return Err(Lost::Power.into());
             }
-            WireFault::Race(interfere) if is_change(apdu) => {
-                state.raced = Some(interfere().and_then(|()| Ok(tamper.card.entries_with_keys()?)));
+            Some(ApduFault::Forged(forgery)) => {
+                state.step.fault = Some(StepFault::Answers(AnswerFault::Forge(forgery)));
+                self.forger.is_forging = true;
             }
-            fault => state.fault = fault,
+            _ => {}
         }
-        let response = self.session.exchange(apdu);
-        if matches!(state.fault, WireFault::KillAfter(at) if at == number) {
-            return self.kill(&mut state);
+        if let Some(control) = fault.and_then(ApduFault::control) {
+            card.control(control).map_err(|error| Silence::because(Lost::Refused, error.to_string()))?;
         }
-        let genuine = response?;
-        let response = self.inject(apdu, genuine.clone(), &state);
-        state.has_corrupted |= response != genuine;
-        state.answers.push(response.clone());
-        Ok(response)
+        let response = self.session.insert(session).exchange(apdu);
+        if fault == Some(ApduFault::KillAfter) {
+            return self.kill(state, supply);
+        }
+        if response.as_ref().is_err_and(|silence| matches!(silence.lost, Lost::Power | Lost::NoCard)) {
+            tamper.show(card.status().is_ok_and(|status| status.inserted));
+        }
+        Ok(self.answer(apdu, response?, &mut state))
     }
 
     fn power_off(&mut self) {
-        self.session.power_off();
+        self.session = None;
     }
 }
 
-impl Wire {
-    fn kill(&self, state: &mut State) -> std::result::Result<Vec<u8>, Silence> {
-        state.is_dead = true;
-        self.tamper.killer.kill();
+impl TamperedContact {
+    fn answer(&mut self, apdu: &[u8], genuine: Vec<u8>, state: &mut State) -> Vec<u8> {
+        let fault = if let Some(StepFault::Answers(fault)) = state.step.fault { Some(fault) } else { None };
+        let replayed = state.earlier_answers.get(state.step.answers.len());
+        let response = self.forger.answer(apdu, genuine.clone(), fault, replayed);
+        state.step.report.was_applied |= response != genuine;
+        state.step.answers.push(response.clone());
+        response
+    }
+
+    /// The agent gets no answer until it is dead. The state is not held meanwhile, as a kill may restart a service.
+    fn kill(&self, mut state: MutexGuard<State>, supply: &Supply) -> std::result::Result<Vec<u8>, Silence> {
+        let _killing = self.tamper.killing.lock();
+        state.step.is_dead = true;
+        let kill = state.step.kill.take();
+        state.step.report.kill = MutexGuard::unlocked(&mut state, || kill.map(|kill| kill(supply)));
+        self.tamper.show(true);
         Err(Lost::Power.into())
     }
-
-    fn hold_up(&mut self, apdu: &[u8], state: &mut State) {
-        let session = std::mem::replace(&mut self.session, self.tamper.session());
-        state.held = Some((session, apdu.into()));
-    }
-
-    fn forge(&mut self, forgery: Forgery, mut response: Vec<u8>) -> Vec<u8> {
-        self.is_forging |= self.session.explanation().injected.is_some();
-        match (forgery, &mut response[..]) {
-            _ if !self.is_forging => return response,
-            (Forgery::Unsealed, _) => response = StatusWord::OK.to_bytes().into(),
-            (Forgery::Sealed, [first, second, _, _, ..]) => {
-                let [high, low] = (FORGED_REFUSAL.0 ^ StatusWord::OK.0).to_be_bytes();
-                *first ^= high;
-                *second ^= low;
-            }
-            (Forgery::Sealed, _) => return response,
-        }
-        self.is_forging = false;
-        response
-    }
-
-    fn inject(&mut self, apdu: &[u8], mut response: Vec<u8>, state: &State) -> Vec<u8> {
-        let is_continued = apdu.get(1) == Some(&INS_GET_RESPONSE);
-        if let ([cla, ins, ..], false) = (apdu, is_continued) {
-            self.command = [*cla, *ins];
-        }
-        let [cla, ins] = self.command;
-        let is_sealed = Class(cla).is_srm_sealed() && !Class(cla).is_chained();
-        let is_among = |instructions: &[Instruction]| instructions.iter().any(|known| *known as u8 == ins);
-        let carries_key = is_sealed && is_among(GIVING_KEYS);
-        let damage = match state.fault {
-            WireFault::WrongProof(damage) if is_among(&[Instruction::Authenticate]) => Some(damage),
-            WireFault::WrongMac(damage, only) if is_sealed && (only.is_empty() || is_among(only)) => {
-                Some(damage)
-            }
-            WireFault::Forge(forgery) => return self.forge(forgery, response),
-            WireFault::ReplaySession => {
-                return state.earlier_answers.get(state.answers.len()).cloned().unwrap_or(response);
-            }
-            WireFault::RepeatAnswer if carries_key => {
-                if !is_continued {
-                    self.substitute = self.last_sealed.iter().rev().cloned().collect();
-                }
-                // With nothing to repeat, the answer is corrupted all the same.
-                return self.substitute.pop().unwrap_or_else(|| [&[0; 22][..], &[0x90, 0x00]].concat());
-            }
-            _ => None,
-        };
-        if is_sealed {
-            self.last_sealed.retain(|_| is_continued);
-            self.last_sealed.push(response.clone());
-        }
-        if let Some(damage) = damage {
-            damage.apply(&mut response);
-        }
-        response
-    }
 }
 
-impl Damage {
-    /// Corrupts the end of the answer's last piece, or as much of it as that piece has.
-    fn apply(self, response: &mut Vec<u8>) {
-        let [data @ .., 0x90, 0x00] = &response[..] else { return };
-        let end = data.len();
-        let start = end.saturating_sub(MAC_LENGTH);
+impl ApduFault {
+    /// What the card itself is told to do to the next APDU.
+    fn control(self) -> Option<Control> {
+        let once = |effect| {
+            let mut fault = Fault::new(effect);
+            fault.occurrence = Some(1);
+            Some(Control::Fault(fault))
+        };
         match self {
-            _ if end == 0 => {}
-            Self::FirstByte => response[start] ^= 1,
-            Self::LastByte => response[end - 1] ^= 1,
-            Self::Missing => drop(response.drain(start..end)),
+            Self::CutBefore { stay_out } => Some(Control::Tear { cut: Cut::BeforeApdu(1), stay_out }),
+            Self::CutAfter { stay_out } => Some(Control::Tear { cut: Cut::AfterApdu(1), stay_out }),
+            Self::Reply(effect) => once(effect),
+            Self::Forged(_) => once(Effect::Status(FORGED_REFUSAL.0)),
+            Self::KillBefore | Self::KillAfter | Self::Overtaken | Self::Delayed => None,
         }
     }
 }

@@ -1,0 +1,115 @@
+//! Written cases for what random histories reach badly: long runs, swapped cards, and two moves open at once.
+
+use srm_core::{Action, Permission};
+use srm_daemon::Cut;
+
+use super::Plan;
+use super::events::{self, Event, Verb};
+use super::faults::PlannedFault;
+use crate::check::rights::{accumulated, count, esf, start_time};
+
+/// More than a byte can count.
+const MANY_USES: u32 = 270;
+const MANY_RIGHTS: usize = 20;
+
+/// The points at which a move is left open: the device has heard nothing, or not that it is over.
+const CUTS: [(&str, Cut); 5] = [
+    ("take", Cut::AfterWrite(1)),
+    ("take", Cut::BeforeWrite(2)),
+    ("give", Cut::BeforeWrite(1)),
+    ("give", Cut::AfterWrite(1)),
+    ("use", Cut::AfterWrite(1)),
+];
+
+fn plan(name: String, events: Vec<Event>) -> Plan {
+    Plan::new(name, move |run| events::play(&events, run))
+}
+
+fn install(id: &str, plays: u32) -> Event {
+    let permission = Permission::of(Action::Play, vec![count(plays, plays), accumulated("P1D")]);
+    Event::Install(vec![esf(id, &format!("cid:{id}"), vec![permission])])
+}
+
+fn verb(name: &str, id: &str) -> Verb {
+    match name {
+        "take" => Verb::Take(id.into()),
+        "give" => Verb::Give(id.into()),
+        "recover" => Verb::Recover,
+        _ => Verb::Use {
+            content: format!("cid:{id}").into(),
+            action: Action::Play,
+            seconds: 3,
+            at: start_time(),
+        },
+    }
+}
+
+fn step(name: &str, id: &str) -> Event {
+    Event::Step(verb(name, id), None)
+}
+
+/// Installs the rights where the verb needs them, and has it cut.
+fn left_open(id: &str, (name, cut): (&str, Cut)) -> [Vec<Event>; 2] {
+    let mut before = vec![install(id, 5)];
+    if name == "give" {
+        before.push(step("take", id));
+    }
+    [before, vec![Event::Step(verb(name, id), Some(PlannedFault::AtWrite { cut, stay_out: true }))]]
+}
+
+/// Shows that the rights are on the device exactly if the card lacks them.
+fn audit(id: &str) -> Vec<Event> {
+    vec![step("recover", id), Event::Withdraw(id.into()), step("use", id)]
+}
+
+pub(super) fn swaps() -> Vec<Plan> {
+    let mut plans = Vec::new();
+    for open in CUTS {
+        // The other card has the same handle, and knows nothing of the operation.
+        let elsewhere =
+            vec![Event::Swap(1), install("b", 5), step("recover", "b"), step("use", "b"), step("use", "a")];
+        let [before, cut] = left_open("a", open);
+        let events = [before, cut, elsewhere, vec![Event::Swap(0)], audit("a")];
+        plans.push(plan(format!("swap/{}/{}", open.0, open.1), events.concat()));
+    }
+    let carried = [step("take", "a"), step("use", "a"), Event::Swap(1), step("give", "a"), step("use", "a")];
+    plans.push(plan("swap/carry".into(), [vec![install("a", 5)], carried.into(), audit("a")].concat()));
+    plans
+}
+
+pub(super) fn open_moves() -> Vec<Plan> {
+    let mut plans = Vec::new();
+    for (index, first) in CUTS.into_iter().enumerate() {
+        let second = CUTS[(index + 3) % 4];
+        let name = |cards: &str| format!("open-moves/{cards}/{}-{}-and-{}", first.0, first.1, second.0);
+        let [before_a, cut_a] = left_open("a", first);
+        let [before_b, cut_b] = left_open("b", second);
+        let one_card = [&before_a[..], &before_b, &cut_a, &cut_b, &audit("a"), &audit("b")[1..]];
+        plans.push(plan(name("one-card"), one_card.concat()));
+        let [to_first, to_second] = [0, 1].map(|card| [Event::Swap(card)]);
+        let two_cards = [
+            &before_a[..],
+            &cut_a,
+            &to_second,
+            &before_b,
+            &cut_b,
+            &to_first,
+            &audit("a"),
+            &to_second,
+            &audit("b"),
+        ];
+        plans.push(plan(name("two-cards"), two_cards.concat()));
+    }
+    plans
+}
+
+pub(super) fn long_runs() -> Vec<Plan> {
+    let uses = (0..MANY_USES).map(|_| step("use", "a"));
+    let ids: Vec<_> = (0..MANY_RIGHTS).map(|number| format!("r{number}")).collect();
+    let each = |name: &'static str| ids.iter().map(move |id| step(name, id));
+    let held = ids.iter().map(|id| install(id, 5)).chain(each("take")).chain(each("use")).chain(each("give"));
+    vec![
+        plan("long/many-rights".into(), held.collect()),
+        plan("long/many-uses".into(), [install("a", MANY_USES - 1)].into_iter().chain(uses).collect()),
+    ]
+}

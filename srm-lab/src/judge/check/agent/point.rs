@@ -1,0 +1,73 @@
+//! Fault points, named by their command so that the name outlasts an extra APDU.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use srm_core::apdu::{Class, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_MANAGE_CHANNEL, INS_SELECT};
+use srm_core::message::Instruction;
+
+/// Stands for any command that changes the card.
+const CHANGE: &str = "change";
+
+/// One APDU of a step, such as `consume-1` for its first CONSUME.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct ApduPoint {
+    command: String,
+    /// From 1.
+    occurrence: u64,
+}
+
+impl ApduPoint {
+    /// The step's so-manieth command that changes the card, whichever that is.
+    pub(super) fn change(occurrence: u64) -> Self {
+        Self { command: CHANGE.into(), occurrence }
+    }
+}
+
+impl fmt::Display for ApduPoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.command, self.occurrence)
+    }
+}
+
+/// Counts the APDUs of one step.
+#[derive(Default)]
+pub(super) struct PointCounter(HashMap<String, u64>);
+
+impl PointCounter {
+    /// The points that the next APDU is at. Its own comes first.
+    pub(super) fn next(&mut self, apdu: &[u8]) -> Vec<ApduPoint> {
+        let mut commands = vec![command_name(apdu)];
+        if is_change(apdu) {
+            commands.push(CHANGE.into());
+        }
+        let count = |command: String| {
+            let occurrence = self.0.entry(command.clone()).or_default();
+            *occurrence += 1;
+            ApduPoint { command, occurrence: *occurrence }
+        };
+        commands.into_iter().map(count).collect()
+    }
+}
+
+/// Whether the APDU is the last or only one of its command.
+pub(super) fn ends_command(apdu: &[u8]) -> bool {
+    Class::of(apdu).is_some_and(|class| !class.is_chained())
+}
+
+/// Whether the APDU completes a command that changes the card.
+pub(super) fn is_change(apdu: &[u8]) -> bool {
+    ends_command(apdu) && Instruction::of(apdu).is_some_and(Instruction::changes_state)
+}
+
+fn command_name(apdu: &[u8]) -> String {
+    let name = match (Instruction::of(apdu), apdu.get(1).copied().unwrap_or_default()) {
+        (Some(instruction), _) => instruction.name().to_lowercase().replace(' ', "-"),
+        (None, INS_SELECT) => "select".into(),
+        (None, INS_GET_RESPONSE) => "get-response".into(),
+        (None, INS_GET_CHALLENGE) => "get-challenge".into(),
+        (None, INS_MANAGE_CHANNEL) => "manage-channel".into(),
+        (None, other) => format!("ins-{other:02x}"),
+    };
+    if ends_command(apdu) { name } else { name + "-part" }
+}

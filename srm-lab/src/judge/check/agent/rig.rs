@@ -1,0 +1,267 @@
+//! What one job runs its cases on: a slot, and the way to the agent.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+use srm_core::pki::{Identity, Role};
+use srm_daemon::{Address, Slot};
+
+use super::AgentSuite;
+use super::tamper::{Kill, Tamper};
+use crate::error::{Error, Result};
+use crate::host::fixture::USUAL_KEY;
+use crate::host::scratch::{CREDENTIALS, Scratch};
+use crate::judge::process::{self, AgentSession, KillHandle, Supervision};
+use crate::referee::{Ending, Step, Task};
+use crate::{Fixture, pem_files};
+
+/// How long a killed agent has to drop its connection to the card.
+const HANGUP: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(100);
+/// The exit status of ssh when it has itself failed.
+const SSH_FAILURE: i32 = 255;
+
+/// What all the jobs of one run share.
+pub(super) struct Shared<'a> {
+    pub suite: &'a AgentSuite,
+    pub fixture: Fixture,
+    /// Another device at the same card.
+    pub other: Identity,
+    pub has_reached_card: AtomicBool,
+    /// Whether a kill has left the agent alive, so that further ones would too.
+    pub is_kill_unseen: AtomicBool,
+    pub hangs: AtomicUsize,
+    pub shrunk_histories: AtomicUsize,
+}
+
+pub(super) struct Rig<'a> {
+    pub shared: &'a Shared<'a>,
+    pub tamper: Arc<Tamper>,
+    session: Option<AgentSession>,
+    killer: Arc<KillHandle>,
+    /// The name and text of each of the device's PEM files.
+    credentials: Vec<(&'static str, String)>,
+    case: CaseSetting,
+    scratch: Scratch,
+}
+
+#[derive(Default)]
+struct CaseSetting {
+    name: String,
+    number: usize,
+    /// Whether the agent has not been told of this case yet.
+    is_fresh: bool,
+    crl: Option<String>,
+}
+
+impl<'a> Shared<'a> {
+    pub(super) fn new(suite: &'a AgentSuite) -> Result<Self> {
+        // An agent on open cards computes with no key.
+        let fixture = if suite.open { Fixture::new() } else { Fixture::with_key_size(USUAL_KEY) }?;
+        Ok(Self {
+            suite,
+            other: fixture.identity(Role::Device)?,
+            fixture,
+            has_reached_card: false.into(),
+            is_kill_unseen: false.into(),
+            hangs: 0.into(),
+            shrunk_histories: 0.into(),
+        })
+    }
+}
+
+impl<'a> Rig<'a> {
+    pub(super) fn new(shared: &'a Shared<'a>) -> Result<Self> {
+        let tamper = Arc::<Tamper>::default();
+        let contacts = tamper.clone();
+        let slot = Slot::of_known_kind("the suite", shared.suite.open, move || contacts.contact());
+        tamper.sensor.get_or_init(|| slot.sensor()).report(false);
+        let mut config = shared.suite.front_ends.clone().unwrap_or_default();
+        config.has_one_card = true;
+        let scratch = Scratch::serve(slot, config)?;
+        let credentials = if shared.suite.open { Vec::new() } else { pem_files(&shared.fixture.settings()) };
+        scratch.write("device", &credentials)?;
+        let case = CaseSetting::default();
+        Ok(Self { shared, tamper, session: None, killer: Arc::default(), credentials, case, scratch })
+    }
+
+    /// Empties the slot, and gives the agent a new folder.
+    pub(super) fn begin_case(&mut self, name: &str) -> Result<()> {
+        self.tamper.put(None);
+        self.wait_for_reader()?;
+        if self.case.number > 0 && !self.shared.suite.session {
+            // What the agent has made impossible to delete goes with the scratch home, or stays.
+            drop(std::fs::remove_dir_all(self.scratch.path(self.case_folder())));
+        }
+        self.case =
+            CaseSetting { name: name.into(), number: self.case.number + 1, is_fresh: true, crl: None };
+        self.scratch.write(&format!("{}/state", self.case_folder()), &[])
+    }
+
+    /// A session keeps its variables, and so its folder, from case to case.
+    fn case_folder(&self) -> String {
+        if self.shared.suite.session { "session".into() } else { format!("case-{}", self.case.number) }
+    }
+
+    pub(super) fn give_list(&mut self, pem: String) -> Result<()> {
+        self.scratch.write(&self.case_folder(), &[("ca.crl", pem.clone())])?;
+        self.case.crl = Some(pem);
+        Ok(())
+    }
+
+    /// Waits until the reader, if there is one, has seen the card come or go.
+    pub(super) fn wait_for_reader(&self) -> Result<()> {
+        let suite = self.shared.suite;
+        let started = Instant::now();
+        while !self.scratch.daemon.wait_for_reader(0, TICK) {
+            if suite.cancelled.load(Ordering::SeqCst) {
+                return Err(Error::Interrupted);
+            }
+            if started.elapsed() >= suite.timeout {
+                let seconds = suite.timeout.as_secs();
+                return Err(Error::Rig(format!(
+                    "in {seconds} s no reader has seen the card come or go; is it running?"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `--setup`, unless it has run for this case.
+    pub(super) fn set_up(&self, step: &Step) -> Result<()> {
+        match &self.shared.suite.setup {
+            Some(line) if self.case.is_fresh => {
+                run_hook("--setup", self.command(line, step), self.shared.suite)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// How to kill the agent during this step.
+    pub(super) fn kill(&self, step: &Step) -> Kill {
+        let suite = self.shared.suite;
+        let hook = suite.kill.as_ref().map(|line| (self.command(line, step), suite.clone()));
+        let killer = self.killer.clone();
+        Box::new(move |supply| {
+            killer.mark();
+            let hooked = hook.map(|(command, suite)| run_hook("--kill", command, &suite));
+            killer.kill();
+            hooked.map_or_else(|| Ok(supply.wait_for_hangup(HANGUP)), |hooked| hooked.map(|()| true))
+        })
+    }
+
+    /// Has the agent do the step's task, and fills in how that ended.
+    pub(super) fn run_agent(&mut self, step: &mut Step) -> Result<()> {
+        let suite = self.shared.suite;
+        let killer = self.killer.clone();
+        let supervision = Supervision {
+            timeout: suite.timeout,
+            cancelled: &suite.cancelled,
+            killer: &killer,
+            ends_children: true,
+        };
+        let mut command = self.command(&format!("{} \"$@\"", suite.command.trim_end()), step);
+        if suite.session {
+            let request = self.request(step);
+            let running = match self.session.take() {
+                Some(session) if !session.is_over() => session,
+                _ => {
+                    command.arg("session").env_remove("VSRM_CRL");
+                    AgentSession::start(command)?
+                }
+            };
+            self.session.insert(running).ask(&request, &supervision, step)?;
+        } else {
+            command.args(step.task.words());
+            process::run(command, &supervision, step)?;
+        }
+        self.case.is_fresh = false;
+        check_launch(step)
+    }
+
+    /// The first address that the user has given, or else the scratch home's socket.
+    fn socket(&self) -> OsString {
+        let has_own = self.shared.suite.front_ends.as_ref().is_some_and(|config| !config.listen.is_empty());
+        match self.scratch.daemon.addresses().get(usize::from(has_own)) {
+            Some(Address::Unix(path)) => std::path::absolute(path).unwrap_or_else(|_| path.clone()).into(),
+            Some(Address::Tcp(address)) => address.into(),
+            _ => self.scratch.home.socket().into(),
+        }
+    }
+
+    fn command(&self, line: &str, step: &Step) -> Command {
+        let in_case = |name: &str| -> PathBuf { self.scratch.path(self.case_folder()).join(name) };
+        let mut command = process::shell(line);
+        for name in ["VSRM_CARD", "VSRM_KEY", "VSRM_CERT", "VSRM_ANCHOR", "VSRM_CRL"] {
+            command.env_remove(name);
+        }
+        command.env("VSRM_CASE", &self.case.name).env("VSRM_SOCKET", self.socket());
+        command.env("VSRM_HOME", in_case("home")).env("VSRM_STATE", in_case("state"));
+        command.envs(step.time().map(|time| ("VSRM_TIME", time.unix().to_string())));
+        command.envs(step.zone.as_ref().map(|zone| ("TZ", zone)));
+        if !self.shared.suite.open {
+            command.envs(CREDENTIALS.map(|(name, file)| (name, self.scratch.path("device").join(file))));
+        }
+        command.envs(self.case.crl.as_ref().map(|_| ("VSRM_CRL", in_case("ca.crl"))));
+        command
+    }
+
+    fn request(&self, step: &Step) -> String {
+        let mut request = json!({
+            "args": step.task.words(),
+            "time": step.time().map(srm_core::Time::unix),
+            "socket": self.socket().to_string_lossy(),
+            "case": self.case.name,
+            "fresh": self.case.is_fresh,
+        });
+        let files =
+            ["key", "cert", "anchor"].into_iter().zip(self.credentials.iter().map(|(_, text)| Some(text)));
+        for (name, text) in files.chain([("crl", self.case.crl.as_ref()), ("tz", step.zone.as_ref())]) {
+            if let Some(text) = text {
+                request[name] = text.as_str().into();
+            }
+        }
+        request.to_string()
+    }
+}
+
+/// Tells a command that never became an agent from an agent that has failed.
+fn check_launch(step: &Step) -> Result<()> {
+    match step.ending {
+        Some(Ending::Exit(126 | 127) | Ending::Unanswered(126 | 127)) => {
+            let words = step.last_words();
+            Err(Error::AgentMissing(
+                words.strip_prefix(": ").unwrap_or("it is missing, or no program").into(),
+            ))
+        }
+        Some(Ending::Exit(SSH_FAILURE) | Ending::Unanswered(SSH_FAILURE)) => Err(Error::Rig(format!(
+            "the command ended with exit status 255, as ssh does when it cannot reach the device{}",
+            step.last_words()
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// What a hook starts may live on, as it may restart a service.
+fn run_hook(flag: &str, command: Command, suite: &AgentSuite) -> Result<()> {
+    let killer = KillHandle::default();
+    let supervision = Supervision {
+        timeout: suite.timeout,
+        cancelled: &suite.cancelled,
+        killer: &killer,
+        ends_children: false,
+    };
+    let mut step = Step::new(Task::Unknown);
+    process::run(command, &supervision, &mut step)?;
+    match step.ending {
+        Some(ending) if ending != Ending::Exit(0) => {
+            Err(Error::Rig(format!("the command of {flag} {ending}{}", step.last_words())))
+        }
+        _ => Ok(()),
+    }
+}

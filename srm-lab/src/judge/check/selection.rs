@@ -1,0 +1,118 @@
+//! Which cases run, and which failures are expected.
+
+use super::{Case, Outcome};
+use crate::error::{Error, Result};
+
+/// What both suites can be told, besides the names of the cases. Each name may be a group or a glob.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Selection {
+    /// Cases that do not run.
+    pub skip: Vec<String>,
+    /// Only one part of the cases: its number from 1, and how many parts there are.
+    pub shard: Option<(usize, usize)>,
+    /// Cases whose failure is shown, and fails nothing.
+    pub known: Vec<String>,
+    /// No case starts after the first failure.
+    pub fail_fast: bool,
+    /// How many random histories run, if not the default number.
+    pub histories: Option<usize>,
+    /// Chooses the histories. The same seed gives the same ones.
+    pub seed: u64,
+}
+
+/// A selection together with the names that were asked for.
+#[derive(Clone, Copy)]
+pub(super) struct Filter<'a> {
+    /// All cases if it is empty.
+    pub wanted: &'a [String],
+    pub selection: &'a Selection,
+}
+
+impl Filter<'_> {
+    /// Whether the case that has these names is asked for and not skipped.
+    pub(super) fn wants(self, names: &[&str]) -> bool {
+        let is_named =
+            |patterns: &[String]| names.iter().any(|name| patterns.iter().any(|one| selects(one, name)));
+        (self.wanted.is_empty() || is_named(self.wanted)) && !is_named(&self.selection.skip)
+    }
+
+    /// Whether any case below a group may be wanted.
+    pub(super) fn may_want(self, group: &str) -> bool {
+        let may_be_named =
+            self.wanted.is_empty() || self.wanted.iter().any(|one| may_select_below(one, group));
+        may_be_named && !self.selection.skip.iter().any(|one| selects(one, group))
+    }
+
+    /// Whether a case belongs to this shard. `place` is its place among those that every shard knows alike.
+    pub(super) fn is_in_shard(self, place: usize) -> bool {
+        self.selection.shard.is_none_or(|(number, count)| place % count.max(1) + 1 == number)
+    }
+
+    /// The same for a case that only the agent's own run brings up, so that shards may not agree on its place.
+    pub(super) fn is_in_shard_by_name(self, name: &str) -> bool {
+        self.is_in_shard(name.bytes().fold(0, |hash, byte| (hash * 31 + usize::from(byte)) % 65_521))
+    }
+
+    /// Refuses a name that fits none of the cases and groups.
+    pub(super) fn check_names(self, cases: &[String], groups: &[String]) -> Result<()> {
+        let fits = |pattern: &&String| {
+            cases.iter().any(|name| selects(pattern, name))
+                || groups.iter().any(|group| may_select_below(pattern, group))
+        };
+        let mut patterns = self.wanted.iter().chain(&self.selection.skip).chain(&self.selection.known);
+        patterns
+            .find(|pattern| !fits(pattern))
+            .map_or(Ok(()), |unknown| Err(Error::NoSuchCase(unknown.clone())))
+    }
+
+    /// Marks a case that is known to fail.
+    pub(super) fn mark_known(self, case: &mut Case, names: &[&str]) {
+        case.is_known = names.iter().any(|name| self.selection.known.iter().any(|one| selects(one, name)));
+        if case.is_known && case.outcome == Outcome::Failed {
+            case.outcome = Outcome::Known;
+        }
+    }
+}
+
+/// Whether the pattern matches the name, or a group above it.
+pub(super) fn selects(pattern: &str, name: &str) -> bool {
+    let Ok(pattern) = glob::Pattern::new(pattern.trim_end_matches('/')) else { return false };
+    let groups = name.match_indices('/').map(|(end, _)| &name[..end]);
+    groups.chain([name]).any(|part| pattern.matches(part))
+}
+
+/// Whether the pattern could match a case below the group, whose cases are not known yet.
+fn may_select_below(pattern: &str, group: &str) -> bool {
+    let literal = pattern.split(['*', '?', '[']).next().unwrap_or_default();
+    let below = format!("{group}/");
+    selects(pattern, group) || literal.starts_with(&below) || literal != pattern && below.starts_with(literal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_selects_a_case_or_all_below_a_group() {
+        for pattern in
+            ["cut", "cut/", "cut/use", "*/use", "cut/*/after-*", "*write-?", "cut/use/after-write-1"]
+        {
+            assert!(selects(pattern, "cut/use/after-write-1"), "{pattern}");
+        }
+        for pattern in ["cu", "use", "cut/use/after", "*/take", "cut/use/after-write-1/more", "["] {
+            assert!(!selects(pattern, "cut/use/after-write-1"), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn each_case_is_in_exactly_one_shard() {
+        for name in ["lost/use/consume-1", "cut/give/after-write-1", "kill/take/before-select-1"] {
+            let has_it = |number: &usize| {
+                let selection = Selection { shard: Some((*number, 3)), ..Selection::default() };
+                Filter { wanted: &[], selection: &selection }.is_in_shard_by_name(name)
+            };
+            assert_eq!((1..=3).filter(has_it).count(), 1, "{name}");
+        }
+    }
+}
