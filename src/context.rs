@@ -14,7 +14,7 @@ use srm_lab::{Elsewhere, Home};
 use crate::error::{CliError, CliResult, Exit, InFile, usage};
 use crate::{suggestions, values};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub(crate) struct Context {
     /// The folder with the test PKI, cards, devices and sockets [default: vsrm in the user's data folder]

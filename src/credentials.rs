@@ -92,10 +92,15 @@ pub(crate) fn anchor(path: &Path) -> CliResult<Trust> {
 
 /// The lists in a file that can be applied now. Others are passed over with a warning, unless there is none besides.
 pub(crate) fn crls(path: &Path, drm_time: Time) -> CliResult<Vec<Crl>> {
+    usable_crls(&files::read_unmarked(path)?, path, drm_time)
+}
+
+/// The same for lists that have been read from `path`.
+pub(crate) fn usable_crls(bytes: &[u8], path: &Path, drm_time: Time) -> CliResult<Vec<Crl>> {
     let now = drm_time.max(std::time::SystemTime::now().into());
     let mut usable = Vec::new();
     let mut refusals = Vec::new();
-    for crl in Crl::load_all(&files::read_unmarked(path)?).in_file(path)? {
+    for crl in Crl::load_all(bytes).in_file(path)? {
         match crl.check_usable(now) {
             Ok(()) => usable.push(crl),
             Err(error) => refusals.push(error),

@@ -58,6 +58,23 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> CliResult {
     write_private(path, bytes).in_file(path)
 }
 
+/// A report holds no key, and others may have to read it, so it follows the umask.
+pub(crate) fn write_report(path: &Path, text: &str) -> CliResult {
+    if is_standard(path) {
+        return write(path, text.as_bytes());
+    }
+    overwriting::check_output(path)?;
+    let mut pending = Pending::by_umask(path).in_file(path)?;
+    pending.write_all(text.as_bytes()).and_then(|()| pending.publish()).in_file(path)
+}
+
+/// Fails now if `path` could not be written later.
+pub(crate) fn check_writable(path: &Path) -> CliResult {
+    // Opening a pipe would wait for its reader, and closing it would end that one's input.
+    let is_special = path.exists() && !path.is_file() && !path.is_dir();
+    if is_standard(path) || is_special { Ok(()) } else { Pending::new(path).map(drop).in_file(path) }
+}
+
 /// The file, if it is a DCF: one of any size is streamed, not read.
 pub(crate) fn open_if_dcf(path: &Path) -> Option<File> {
     overwriting::note_input(path);

@@ -128,7 +128,7 @@ impl Command {
             Self::Bcast(args) => args.takes(),
             Self::Check(args) => args.takes(),
             Self::Issue(_) => Takes::CARD,
-            Self::Agent(_) => Takes::TRACE,
+            Self::Agent(_) => Takes { reader: true, ..Takes::TRACE },
             Self::Demo(_) => Takes::UNTRACED,
             Self::Convert(_)
             | Self::Inspect(_)

@@ -67,7 +67,7 @@ pub(crate) fn run(mut args: Args, cx: &Context) -> CliResult {
             None => say!("{}: FAILED", shown(path)),
         }
     }
-    args.junit.iter().try_for_each(|path| files::write(path, junit(&results).as_bytes()))?;
+    args.junit.iter().try_for_each(|path| files::write_report(path, &junit(&results)))?;
     let scripts = results.iter().map(|(file, _, failure)| json!({ "file": file, "failure": failure }));
     output::answer(|| json!({ "scripts": scripts.collect::<Vec<_>>() }));
     failures.outcome()

@@ -33,9 +33,20 @@ pub(super) struct ReaderFlags {
 }
 
 impl ReaderFlags {
-    pub(super) fn config(self, cx: &Context) -> CliResult<DaemonConfig> {
+    /// The flags that were given, with their values.
+    pub(super) fn given(&self) -> Vec<(&'static str, String)> {
+        let flags = [
+            ("vpcd", self.vpcd.as_ref().map(Address::to_string)),
+            ("vpcd-listen", self.vpcd_listen.as_ref().map(Address::to_string)),
+            ("pcscd-socket", self.pcscd_socket.as_ref().map(|path| path.display().to_string())),
+            ("pcscd-user", self.pcscd_user.map(|user| user.to_string())),
+        ];
+        flags.into_iter().filter_map(|(flag, value)| Some((flag, value?))).collect()
+    }
+
+    pub(super) fn config(&self, cx: &Context) -> CliResult<DaemonConfig> {
         let mut config = DaemonConfig::default();
-        config.vpcd = match (self.vpcd, self.vpcd_listen) {
+        config.vpcd = match (self.vpcd.clone(), self.vpcd_listen.clone()) {
             (Some(Address::Tcp(address)), _) => Some(Vpcd::Dial(address)),
             (_, Some(Address::Tcp(address))) => {
                 warn!(
@@ -48,7 +59,7 @@ impl ReaderFlags {
             _ => return Err(usage("vpcd is reached at HOST:PORT")),
         };
         let users = [0].into_iter().chain(self.pcscd_user.or_else(|| user_id(PCSCD_USER).ok())).collect();
-        config.shared = self.pcscd_socket.map(|path| SharedSocket { path, users });
+        config.shared = self.pcscd_socket.clone().map(|path| SharedSocket { path, users });
         config.recorder = cx.recorder()?;
         Ok(config)
     }

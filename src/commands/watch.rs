@@ -79,6 +79,6 @@ fn show(finding: &Finding) {
     let numbers: Vec<_> = finding.exchanges.iter().map(usize::to_string).collect();
     say!("!! {finding} (at {})", numbers.join(", "));
     say!("   should: {}", finding.rule.expected);
-    say!("    fix:    {}", finding.rule.remedy);
+    say!("    fix:    {}", finding.fix);
     output::answer(|| json!({ "finding": finding }));
 }

@@ -1,26 +1,26 @@
 //! `vsrm check`: a verdict on an agent, a card or a trace.
 
+mod flags;
 mod report;
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
+use flags::{AgentFlags, CaseFlags};
 use report::{Printer, Reports};
 use serde_json::json;
-use srm_core::Period;
-use srm_lab::check::{AgentSuite, CardSuite, Case, Credentials, Verdict};
+use srm_lab::check::{CardSuite, Case, Credentials, Verdict};
 use srm_lab::referee::Evidence;
 
 use super::serving::stop_signals;
 use crate::context::Context;
 use crate::error::{CliResult, InFile, shown};
-use crate::output::{self, quoted};
 use crate::targets::Takes;
-use crate::{files, values};
+use crate::{files, output};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit codes: 0 no rule was broken; 1 one was. docs/check.md has the contract for agents."
+    after_help = "Exit codes: 0 no rule was broken; 1 one was, the rig failed, or no case was judged. docs/check.md has the contract for agents."
 )]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -48,29 +48,12 @@ enum Command {
 
 #[derive(clap::Args)]
 struct AgentArgs {
-    /// The shell command that runs the agent; each step adds a verb such as `use CONTENT-ID play 10`
-    #[arg(long, value_name = "COMMAND", required_unless_present = "list")]
-    exec: Option<String>,
-    /// Use open cards, for an agent that has no secure channel
-    #[arg(long)]
-    open: bool,
-    /// For each step [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
-    timeout: Option<Period>,
+    #[command(flatten)]
+    agent: AgentFlags,
     #[command(flatten)]
     choice: CaseFlags,
     #[command(flatten)]
     reports: Reports,
-}
-
-#[derive(clap::Args)]
-struct CaseFlags {
-    /// Only this case, or the cases below this part of a name (repeatable)
-    #[arg(long, value_name = "NAME")]
-    case: Vec<String>,
-    /// Print the names of the cases instead
-    #[arg(long, conflicts_with_all = ["junit", "html"])]
-    list: bool,
 }
 
 impl Args {
@@ -85,8 +68,8 @@ impl Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     match args.command {
-        Command::Agent(args) => agent(*args, cx),
-        Command::Card { choice, reports } => card(choice, &reports, cx),
+        Command::Agent(args) => agent(&args, cx),
+        Command::Card { choice, reports } => card(&choice, &reports, cx),
         Command::Trace { file, reports } => trace(&file, &reports),
     }
 }
@@ -96,34 +79,28 @@ fn list(names: &[String]) {
     output::answer(|| json!({ "cases": names }));
 }
 
-fn agent(args: AgentArgs, cx: &Context) -> CliResult {
-    let mut suite = AgentSuite::new(args.exec.clone().unwrap_or_default());
-    suite.open = args.open;
-    suite.cases = args.choice.case;
-    suite.cancelled = cx.cancelled.clone();
-    let mut rerun = format!(
-        "vsrm check agent{} --exec {}",
-        if args.open { " --open" } else { "" },
-        quoted(&suite.command)
-    );
-    if let Some(timeout) = args.timeout {
-        suite.timeout = Duration::from_secs(timeout.seconds());
-        rerun += &format!(" --timeout {}s", timeout.seconds());
-    }
+fn agent(AgentArgs { agent, choice, reports }: &AgentArgs, cx: &Context) -> CliResult {
+    let mut suite = agent.suite(cx)?;
+    suite.cases.clone_from(&choice.case);
+    suite.selection = choice.selection()?;
+    suite.check_names()?;
+    reports.check_paths()?;
     let _signals = stop_signals(cx)?;
-    if args.choice.list {
-        list(&if args.exec.is_some() { suite.names()? } else { suite.groups() });
+    if choice.list {
+        list(&if agent.exec.is_some() { suite.names()? } else { suite.groups() });
         return Ok(());
     }
-    let printer = Printer::new(rerun);
-    let verdict = suite.run(|case, done, all| printer.case(case, done, all))?;
-    args.reports.conclude(&printer.finish(verdict))
+    let settings = [agent.settings(), choice.settings()].concat();
+    let printer = Printer::new("vsrm check agent", flags::typed(&settings));
+    let result = suite.run(|case, done, all| printer.case(case, done, all));
+    printer.conclude(result.map_err(Into::into), choice.recorded(&settings), reports)
 }
 
-fn card(choice: CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
+fn card(choice: &CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
     cx.refuse_require_secure()?;
     let mut suite = CardSuite::default();
-    suite.cases = choice.case;
+    suite.cases.clone_from(&choice.case);
+    suite.selection = choice.selection()?;
     suite.at = cx.now();
     suite.cancelled = cx.cancelled.clone();
     let names = suite.names()?;
@@ -141,9 +118,23 @@ fn card(choice: CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
         })
     };
     let _signals = stop_signals(cx)?;
-    let printer = Printer::new(format!("vsrm check card{}", cx.target_flags()));
-    let verdict = suite.run(cx.transport()?, credentials, |case, done, all| printer.case(case, done, all))?;
-    reports.conclude(&printer.finish(verdict))
+    reports.check_paths()?;
+    let mut settings = choice.settings();
+    settings.extend(cx.at.map(|at| ("at", Some(at.to_string()))));
+    let printer = Printer::new("vsrm check card", cx.target_flags() + &flags::typed(&settings));
+    let progress = |case: &Case, done, all| printer.case(case, done, all);
+    let run = || -> CliResult<Verdict> {
+        if cx.reader.is_some() {
+            // All the programs at a reader share the card's one session.
+            return Ok(suite.run(cx.transport()?, credentials, progress)?);
+        }
+        let (first, target) = (Cell::new(Some(cx.transport()?)), cx.clone());
+        let another = move || target.transport().map_err(|error| srm_lab::Error::Refused(error.message));
+        Ok(suite.run_connecting(move || first.take().map_or_else(&another, Ok), credentials, progress)?)
+    };
+    let result = run();
+    settings.push(("target", Some(cx.target_flags().trim().into())));
+    printer.conclude(result, choice.recorded(&settings), reports)
 }
 
 fn trace(path: &Path, reports: &Reports) -> CliResult {
@@ -158,5 +149,5 @@ fn trace(path: &Path, reports: &Reports) -> CliResult {
     let case = Case::judged(shown(path), &Evidence::of_trace(records));
     say!("{}", report::headline(&case));
     case.findings.iter().for_each(|finding| say!("{}", report::indented(&case.explain(finding))));
-    reports.conclude(&Verdict::new("vsrm check trace", vec![case]))
+    reports.conclude(&Verdict::new("vsrm check trace", vec![case]), None)
 }

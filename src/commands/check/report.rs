@@ -1,17 +1,19 @@
 //! A verdict on the terminal and in files.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use indicatif::ProgressBar;
 use serde_json::json;
-use srm_lab::check::{Case, Outcome as Ended, Verdict};
+use srm_lab::check::{Case, Outcome, Verdict};
 
 use crate::error::{CliError, CliResult, Exit};
-use crate::{files, output};
+use crate::files;
+use crate::output::{self, counted};
 
 #[derive(clap::Args)]
+#[command(next_help_heading = "Reports")]
 pub(super) struct Reports {
     /// Write a JUnit report
     #[arg(long, value_name = "PATH")]
@@ -22,71 +24,143 @@ pub(super) struct Reports {
 }
 
 impl Reports {
-    pub(super) fn conclude(&self, verdict: &Verdict) -> CliResult {
-        if let Some(path) = &self.junit {
-            files::write(path, verdict.to_junit().as_bytes())?;
+    /// A path that cannot be written must not show only after a long run.
+    pub(super) fn check_paths(&self) -> CliResult {
+        self.junit.iter().chain(&self.html).try_for_each(|path| files::check_writable(path))
+    }
+
+    /// `stopped` is why the run ended early, if it did.
+    pub(super) fn conclude(&self, verdict: &Verdict, stopped: Option<CliError>) -> CliResult {
+        self.junit.iter().try_for_each(|path| files::write_report(path, &verdict.to_junit()))?;
+        self.html.iter().try_for_each(|path| files::write_report(path, &verdict.to_html()))?;
+        if !verdict.cases.is_empty() {
+            summarise(verdict);
         }
-        if let Some(path) = &self.html {
-            files::write(path, verdict.to_html().as_bytes())?;
+        let [passed, failed, skipped, known] =
+            [Outcome::Passed, Outcome::Failed, Outcome::Skipped, Outcome::Known]
+                .map(|outcome| verdict.count(outcome));
+        let nothing_judged = || CliError::new(Exit::Failed, "no case was judged, so this run proves nothing");
+        let stopped = stopped.or((!verdict.has_judged()).then(nothing_judged));
+        output::answer(|| {
+            let mut answer = json!({
+                "cases": verdict.cases, "passed": passed, "failed": failed, "skipped": skipped, "known": known,
+                "version": verdict.version, "settings": verdict.settings,
+            });
+            stopped.iter().for_each(|error| answer["error"] = json!(error));
+            answer
+        });
+        match stopped {
+            Some(error) => Err(error),
+            None if failed > 0 => Err(CliError::new(Exit::Failed, "")),
+            None => Ok(()),
         }
-        say!("{}", verdict.summary());
-        let [passed, failed, skipped] =
-            [Ended::Passed, Ended::Failed, Ended::Skipped].map(|ended| verdict.count(ended));
-        output::answer(
-            || json!({ "cases": verdict.cases, "passed": passed, "failed": failed, "skipped": skipped }),
-        );
-        if failed == 0 { Ok(()) } else { Err(CliError::new(Exit::Failed, "")) }
     }
 }
 
-/// Prints each case as it ends.
+fn summarise(verdict: &Verdict) {
+    let some_of = |cases: &[&Case]| match cases {
+        [only] => only.name.clone(),
+        _ => format!("{}, from {}", counted(cases.len(), "case"), cases[0].name),
+    };
+    if verdict.count(Outcome::Failed) > 1 {
+        say!("Failures by rule, the likeliest root cause first:");
+        for (rule, cases) in verdict.failures_by_rule() {
+            say!("  {}: {}", rule.name, some_of(&cases));
+        }
+    }
+    for (reason, cases) in verdict.skips_by_reason() {
+        say!("skipped {}: {reason}", some_of(&cases));
+    }
+    for case in verdict.unexpected_passes() {
+        say!("{} is listed as known to fail, and has passed", case.name);
+    }
+    say!("{}", verdict.summary());
+}
+
+/// Prints each case as it ends, and keeps it in case the run ends early.
 pub(super) struct Printer {
-    /// The command line, without `--case`.
+    title: &'static str,
+    /// The flags that run a case again, but for `--case`.
     rerun: String,
     bar: ProgressBar,
+    state: Mutex<Printed>,
+}
+
+#[derive(Default)]
+struct Printed {
+    cases: Vec<Case>,
     /// One bug can fail many cases, so a rule is explained once.
-    explained: Mutex<HashSet<&'static str>>,
+    explained: HashSet<&'static str>,
+    has_told_history: bool,
 }
 
 impl Printer {
-    pub(super) fn new(rerun: String) -> Self {
-        Self { rerun, bar: output::progress(0, "{pos} of {len} cases"), explained: Mutex::default() }
+    pub(super) fn new(title: &'static str, rerun: String) -> Self {
+        Self { title, rerun, bar: output::progress(0, "{pos} of {len} cases"), state: Mutex::default() }
     }
 
     pub(super) fn case(&self, case: &Case, done: usize, all: usize) {
-        let mut explained = self.explained.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        state.cases.push(case.clone());
         let mut lines = vec![headline(case)];
+        let is_new = case.findings.iter().any(|finding| !state.explained.contains(finding.rule.name));
+        let is_history = case.name.starts_with("history/") && case.outcome == Outcome::Failed;
+        if is_history && (is_new || !state.has_told_history) {
+            state.has_told_history = true;
+            lines.extend(case.numbered_story().iter().map(|line| indented(line)));
+        } else if is_new {
+            lines.push(indented(&case.setup));
+        }
         for finding in &case.findings {
-            let is_new = explained.insert(finding.rule.name);
+            let is_new = state.explained.insert(finding.rule.name);
             lines.push(indented(&if is_new { case.explain(finding) } else { finding.to_string() }));
         }
-        if case.outcome == Ended::Failed {
-            lines.push(format!("    rerun:  {}", self.rerun(case)));
+        lines.extend(self.rerun(case).map(|line| format!("    rerun:  {line}")));
+        // Skips are folded into the summary.
+        if case.outcome != Outcome::Skipped || !case.findings.is_empty() {
+            self.bar.suspend(|| say!("{}", lines.join("\n")));
         }
-        self.bar.suspend(|| say!("{}", lines.join("\n")));
         self.bar.set_length(all as u64);
         self.bar.set_position(done as u64);
     }
 
-    /// Gives each failure its command.
-    pub(super) fn finish(self, mut verdict: Verdict) -> Verdict {
-        for case in verdict.cases.iter_mut().filter(|case| case.outcome == Ended::Failed) {
-            case.rerun = Some(self.rerun(case));
-        }
-        verdict
+    /// Writes the reports of a run, also of one that ended early.
+    pub(super) fn conclude(
+        self,
+        result: CliResult<Verdict>,
+        settings: BTreeMap<String, String>,
+        reports: &Reports,
+    ) -> CliResult {
+        self.bar.finish_and_clear();
+        let (mut verdict, stopped) = match result {
+            Ok(verdict) => (verdict, None),
+            Err(error) if error.exit == Exit::Usage => return Err(error),
+            Err(error) => {
+                let cases =
+                    std::mem::take(&mut self.state.lock().unwrap_or_else(PoisonError::into_inner).cases);
+                (Verdict::new(self.title, cases), Some(error))
+            }
+        };
+        verdict.error = stopped.as_ref().map(|error| error.message.clone());
+        verdict.settings = settings;
+        verdict.cases.iter_mut().for_each(|case| case.rerun = self.rerun(case));
+        reports.conclude(&verdict, stopped)
     }
 
-    fn rerun(&self, case: &Case) -> String {
-        format!("{} --case {}", self.rerun, case.name)
+    fn rerun(&self, case: &Case) -> Option<String> {
+        let has_failed = matches!(case.outcome, Outcome::Failed | Outcome::Known);
+        has_failed.then(|| format!("{}{} --case {}", self.title, self.rerun, case.name))
     }
 }
 
 pub(super) fn headline(case: &Case) -> String {
-    match (case.outcome, &case.skipped) {
-        (Ended::Failed, _) => format!("FAILED  {}", case.name),
-        (_, Some(reason)) => format!("skipped {}: {reason}", case.name),
-        _ => format!("ok      {}", case.name),
-    }
+    let word = match case.outcome {
+        Outcome::Failed => "FAILED",
+        Outcome::Known => "known",
+        Outcome::Skipped => "skipped",
+        _ => "ok",
+    };
+    format!("{word:8}{}", case.name)
 }
 
 pub(super) fn indented(text: &str) -> String {

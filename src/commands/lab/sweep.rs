@@ -108,8 +108,8 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
         }
     };
     bar.finish_and_clear();
-    args.html.iter().try_for_each(|path| files::write(path, report.to_html().as_bytes()))?;
-    args.junit.iter().try_for_each(|path| files::write(path, report.to_junit().as_bytes()))?;
+    args.html.iter().try_for_each(|path| files::write_report(path, &report.to_html()))?;
+    args.junit.iter().try_for_each(|path| files::write_report(path, &report.to_junit()))?;
     if args.exec.is_some() || args.cut.is_some() {
         show_runs(&report)
     } else {
@@ -125,7 +125,7 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
             run.failure.as_deref().unwrap_or_default()
         );
         if let Some(finding) = run.findings.first().filter(|finding| !finding.is_advice) {
-            say!("  should: {}\n  fix:    {}", finding.rule.expected, finding.rule.remedy);
+            say!("  should: {}\n  fix:    {}", finding.rule.expected, finding.fix);
         }
     }
     say!("\n{}, {} failed", output::counted(report.runs.len(), "run"), failures.len());
