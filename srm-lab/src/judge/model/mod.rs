@@ -6,6 +6,8 @@ mod state;
 #[cfg(test)]
 mod tests;
 
+use std::rc::Rc;
+
 use srm_core::{Action, Constraint, Esf, Period, StatusWord, Time, Usage};
 pub(crate) use state::{balance, difference, follows, is_same_state, is_spent, quoted, terms, widening};
 
@@ -13,7 +15,7 @@ pub(crate) use state::{balance, difference, follows, is_same_state, is_spent, qu
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Way {
     /// As it was before the use.
-    pub esf: Esf,
+    pub esf: Rc<Esf>,
     pub permission: usize,
     clause: usize,
     at: Time,
@@ -38,6 +40,7 @@ pub(crate) enum Limit {
 /// Every way in which `esf` allows the use, the cheapest first.
 pub(crate) fn ways(esf: &Esf, usage: &Usage) -> Vec<Way> {
     let mut ways = Vec::new();
+    let mut shared = None;
     for (permission, clause, constraints) in clauses(esf, usage) {
         if refusal(&constraints, usage).is_some() {
             continue;
@@ -46,7 +49,7 @@ pub(crate) fn ways(esf: &Esf, usage: &Usage) -> Vec<Way> {
         let has_state = constraints.iter().copied().any(has_state);
         let allowance = constraints.iter().filter_map(|constraint| seconds_left(constraint, usage.at)).min();
         ways.push(Way {
-            esf: esf.clone(),
+            esf: Rc::clone(shared.get_or_insert_with(|| Rc::new(esf.clone()))),
             permission,
             clause,
             at: usage.at,
@@ -83,7 +86,7 @@ impl Way {
     /// The ESF after a rendering of so many seconds.
     pub(crate) fn charged(&self, seconds: u64) -> Esf {
         let seconds = self.longest(seconds);
-        let mut esf = self.esf.clone();
+        let mut esf = Esf::clone(&self.esf);
         let clauses = &mut esf.permissions[self.permission].clauses;
         if clauses[self.clause].action == Some(Action::ExportMove) {
             esf.permissions.clear();

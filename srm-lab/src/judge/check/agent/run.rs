@@ -21,8 +21,8 @@ use crate::referee::{Disturbance, Ending, Evidence, Step, Task, judge};
 
 /// The handle of the first ESF on a new card.
 pub(super) const FIRST: Handle = Handle(1);
-/// A longer case is judged only after so many steps at a time, as each judgement starts from the first.
-const STEPS_BETWEEN_JUDGEMENTS: usize = 48;
+/// Each judgement starts from the first step, so a longer case is judged only whenever its length has doubled.
+const STEPS_JUDGED_AT_ONCE: usize = 8;
 
 /// Why a case ends before its script does.
 pub(super) enum Stop {
@@ -290,8 +290,7 @@ impl<'r, 'a> CaseRun<'r, 'a> {
             return Err(Stop::Skip(format!("the agent does not offer `{offer}`")));
         }
         let is_sound = matches!(step.ending, None | Some(Ending::Exit(0..=3) | Ending::Killed));
-        let is_due =
-            steps.len() < STEPS_BETWEEN_JUDGEMENTS || steps.len().is_multiple_of(STEPS_BETWEEN_JUDGEMENTS);
+        let is_due = steps.len() <= STEPS_JUDGED_AT_ONCE || steps.len().is_power_of_two();
         // What a forgery has done shows only in the step after it.
         let is_settled = !matches!(step.disturbance, Disturbance::Forgery(_));
         if !is_sound || is_due && is_settled && self.has_failed() {

@@ -61,7 +61,7 @@ pub(super) fn why_denied(finding: Finding, account: &Account) -> Finding {
 fn esfs_at_stake<'a>(account: &'a Account) -> Vec<&'a Esf> {
     if let Some(facts) = &account.usage {
         let chosen = facts.certain.as_ref().map(|certain| &certain.choice).or(facts.possible.first());
-        return chosen.map_or_else(|| facts.covering.iter().collect(), |choice| vec![&choice.way.esf]);
+        return chosen.map_or_else(|| facts.covering.iter().collect(), |choice| vec![&*choice.way.esf]);
     }
     let arrived = account.arrivals.iter().flat_map(|arrival| arrival.expected.iter().flatten());
     let on_card = account.step.before.iter().flatten().map(|entry| &entry.esf);

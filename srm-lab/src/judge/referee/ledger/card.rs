@@ -1,6 +1,7 @@
 //! The card before and after one step, by rights id.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use srm_core::message::Change;
 use srm_core::reply::{Entry, Hold};
@@ -49,7 +50,7 @@ impl<'a> CardView<'a> {
     fn holdings(&self, entries: &[Entry]) -> Holdings {
         let mut holdings = Holdings::new();
         for entry in entries.iter().filter(|entry| !self.is_moving_to_agent(entry)) {
-            holdings.entry(entry.esf.id.clone()).or_default().push(entry.esf.clone());
+            Rc::make_mut(holdings.entry(entry.esf.id.clone()).or_default()).push(entry.esf.clone());
         }
         holdings
     }

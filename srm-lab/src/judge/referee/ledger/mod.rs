@@ -6,6 +6,7 @@ mod transition;
 mod world;
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 pub(super) use account::{Account, Arrival, Certain, MoveFacts, Rendered, UseFacts};
 use card::CardView;
@@ -20,6 +21,9 @@ use world::{Holdings, World, add};
 use super::calls::Call;
 use super::{Ending, Evidence, Step, Task};
 use crate::judge::model::{self, is_spent};
+
+/// With more accounts of the device than this, the rest of a case's uses and moves are not judged.
+const MOST_WORLDS: usize = 48;
 
 struct Ledger<'a> {
     evidence: &'a Evidence,
@@ -86,7 +90,8 @@ impl<'a> Ledger<'a> {
             if next != Some(&Task::UnknownRecovery) {
                 account.holds_left = self.holds_left(step, &card);
             }
-            if !matches!(step.task, Task::Unknown | Task::UnknownRecovery) {
+            if !matches!(step.task, Task::Unknown | Task::UnknownRecovery) && self.worlds.len() <= MOST_WORLDS
+            {
                 self.follow_rights(&mut account, &card, is_recovery);
             }
         }
@@ -158,7 +163,9 @@ impl<'a> Ledger<'a> {
         };
         self.worlds.clear();
         for transition in fitting {
-            add(&mut self.worlds, transitions.conclude(transition.world));
+            if self.worlds.len() <= MOST_WORLDS {
+                add(&mut self.worlds, transitions.conclude(transition.world));
+            }
         }
         account.moved = self.move_facts(step, card, was_possible);
         self.note_moves(account, card);
@@ -200,10 +207,11 @@ impl<'a> Ledger<'a> {
                 choice,
             })
         });
-        let is_passed_on = |(id, esfs): &(&RoId, &Vec<Esf>)| {
+        let is_passed_on = |(id, esfs): &(&RoId, &Rc<Vec<Esf>>)| {
             !starts[0].rights.contains_key(*id) && esfs.iter().any(|esf| !model::ways(esf, &usage).is_empty())
         };
-        let covering = starts[0].rights.values().flatten().filter(|esf| model::covers(esf, &usage));
+        let covering =
+            starts[0].rights.values().flat_map(|esfs| esfs.iter()).filter(|esf| model::covers(esf, &usage));
         UseFacts {
             passed_on: self.departed.iter().find(is_passed_on).map(|(id, _)| id.clone()),
             covering: covering.cloned().collect(),
@@ -236,21 +244,21 @@ impl<'a> Ledger<'a> {
 
     fn arrivals(&self, card: &CardView, world: &World) -> Vec<Arrival> {
         let has_arrived = |id: &RoId| !card.before.contains_key(id) || card.has_returned(id);
-        let arrival = |(id, found): (&RoId, &Vec<Esf>)| {
-            let mut expected = world.rights.get(id).cloned();
+        let arrival = |(id, found): (&RoId, &Rc<Vec<Esf>>)| {
+            let mut expected = world.rights.get(id).map(|esfs| esfs.to_vec());
             if let Some(before) = card.before.get(id) {
                 // Their state is judged as that of rights which stayed, so only the rest is compared here.
-                let mut unmoved = before.clone();
+                let mut unmoved = before.to_vec();
                 unmoved
                     .iter_mut()
-                    .zip(found)
+                    .zip(found.iter())
                     .for_each(|(esf, found)| esf.permissions.clone_from(&found.permissions));
                 expected = Some(unmoved);
             }
             Arrival {
-                found: found.clone(),
+                found: found.to_vec(),
                 expected,
-                departed: self.departed.get(id).cloned(),
+                departed: self.departed.get(id).map(|esfs| esfs.to_vec()),
                 is_by_abort: card.was_moving_to_agent(id) && !card.has_returned(id),
                 was_reported_taken: self.reported_taken.contains(id),
             }
@@ -260,7 +268,7 @@ impl<'a> Ledger<'a> {
 
     /// Whether the device must have these rights ready in this world.
     fn is_surely_held(&self, world: &World, id: &RoId) -> bool {
-        let has_worth = |esfs: &Vec<Esf>| esfs.iter().any(|esf| !is_spent(esf, self.latest));
+        let has_worth = |esfs: &Rc<Vec<Esf>>| esfs.iter().any(|esf| !is_spent(esf, self.latest));
         world.rights.get(id).is_some_and(has_worth) && !self.is_unsettled(id)
     }
 

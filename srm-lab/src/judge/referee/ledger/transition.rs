@@ -5,7 +5,7 @@ use srm_core::{Esf, Time, Usage};
 use super::card::CardView;
 use super::world::{Choice, OpenUse, World};
 use crate::judge::model::{covers, follows, is_same_state, is_spent};
-use crate::referee::Step;
+use crate::referee::{Disturbance, Step};
 
 /// What a step may have done in one world.
 pub(super) struct Transition {
@@ -59,6 +59,7 @@ impl Transitions<'_> {
         match attempt.rendered {
             Some((least, most)) => self.renderings(world, attempt, least, most),
             None if self.step.is_calm() && self.step.exit() == Some(3) => vec![unchanged],
+            None if self.step.disturbance == Disturbance::NoCard => vec![unchanged],
             None => self.failures(world, attempt),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::rc::Rc;
 
 use srm_core::{Esf, RoId, Usage};
 
@@ -11,8 +12,8 @@ use crate::judge::model::{self, Way};
 /// A payment for a range of seconds is tried at each second, up to this many.
 const MOST_SECONDS_TRIED: usize = 64;
 
-/// The ESFs of each rights id, in order.
-pub(super) type Holdings = BTreeMap<RoId, Vec<Esf>>;
+/// The ESFs of each rights id, in order. Worlds share those that they agree on.
+pub(super) type Holdings = BTreeMap<RoId, Rc<Vec<Esf>>>;
 
 /// A way to do a use, with the place of its ESF among those of its rights.
 #[derive(Debug, Clone, PartialEq)]
@@ -64,7 +65,9 @@ impl World {
     /// The same world, with the chosen ESF in a new state.
     pub(super) fn with_state(&self, choice: &Choice, state: Esf) -> Self {
         let mut next = self.clone();
-        if let Some(esf) = next.rights.get_mut(choice.id()).and_then(|esfs| esfs.get_mut(choice.index)) {
+        if let Some(esf) =
+            next.rights.get_mut(choice.id()).and_then(|esfs| Rc::make_mut(esfs).get_mut(choice.index))
+        {
             *esf = state;
         }
         next
@@ -97,14 +100,17 @@ impl World {
             let Some(present) = self.rights.get(choice.id()).and_then(|esfs| esfs.get(choice.index)) else {
                 continue;
             };
+            let shown = view.state_of(&choice);
+            if shown == Some(present) && !open.is_owed {
+                continue;
+            }
             let mut states: Vec<_> = seconds.clone().map(|seconds| choice.way.charged(seconds)).collect();
             states.dedup();
             // Only what the card has come to show can have been paid.
-            let shown = view.state_of(&choice);
             states.retain(|state| {
                 model::follows(present, state) && shown.is_none_or(|shown| model::follows(state, shown))
             });
-            states.retain(|state| open.is_owed || state != present);
+            states.retain(|state| open.is_owed || !model::is_same_state(state, present));
             for state in states {
                 let mut paid = self.with_state(&choice, state);
                 if open.choice.is_none() {
