@@ -36,12 +36,15 @@ pub(crate) enum Where {
 }
 
 impl Where {
+    pub(crate) fn address(self) -> Result<Address> {
+        match self {
+            Self::Text(text) => text.parse().map_err(bad_value),
+            Self::File(path) => Ok(Address::Unix(path)),
+        }
+    }
+
     pub(crate) fn socket(self, card: Option<&str>) -> Result<Socket> {
-        let address = match self {
-            Self::Text(text) => text.parse().map_err(bad_value)?,
-            Self::File(path) => Address::Unix(path),
-        };
-        Ok(Socket::new(address, card))
+        Ok(Socket::new(self.address()?, card))
     }
 }
 

@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use srm_lab::check::{AgentSuite, CardSuite, Case, Credentials, Verdict};
+use srm_client::transport::{Socket, Transport};
+use srm_daemon::{DaemonConfig, SharedSocket, Vpcd};
+use srm_lab::check::{AgentSuite, CardSuite, Case, Credentials, Selection, Verdict};
 use srm_lab::referee::Evidence;
 
 use crate::agent::Where;
 use crate::device::Device;
-use crate::errors::{BadInput, Result};
+use crate::errors::{BadInput, Result, bad_value};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -42,18 +44,81 @@ fn interruptibly(
     Ok(serde_json::to_string(&verdict?.cases)?)
 }
 
-#[pyfunction]
-pub(crate) fn check_agent(
-    py: Python,
-    command: &str,
-    open: bool,
+/// The keywords that choose cases.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub(crate) struct Choice {
     cases: Vec<String>,
+    skip: Vec<String>,
+    shard: Option<(usize, usize)>,
+    known: Vec<String>,
+    fail_fast: bool,
+    histories: Option<usize>,
+    seed: u64,
+}
+
+/// The keywords that say how the agent is run and reached.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub(crate) struct Rig {
+    open: bool,
     timeout: Option<Duration>,
-) -> Result<String> {
+    jobs: Option<usize>,
+    session: bool,
+    setup: Option<String>,
+    kill: Option<String>,
+    listen: Vec<String>,
+    pcscd_socket: Option<PathBuf>,
+    pcscd_users: Vec<u32>,
+    vpcd: Option<String>,
+}
+
+impl Choice {
+    fn split(self) -> Result<(Vec<String>, Selection)> {
+        if self.shard.is_some_and(|(number, count)| !(1..=count).contains(&number)) {
+            return Err(bad_value("shard is (I, N), with I from 1 to N"));
+        }
+        let mut selection = Selection::default();
+        selection.skip = self.skip;
+        selection.shard = self.shard;
+        selection.known = self.known;
+        selection.fail_fast = self.fail_fast;
+        selection.histories = self.histories;
+        selection.seed = self.seed;
+        Ok((self.cases, selection))
+    }
+}
+
+impl Rig {
+    fn front_ends(&self) -> Result<Option<DaemonConfig>> {
+        if self.listen.is_empty() && self.pcscd_socket.is_none() && self.vpcd.is_none() {
+            return Ok(None);
+        }
+        let mut config = DaemonConfig::default();
+        for address in &self.listen {
+            config.listen.push(address.parse().map_err(|cause: String| bad_value(cause))?);
+        }
+        config.shared =
+            self.pcscd_socket.clone().map(|path| SharedSocket { path, users: self.pcscd_users.clone() });
+        config.vpcd = self.vpcd.clone().map(Vpcd::Dial);
+        Ok(Some(config))
+    }
+}
+
+#[pyfunction]
+pub(crate) fn check_agent(py: Python, command: &str, rig: Rig, choice: Choice) -> Result<String> {
     let mut suite = AgentSuite::new(command);
-    suite.open = open;
-    suite.cases = cases;
-    suite.timeout = timeout.unwrap_or(suite.timeout);
+    (suite.cases, suite.selection) = choice.split()?;
+    suite.front_ends = rig.front_ends()?;
+    if rig.jobs.is_some_and(|jobs| jobs == 0 || jobs > 1 && suite.front_ends.is_some()) {
+        return Err(bad_value("jobs is at least 1, and with a front end just 1"));
+    }
+    suite.open = rig.open;
+    suite.timeout = rig.timeout.unwrap_or(suite.timeout);
+    suite.jobs = rig.jobs;
+    suite.session = rig.session;
+    suite.setup = rig.setup;
+    suite.kill = rig.kill;
     interruptibly(py, &suite.cancelled, || suite.run(|_, _, _| {}))
 }
 
@@ -62,11 +127,12 @@ pub(crate) fn check_card(
     py: Python,
     address: Where,
     device: Option<&Device>,
-    cases: Vec<String>,
+    choice: Choice,
 ) -> Result<String> {
-    let socket = address.socket(None)?;
+    let address = address.address()?;
+    let connect = move || Ok(Box::new(Socket::new(address.clone(), None)) as Box<dyn Transport>);
     let mut suite = CardSuite::default();
-    suite.cases = cases;
+    (suite.cases, suite.selection) = choice.split()?;
     let credentials = || {
         let device = device.ok_or_else(|| {
             srm_lab::Error::UnfitState("a secure card needs a device that it trusts".into())
@@ -74,7 +140,7 @@ pub(crate) fn check_card(
         let settings = device.0.settings()?;
         Ok(Credentials { identity: settings.identity, trust: settings.trust, authority: None })
     };
-    interruptibly(py, &suite.cancelled, || suite.run(socket, credentials, |_, _, _| {}))
+    interruptibly(py, &suite.cancelled, || suite.run_connecting(connect, credentials, |_, _, _| {}))
 }
 
 #[pyfunction]

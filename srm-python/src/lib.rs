@@ -12,6 +12,7 @@
 
 mod agent;
 mod checks;
+mod controls;
 mod device;
 mod errors;
 mod limits;
@@ -35,6 +36,7 @@ mod _vsrm {
     use super::{
         agent::Agent,
         checks::{check_agent, check_card, check_trace},
+        controls::PyControl,
         device::Device,
         errors::{BadInput, Cancelled, Denied, Error, Locked, Unreachable},
         limits::Limits,

@@ -1,4 +1,4 @@
-//! The testbed under Python's `Card`. Controls and reports cross as JSON.
+//! The testbed under Python's `Card`. Reports cross as JSON.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,10 +9,11 @@ use pyo3::prelude::*;
 use srm_client::Place;
 use srm_client::core::Protocol;
 use srm_client::core::reply::Hold;
-use srm_daemon::{Control, Image};
+use srm_daemon::{Control, Cut, Image, Report};
 use srm_lab::trace::Decoder;
 use srm_lab::{Flaw, Setup};
 
+use crate::controls::PyControl;
 use crate::device::Device;
 use crate::errors::{Result, bad_value};
 use crate::reports::Holding;
@@ -74,9 +75,27 @@ impl Testbed {
         })
     }
 
-    fn control(&self, py: Python, control: &str) -> Result<String> {
+    fn control(&self, py: Python, control: &PyControl) -> Result {
+        self.with(py, |testbed| Ok(testbed.card().control(control.0.clone()).map(drop)?))
+    }
+
+    fn status(&self, py: Python) -> Result<String> {
+        self.with(py, |testbed| Ok(serde_json::to_string(&testbed.card().status()?)?))
+    }
+
+    /// The tear and the faults that are armed and have not fired, in words.
+    fn unfired(&self, py: Python) -> Result<(Option<String>, Vec<String>)> {
         self.with(py, |testbed| {
-            Ok(serde_json::to_string(&testbed.card().control(serde_json::from_str(control)?)?)?)
+            let status = testbed.card().status()?;
+            let faults = status.unfired.iter().map(|fault| format!("the fault \"{}\"", fault.effect));
+            Ok((status.armed.map(|cut| format!("the tear {cut}")), faults.collect()))
+        })
+    }
+
+    fn export(&self, py: Python) -> Result<Vec<u8>> {
+        self.with(py, |testbed| match testbed.card().control(Control::Export)? {
+            Report::Image(image) => Ok(serde_json::to_vec(&image)?),
+            _ => Err(srm_lab::Error::UnexpectedReport.into()),
         })
     }
 
@@ -147,7 +166,7 @@ impl Testbed {
     }
 
     #[staticmethod]
-    fn instruction(name: &str) -> Result<u8> {
-        srm_lab::instruction_named(name).ok_or_else(|| bad_value(format!("{name:?} names no command")))
+    fn cuts(apdus: u64, writes: u64) -> Vec<String> {
+        Cut::all(apdus, writes).map(|cut| cut.to_string()).collect()
     }
 }

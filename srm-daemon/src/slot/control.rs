@@ -132,6 +132,9 @@ pub struct Status {
     pub armed: Option<Cut>,
     /// The fault rules, in the order in which they were added.
     pub faults: Vec<Fault>,
+    /// Those of them that have not hit any command yet.
+    #[serde(default)]
+    pub unfired: Vec<Fault>,
     /// The names of the card's snapshots.
     pub snapshots: Vec<String>,
 }
@@ -205,6 +208,7 @@ impl Slot {
             torn: counts.torn.load(SeqCst),
             armed,
             faults,
+            unfired: counts.unfired(),
             snapshots: self.chip().map_or(Ok(Vec::new()), |chip| chip.snapshots())?,
         })
     }

@@ -198,6 +198,7 @@ impl Fault {
 struct ArmedFault {
     fault: Fault,
     matched: u64,
+    has_fired: bool,
     random: Random,
 }
 
@@ -255,6 +256,7 @@ impl Faults {
             random: Random::insecure_seeded(fault.seed),
             fault,
             matched: 0,
+            has_fired: false,
         });
         self.any.store(true, SeqCst);
         Ok(())
@@ -269,6 +271,10 @@ impl Faults {
     pub(crate) fn armed(&self) -> (Option<Cut>, Vec<Fault>) {
         let armed = self.armed.lock();
         (armed.cut.map(|(cut, _)| cut), armed.rules.iter().map(|rule| rule.fault.clone()).collect())
+    }
+
+    pub(crate) fn unfired(&self) -> Vec<Fault> {
+        self.armed.lock().rules.iter().filter(|rule| !rule.has_fired).map(|rule| rule.fault.clone()).collect()
     }
 
     fn restart_counts(&self) {
@@ -301,6 +307,7 @@ impl Faults {
         // Every rule sees every command, so that one rule does not shift another's count.
         for rule in self.armed.lock().rules.iter_mut().filter(|rule| matches(rule)) {
             if rule.hits() {
+                rule.has_fired = true;
                 effect.get_or_insert(rule.fault.effect);
             }
         }

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from vsrm._verdict import Finding, findings_of, known_fields
-from vsrm._vsrm import Agent, Device, Holding, Rights, Testbed
+from vsrm._vsrm import Agent, Control, Device, Holding, Rights, Testbed
 
 Flaw = Literal["expired", "not-yet-valid", "other-authority", "wrong-role"]
 
@@ -64,9 +64,13 @@ class Card:
         self._point: str | None = None
         self._bounces = False
         self._counts: Status | None = None
+        self._unfired: list[str] = []
+        self._is_closed = False
 
     def close(self) -> None:
         """Stops serving, and deletes the scratch files."""
+        self._unfired = self.unfired()
+        self._is_closed = True
         self._testbed.close()
 
     def __enter__(self) -> "Card":
@@ -139,15 +143,15 @@ class Card:
 
     def lock(self, rights_id: str) -> None:
         """Has another device lock these rights."""
-        self._control({"lock-for-other": rights_id})
+        self._testbed.control(Control.lock(rights_id))
 
     def unlock(self, rights_id: str | None = None) -> None:
         """Frees the locks on these rights, or all locks."""
-        self._control({"unlock": rights_id})
+        self._testbed.control(Control.unlock(rights_id))
 
     def fill(self, free: int = 0) -> None:
         """Fills the card until only so many bytes are free."""
-        self._control({"leave-free": free})
+        self._testbed.control(Control.fill(free))
 
     def revoke(self, device: Device | None = None) -> None:
         """Revokes that device's certificate, or with none the card's own."""
@@ -155,18 +159,17 @@ class Card:
 
     def eject(self) -> None:
         """Takes the card out."""
-        self._control("eject")
+        self._testbed.control(Control.eject())
 
     def insert(self) -> None:
         """Puts the card back."""
-        self._control("insert")
+        self._testbed.control(Control.insert())
 
     def tear(self, point: str, *, stay_out: bool = False) -> None:
         """Arms one power cut, such as "after-write-1" or "before-apdu-3", counted from now."""
-        kind, _, number = point.rpartition("-")
-        if not number.isdecimal() or int(number) == 0:
-            raise ValueError(f"{point!r} is not a cut such as 'after-write-1'")
-        self._control({"tear": {"cut": {kind: int(number)}, "stay_out": stay_out}})
+        tear = Control.tear(point, stay_out)
+        self._unfired += filter(None, [self._testbed.unfired()[0]])
+        self._testbed.control(tear)
 
     def fault(
         self,
@@ -185,55 +188,61 @@ class Card:
         seed: int = 0,
     ) -> None:
         """Hits commands until `clear`. The arguments are the flags of `vsrm lab fault`."""
-        millis = None if delay is None else delay // timedelta(milliseconds=1)
-        effects: list[object] = [
-            name for name, given in [("drop-reply", drop), ("corrupt", corrupt), ("full", full)] if given
-        ]
-        effects += [
-            {name: value}
-            for name, value in [("delay", millis), ("status", status), ("truncate", truncate)]
-            if value is not None
-        ]
-        if len(effects) != 1:
-            raise ValueError("give one of drop, delay, status, corrupt, truncate and full")
         rule = {
-            "effect": effects[0],
-            "instruction": None if command is None else Testbed.instruction(command),
+            "drop": drop,
+            "delay_millis": None if delay is None else delay // timedelta(milliseconds=1),
+            "status": status,
+            "corrupt": corrupt,
+            "truncate": truncate,
+            "full": full,
+            "command": command,
             "header": header,
-            "on_reset": reset,
+            "reset": reset,
             "occurrence": occurrence,
             "probability": probability,
             "seed": seed,
         }
-        self._control({"fault": rule})
+        try:
+            self._testbed.control(Control.fault(rule))
+        except TypeError as error:
+            # A number that is out of range is a wrong value.
+            raise (ValueError(str(error.__cause__)) if isinstance(error.__cause__, OverflowError) else error) from None
 
     def clear(self) -> None:
         """Disarms the cut and all faults."""
-        self._control("clear")
+        self._unfired = self.unfired()
+        self._testbed.control(Control.clear())
+
+    def unfired(self) -> list[str]:
+        """The tears and faults that were armed and have not fired, in words. It works after `close` too."""
+        if self._is_closed:
+            return list(self._unfired)
+        tear, faults = self._testbed.unfired()
+        return [*self._unfired, *filter(None, [tear]), *faults]
 
     def seed(self, seed: int) -> None:
         """Makes the card's randomness repeatable, and its sessions guessable."""
-        self._control({"seed": seed})
+        self._testbed.control(Control.seed(seed))
 
     def snapshot(self, name: str) -> None:
         """Saves the card's state under a name."""
-        self._control({"snapshot": name})
+        self._testbed.control(Control.snapshot(name))
 
     def restore(self, name: str) -> None:
         """Goes back to a snapshot."""
-        self._control({"restore": name})
+        self._testbed.control(Control.restore(name))
 
     def delete_snapshot(self, name: str) -> None:
         """Deletes a snapshot."""
-        self._control({"delete-snapshot": name})
+        self._testbed.control(Control.delete_snapshot(name))
 
     def export(self) -> bytes:
         """The whole card with its keys, as `vsrm lab export` writes it."""
-        return json.dumps(self._control("export")["image"]).encode()
+        return self._testbed.export()
 
     def status(self) -> Status:
         """The card's room, and its counts."""
-        status = self._control("status")["status"]
+        status = json.loads(self._testbed.status())
         return Status(**known_fields(Status, status | status["info"]))
 
     @contextmanager
@@ -274,8 +283,9 @@ class Card:
             raise ValueError("an open card needs no credentials")
         return path
 
-    def _control(self, control: object) -> Any:  # noqa: ANN401
-        return json.loads(self._testbed.control(json.dumps(control)))
+    def _cuts(self) -> list[str]:
+        """Every cut of the last `cut` block."""
+        return Testbed.cuts(self._counts.apdus, self._counts.writes) if self._counts else []
 
 
 _OWN_VARIABLES = {"VSRM_CARD", "VSRM_KEY", "VSRM_CERT", "VSRM_ANCHOR", "VSRM_CRL"}

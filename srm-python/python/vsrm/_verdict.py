@@ -2,6 +2,7 @@
 
 import json
 import os
+import pwd
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -9,6 +10,8 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from vsrm import _vsrm
+
+_Command = str | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,13 @@ class Finding:
     remedy: str
     exchanges: list[int]
     """Counted from 1."""
+    fix: str = ""
+    """The remedy, or one that fits the evidence better."""
 
     def __str__(self) -> str:
         kind = "advice, " if self.advice else ""
         headline = f"{kind}{self.rule}: {self.happened} (exchanges {self.exchanges})"
-        return f"{headline}\n  should: {self.expected}\n  fix:    {self.remedy}"
+        return f"{headline}\n  should: {self.expected}\n  fix:    {self.fix or self.remedy}"
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,17 @@ class Case:
     """One case of a suite."""
 
     name: str
-    outcome: Literal["passed", "failed", "skipped"]
+    outcome: Literal["passed", "failed", "skipped", "known"]
     findings: list[Finding]
     skipped: str | None
     """Why it was skipped."""
+    story: Sequence[str] = ()
+    """All that it did, a sentence a line, if there is a finding."""
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """All the cases of a run. It is true if no rule was broken, so that it can be asserted."""
+    """All the cases of a run. It can be asserted: it is true if some were judged, and no rule was broken."""
 
     cases: list[Case]
 
@@ -52,7 +59,7 @@ class Verdict:
         return [case for case in self.cases if case.outcome == "failed"]
 
     def __bool__(self) -> bool:
-        return not self.failed
+        return not self.failed and any(case.outcome != "skipped" for case in self.cases)
 
     def __repr__(self) -> str:
         return f"<Verdict: {len(self.failed)} of {len(self.cases)} cases failed>"
@@ -72,27 +79,72 @@ def findings_of(items: list[dict[str, Any]]) -> list[Finding]:
 def _verdict(text: str) -> Verdict:
     cases = json.loads(text)
     return Verdict(
-        [Case(case["name"], case["outcome"], findings_of(case["findings"]), case["skipped"]) for case in cases]
+        [
+            Case(case["name"], case["outcome"], findings_of(case["findings"]), case["skipped"], case["story"])
+            for case in cases
+        ]
     )
 
 
+def _shell_line(command: _Command) -> str:
+    return command if isinstance(command, str) else shlex.join(os.fspath(word) for word in command)
+
+
 def check_agent(
-    command: str | Sequence[str | os.PathLike[str]],
+    command: _Command,
     *,
     open: bool = False,
     cases: Sequence[str] = (),
     timeout: timedelta | None = None,
+    skip: Sequence[str] = (),
+    shard: tuple[int, int] | None = None,
+    known: Sequence[str] = (),
+    fail_fast: bool = False,
+    histories: int | None = None,
+    seed: int = 0,
+    jobs: int | None = None,
+    session: bool = False,
+    setup: _Command | None = None,
+    kill: _Command | None = None,
+    listen: str | os.PathLike[str] | None = None,
+    pcscd_socket: str | os.PathLike[str] | None = None,
+    vpcd: str | None = None,
 ) -> Verdict:
-    """Runs an agent through `vsrm check agent`. `command` is a line for the shell, or a list of words."""
-    line = command if isinstance(command, str) else shlex.join(os.fspath(word) for word in command)
-    return _verdict(_vsrm.check_agent(line, open, cases, timeout))
+    """Runs an agent through `vsrm check agent`, whose flags the keywords are.
+
+    A command is a line for the shell, or a list of words. `known` has the names themselves.
+    """
+    rig = {
+        "open": open,
+        "timeout": timeout,
+        "jobs": jobs,
+        "session": session,
+        "setup": None if setup is None else _shell_line(setup),
+        "kill": None if kill is None else _shell_line(kill),
+        "listen": [] if listen is None else [listen if isinstance(listen, str) else f"unix:{os.fspath(listen)}"],
+        "pcscd_socket": pcscd_socket,
+        "pcscd_users": [0, *(user.pw_uid for user in pwd.getpwall() if user.pw_name == "pcscd")],
+        "vpcd": vpcd,
+    }
+    choice = dict(cases=cases, skip=skip, shard=shard, known=known, fail_fast=fail_fast, histories=histories, seed=seed)
+    return _verdict(_vsrm.check_agent(_shell_line(command), rig, choice))
 
 
 def check_card(
-    address: str | os.PathLike[str], *, device: _vsrm.Device | None = None, cases: Sequence[str] = ()
+    address: str | os.PathLike[str],
+    *,
+    device: _vsrm.Device | None = None,
+    cases: Sequence[str] = (),
+    skip: Sequence[str] = (),
+    shard: tuple[int, int] | None = None,
+    known: Sequence[str] = (),
+    fail_fast: bool = False,
+    histories: int | None = None,
+    seed: int = 0,
 ) -> Verdict:
     """Runs the card at a socket through `vsrm check card`. A secure card needs a device that it trusts."""
-    return _verdict(_vsrm.check_card(address, device, cases))
+    choice = dict(cases=cases, skip=skip, shard=shard, known=known, fail_fast=fail_fast, histories=histories, seed=seed)
+    return _verdict(_vsrm.check_card(address, device, choice))
 
 
 def check_trace(path: str | os.PathLike[str]) -> Verdict:

@@ -1,19 +1,32 @@
-"""The fixture `vsrm_card`, and the markers `vsrm` and `vsrm_every_cut`."""
+"""The fixture `vsrm_card`, and the markers `vsrm` and `vsrm_every_cut`. It works with pytest 7.2 and later."""
 
+import re
+import warnings
 from collections.abc import Generator, Iterator
+from typing import Any
 
 import pytest
-from _pytest.runner import runtestprotocol
 
 from vsrm import Card
+from vsrm._every_cut import RUN, run_every_cut
 
 _CARD = pytest.StashKey[Card]()
-_POINT = pytest.StashKey[str | None]()
+
+
+class UnfiredFaultWarning(UserWarning):
+    """A test armed a tear or a fault that never fired, and so did not test what it meant to."""
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--vsrm-cut", metavar="CUT", help="run only this cut of each vsrm_every_cut test")
 
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line("markers", "vsrm(open=False, t0=False, capacity=None, flaw=None): the card of vsrm_card")
     config.addinivalue_line("markers", "vsrm_every_cut(bounce=False): run once for each cut of `with vsrm_card.cut():`")
+    cut = config.getoption("--vsrm-cut")
+    if cut is not None and not re.fullmatch(r"(before|after)-(apdu|write)-[1-9][0-9]*", cut):
+        raise pytest.UsageError(f"--vsrm-cut: {cut!r} is not a cut such as after-write-1")
 
 
 @pytest.fixture
@@ -27,20 +40,21 @@ def vsrm_card(request: pytest.FixtureRequest) -> Iterator[Card]:
     with Card(**settings) as card:
         if marker := request.node.get_closest_marker("vsrm_every_cut"):
             card._bounces = _bounces(*marker.args, **marker.kwargs)
-            card._point = request.node.stash.get(_POINT, None)
+            card._point = request.node.stash[RUN].point
         request.node.stash[_CARD] = card
         yield card
+    for fault in card.unfired():
+        warnings.warn(UnfiredFaultWarning(f"{fault} was armed, and never fired"), stacklevel=1)
 
 
 def _bounces(*, bounce: bool = False) -> bool:
     return bounce
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
-    """A test that was never cut must not pass for one that was."""
-    yield
-    if item.get_closest_marker("vsrm_every_cut") is None:
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_call(item: pytest.Item) -> None:
+    """This follows a test that has passed. One that was never cut must not pass for one that was."""
+    if item.get_closest_marker("vsrm_every_cut") is None or not isinstance(item, pytest.Function):
         return
     card = item.stash.get(_CARD, None)
     if card is None or card._counts is None or card._counts.apdus == 0:
@@ -49,52 +63,26 @@ def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
         pytest.fail(f"the cut {card._point} was never reached: the test does not repeat itself", pytrace=False)
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, pytest.TestReport]:
-    report = yield
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    report = (yield).get_result()
     card = item.stash.get(_CARD, None)
-    if card is None or report.when != "call" or not report.failed:
-        return report
-    if card._point is not None:
-        report.sections.append(("vsrm cut", f"The card lost power at {card._point}."))
+    if card is None or report.when != "call":
+        return
+    if RUN in item.stash:
+        item.stash[RUN].cuts = card._cuts()
+    if not report.failed:
+        return
     try:
         report.sections.append(("vsrm exchanges", card.transcript() or "none"))
         report.sections.append(("vsrm findings", "\n".join(map(str, card.findings())) or "none"))
     except ValueError as closed:
         report.sections.append(("vsrm", str(closed)))
-    return report
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_protocol(item: pytest.Item, nextitem: pytest.Item | None) -> bool | None:
-    """The cut points are known only after a first run, so they cannot be parameters."""
-    if item.get_closest_marker("vsrm_every_cut") is None:
+    if item.get_closest_marker("vsrm_every_cut") is None or RUN in item.stash or not isinstance(item, pytest.Function):
         return None
-    item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
-    reports = _run(item, nextitem, None)
-    card = item.stash.get(_CARD, None)
-    for point in _points(card) if card else []:
-        if not all(report.passed for report in reports):
-            break
-        reports = _run(item, nextitem, point)
-    for report in reports:
-        item.ihook.pytest_runtest_logreport(report=report)
-    item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+    run_every_cut(item, nextitem, item.config.getoption("--vsrm-cut"))
     return True
-
-
-def _run(item: pytest.Item, nextitem: pytest.Item | None, point: str | None) -> list[pytest.TestReport]:
-    item.stash[_POINT] = point
-    # Else the report would have the output of every run.
-    item._report_sections.clear()
-    return runtestprotocol(item, log=False, nextitem=nextitem)
-
-
-def _points(card: Card) -> list[str]:
-    counts = {"apdu": card._counts.apdus, "write": card._counts.writes} if card._counts else {}
-    return [
-        f"{side}-{kind}-{number}"
-        for kind, count in counts.items()
-        for number in range(1, count + 1)
-        for side in ("before", "after")
-    ]
