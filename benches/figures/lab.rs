@@ -37,7 +37,7 @@ pub(crate) fn testbeds() {
     );
 }
 
-fn timed(folder: &Path, line: &str) -> f64 {
+pub(crate) fn timed(folder: &Path, line: &str) -> f64 {
     let started = Instant::now();
     run(folder, line);
     started.elapsed().as_secs_f64()

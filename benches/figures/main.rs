@@ -9,6 +9,7 @@ mod lab;
 mod measure;
 mod player;
 mod readers;
+mod rigs;
 mod socket;
 
 fn main() {
@@ -27,6 +28,8 @@ fn main() {
         ("authenticate", card::authenticate),
         ("lookup", card::lookup),
         ("check", lab::agent_suite),
+        ("rigs", rigs::session),
+        ("rigs", rigs::through_pcscd),
         ("testbed", lab::testbeds),
         ("install", lab::install),
         ("sweep", lab::sweep),

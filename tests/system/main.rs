@@ -26,6 +26,7 @@ mod power_loss;
 mod promises;
 mod protected;
 mod reasons;
+mod rigs;
 mod samples;
 mod sandbox;
 mod scripts;

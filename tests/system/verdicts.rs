@@ -40,32 +40,46 @@ fn peer(behaviour: &str) -> String {
 
 #[test]
 fn our_agent_passes_every_case() {
-    passes(&Sandbox::new(), "agent --exec 'vsrm agent'", 290, 0);
+    passes(&Sandbox::new(), "agent --exec 'vsrm agent'", 550, 0);
 }
 
 #[test]
 fn our_agent_passes_when_it_meters_on_open_cards() {
-    passes(&Sandbox::new(), "agent --open --exec 'vsrm agent --metered'", 280, 0);
+    passes(&Sandbox::new(), "agent --open --session --exec 'vsrm agent --metered'", 430, 0);
 }
 
 /// Each style gets the groups in which it differs most. With `VSRM_EVERY_CASE` set, each gets all.
 fn draws_no_finding(behaviour: &str, flags: &str, groups: &str) {
     let groups = if std::env::var_os("VSRM_EVERY_CASE").is_some() { "" } else { groups };
     let cases: String = groups.split_whitespace().map(|group| format!(" --case {group}")).collect();
-    passes(&Sandbox::new(), &format!("agent {flags} {}{cases}", peer(behaviour)), 20, 0);
+    passes(&Sandbox::new(), &format!("agent --session {flags} {}{cases}", peer(behaviour)), 20, 0);
 }
 
 #[test]
 fn right_agents_that_consume_draw_no_finding() {
-    draws_no_finding("consume-retry", "--open", "basic choice moves others t0 lost overtaken delayed");
+    draws_no_finding(
+        "consume-retry",
+        "--open",
+        "basic choice moves others t0 lost overtaken delayed taken history",
+    );
     draws_no_finding("consume-give-up", "", "trust cut/give");
 }
 
 #[test]
 fn right_agents_that_lock_draw_no_finding() {
-    draws_no_finding("lock-give-up", "--open", "constraints others cut/use cut/take recovery/use");
+    draws_no_finding(
+        "lock-give-up",
+        "--open",
+        "constraints others cut/use cut/take recovery/use swap open-moves",
+    );
     draws_no_finding("lock-retry", "--open", "bounce/use lost/use refused/use delayed/use");
     draws_no_finding("lock-in-halves", "", "lost/use forged");
+}
+
+#[test]
+fn right_agents_that_borrow_rights_or_keep_their_connection_draw_no_finding() {
+    draws_no_finding("borrowing", "--open", "basic choice others cut/use history");
+    draws_no_finding("keeps-connection", "", "basic swap bounce/use");
 }
 
 #[test]
@@ -92,8 +106,8 @@ fn a_failure_comes_with_a_command_that_reruns_it_and_with_reports() {
     sandbox.exits(1, failed["rerun"].as_str().unwrap()).says("paid-twice").says("1 case: 0 passed, 1 failed");
     sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("paid-twice");
     sandbox.ok("xmllint --xpath 'string(//skipped/@message)' r.xml").says("does not offer `take`");
-    sandbox.ok(&format!("{check} --list --case lost")).says("lost/use/command-3");
-    sandbox.ok(&format!("{check} --case recovery/use")).says("1 skipped");
+    sandbox.ok(&format!("{check} --list --case lost")).says("lost/use/consume-1");
+    sandbox.exits(1, &format!("{check} --case recovery/use")).says("1 skipped");
     sandbox.exits(2, &format!("{check} --case lost/nothing")).says("no case");
     sandbox.exits(1, "vsrm check agent --open --exec 'exit 2 #' --case basic/use").says("bad-report");
 }
@@ -107,7 +121,7 @@ fn our_card_passes_twice_in_every_profile_and_keeps_other_rights() {
         let before = sandbox.ok("vsrm list").out;
         passes(&sandbox, "card", 80, 0);
         let _daemon = sandbox.serve("");
-        passes(&sandbox, "card --connect home/vsrm.sock", 80, 0);
+        passes(&sandbox, "card --connect home/vsrm.sock --histories 4", 80, 0);
         assert_eq!(sandbox.ok("vsrm list").out, before);
     }
 }
@@ -130,8 +144,25 @@ fn right_cards_of_other_styles_draw_no_finding() {
     for (behaviour, kind) in open.into_iter().chain([("own-apdus", "t0"), ("own-channel", "secure")]) {
         let _processes = wrapped(&sandbox, behaviour, kind);
         let lacking = if behaviour == "no-optional-parts" { 2 } else { 0 };
-        passes(&sandbox, "card --connect peer.sock", 80, lacking);
+        passes(&sandbox, "card --connect peer.sock --histories 4", 80, lacking);
     }
+}
+
+#[test]
+fn a_card_that_shares_no_code_with_ours_passes() {
+    let sandbox = Sandbox::new();
+    let _card = sandbox.start(&format!("{PYTHON} $ROOT/tests/peers/card.py standalone peer.sock"), "ready");
+    passes(&sandbox, "card --connect peer.sock", 120, 0);
+}
+
+#[test]
+fn a_failing_history_of_a_card_is_shrunk_to_a_few_commands() {
+    let sandbox = Sandbox::new();
+    let _processes = wrapped(&sandbox, "lock-lost-at-reset", "open");
+    let verdict =
+        sandbox.exits(1, "vsrm check card --connect peer.sock --case history --fail-fast --json").json();
+    let story = verdict["cases"].as_array().unwrap().last().unwrap()["story"].as_array().unwrap();
+    assert!(story.len() <= 4 && story.last().unwrap() == "The card is reset.", "{story:#?}");
 }
 
 #[test]

@@ -100,7 +100,13 @@ class Link:
     """The device's end of a connection to a card."""
 
     def __init__(self, address: str) -> None:
-        self.frames = Frames(dial(address))
+        if address.startswith("pcsc:"):
+            # Only this needs pyscard.
+            from common.reader import ReaderFrames
+
+            self.frames: Frames = ReaderFrames(address.removeprefix("pcsc:"))
+        else:
+            self.frames = Frames(dial(address))
         self.extended = False
 
     def relay(self, kind: int, body: bytes) -> tuple[int, bytes]:
