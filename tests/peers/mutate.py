@@ -1,0 +1,140 @@
+#!/usr/bin/python3
+"""Measures what `vsrm check` catches: it plants one mechanical change at a time in the right agent or card.
+
+Usage: mutate.py (agent | card) [COUNT]
+
+It tries a fixed sample of COUNT mutants, or all. It fails if one survives that survivors.tsv does not explain.
+"""
+
+import ast
+import json
+import os
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+PEERS = Path(__file__).parent
+FILES = {
+    "agent": ["agents/base.py", "agents/journal.py", "common/rules.py"],
+    "card": ["cards/commands.py", "cards/deciding.py", "cards/states.py", "cards/store.py"],
+}
+COMPARISONS: dict[type[ast.cmpop], ast.cmpop] = {
+    ast.Lt: ast.LtE(),
+    ast.LtE: ast.Lt(),
+    ast.Gt: ast.GtE(),
+    ast.GtE: ast.Gt(),
+    ast.Eq: ast.NotEq(),
+    ast.NotEq: ast.Eq(),
+    ast.In: ast.NotIn(),
+    ast.NotIn: ast.In(),
+    ast.Is: ast.IsNot(),
+    ast.IsNot: ast.Is(),
+}
+
+
+class Mutant(NamedTuple):
+    file: str
+    function: str
+    change: str
+    source: str
+
+    def name(self) -> str:
+        return f"{self.file}\t{self.function}\t{self.change}"
+
+
+def replacements(node: ast.AST) -> Iterator[ast.AST]:
+    match node:
+        case ast.Compare(left, [operator], right):
+            yield ast.Compare(left, [COMPARISONS[type(operator)]], right)
+        case ast.BoolOp(operator, values):
+            yield ast.BoolOp(ast.And() if isinstance(operator, ast.Or) else ast.Or(), values)
+        case ast.Constant(bool(value)):
+            yield ast.Constant(not value)
+        case ast.Constant(int(value)):
+            yield ast.Constant(value + 1)
+        case ast.Expr(ast.Call()) | ast.AugAssign() | ast.Raise() | ast.Delete():
+            yield ast.Pass()
+        case ast.Assign([ast.Attribute() | ast.Subscript()]):
+            yield ast.Pass()
+
+
+def mutants_of(file: str) -> Iterator[Mutant]:
+    source = (PEERS / file).read_bytes()
+    starts = [0, *(index + 1 for index, byte in enumerate(source) if byte == ord("\n"))]
+    for function in (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef)):
+        for node in ast.walk(function):
+            if not isinstance(node, ast.expr | ast.stmt) or not node.end_lineno or not node.end_col_offset:
+                continue
+            start = starts[node.lineno - 1] + node.col_offset
+            end = starts[node.end_lineno - 1] + node.end_col_offset
+            for replacement in replacements(node):
+                text = "pass" if isinstance(node, ast.stmt) else f"({ast.unparse(replacement)})"
+                line = source[starts[node.lineno - 1] : starts[node.lineno]].decode().strip()
+                change = f"{ast.unparse(node)[:60]} -> {text[:60]} in {line[:60]}"
+                yield Mutant(file, function.name, change, (source[:start] + text.encode() + source[end:]).decode())
+
+
+def check(kind: str, peers: Path) -> bool:
+    """Whether the suite finds fault with the agent or the card in that folder."""
+    words = ["vsrm", "--home", str(peers / "home"), "check", kind, "--fail-fast", "--json"]
+    if kind == "agent":
+        agent = f"{sys.executable} {peers}/agent.py lock-retry"
+        words += ["--open", "--session", "--jobs", "1", "--timeout", "5s", "--skip", "late", "--exec", agent]
+        return has_found_fault(words)
+    serve = [sys.executable, str(peers / "card.py"), "standalone", str(peers / "card.sock")]
+    with subprocess.Popen(serve, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as card:
+        try:
+            assert card.stdout
+            return not card.stdout.readline() or has_found_fault([*words, "--connect", str(peers / "card.sock")])
+        finally:
+            card.kill()
+
+
+def has_found_fault(words: list[str]) -> bool:
+    ran = subprocess.run(words, capture_output=True)
+    return ran.returncode == 1 or any(case["findings"] for case in json.loads(ran.stdout)["cases"])
+
+
+def is_caught(kind: str, mutant: Mutant | None) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        peers = Path(shutil.copytree(PEERS, Path(folder) / "peers", ignore=shutil.ignore_patterns("__pycache__")))
+        if mutant:
+            (peers / mutant.file).write_text(mutant.source)
+        return check(kind, peers)
+
+
+def main() -> int:
+    if len(sys.argv) not in (2, 3) or sys.argv[1] not in FILES:
+        print(__doc__, file=sys.stderr)
+        return 2
+    kind = sys.argv[1]
+    everything = [mutant for file in FILES[kind] for mutant in mutants_of(file)]
+    random.Random(0).shuffle(everything)
+    mutants = everything[: int(sys.argv[2])] if len(sys.argv) == 3 else everything
+    rows = (PEERS / "survivors.tsv").read_text().splitlines()[1:]
+    explained = {name for name, _, _ in (row.rpartition("\t") for row in rows)}
+
+    caught = unexplained = 0
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        false_alarm = pool.submit(is_caught, kind, None)
+        for mutant, was_caught in zip(mutants, pool.map(lambda one: is_caught(kind, one), mutants), strict=True):
+            caught += was_caught
+            if not was_caught and mutant.name() not in explained:
+                unexplained += 1
+                print(f"survived\t{mutant.name()}", flush=True)
+    if false_alarm.result():
+        print(f"the right {kind} draws a finding, so the count means nothing", file=sys.stderr)
+        return 1
+    same = len(mutants) - caught - unexplained
+    print(f"{len(mutants)} of {len(everything)} mutants: {caught} caught, {same} explained, {unexplained} missed")
+    return 1 if unexplained else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
