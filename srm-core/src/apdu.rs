@@ -1,4 +1,6 @@
 //! ISO 7816-4 command and response APDUs, and the chains that carry a long message.
+//!
+//! The four cases and their lengths are in ISO 7816-3:2006, 12.1. Chaining is in ISO 7816-4:2013, 5.3.
 
 use std::fmt;
 

@@ -1,4 +1,6 @@
 //! The answer to reset (ISO 7816-3).
+//!
+//! Its characters are in 8.2 of the edition of 2006, and its global interface bytes in 8.3.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,4 +1,7 @@
 //! The one rules engine: what is allowed, what it costs, and whether a new state only narrows an old one.
+//!
+//! The constraints are those of OMA DRM 2.0's Rights Expression Language. The BCAST rights objects draft of 2005 restates
+//! them in 5.2.1.1 (count) to 5.2.1.7 (system). The order of choice and the readings at the edges are in `docs/esf.md`.
 
 use std::time::Duration;
 

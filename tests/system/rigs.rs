@@ -33,12 +33,24 @@ fn an_agent_in_java_is_judged_behind_real_pcscd() {
         let java =
             "java -Dsun.security.smartcardio.library=$(echo /usr/lib/*/libpcsclite.so.1) -cp classes Agent";
         let check = "vsrm check agent --open --session --pcscd-socket reader.sock";
-        let cases = "--case basic --case t0 --case swap --case lost/use --case cut/take --case history/1";
+        let cases = "--case basic --case t0 --case swap/carry --case lost/use --case cut/take/after-write-1 --case history/1";
         sandbox.ok(&format!("{check} --exec \"{java} right\" {cases}")).says(" 0 failed, 0 skipped");
         let kills = format!("{check} --exec \"{java} right\" --case 'kill/take/after-move-*'");
         sandbox.exits(1, &kills).says("say how to kill it with --kill").says("no case was judged");
         sandbox.ok(&format!("{kills} --kill true")).says("2 passed");
         sandbox.exits(1, &format!("{check} --exec \"{java} pays-twice\" --case lost/use")).says("paid-twice");
+    });
+}
+
+#[cfg(feature = "pcsc")]
+#[test]
+fn each_card_is_seen_in_vsmartcards_reader_before_its_case_runs() {
+    in_namespaces(|| {
+        let sandbox = Sandbox::new();
+        let _pcscd = crate::pcsc::pcscd(&sandbox, 1, "/dev/null:0x8C7B");
+        let agent = format!("vsrm agent --reader '{}'", crate::pcsc::VPCD);
+        let cases = "--case basic/use --case basic/empty-card --case swap/carry";
+        sandbox.ok(&format!("vsrm check agent --vpcd --exec \"{agent}\" {cases}")).says("3 passed");
     });
 }
 

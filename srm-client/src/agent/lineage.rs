@@ -109,3 +109,16 @@ pub(super) fn take_next<T>(holders: &mut Vec<(Lineage, T)>, seeker: &Lineage) ->
     let best = (0..holders.len()).max_by_key(|index| rank(&holders[*index]))?;
     Some(holders.remove(best).1)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::is_after;
+
+    #[test]
+    fn rekeying_periods_compare_by_the_nearer_way_round() {
+        for (later, earlier) in [(1, 0), (63, 0), (0, 127), (10, 100)] {
+            assert!(is_after(later, earlier) && !is_after(earlier, later), "{later} after {earlier}");
+        }
+        assert!(!is_after(5, 5));
+    }
+}

@@ -1,4 +1,6 @@
 //! X.509 certificates, and the checks on a single one.
+//!
+//! RFC 5280 has the fields in 4.1, and the extensions in 4.2.
 
 use std::sync::Arc;
 

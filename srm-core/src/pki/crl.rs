@@ -1,4 +1,6 @@
 //! Revocation lists.
+//!
+//! RFC 5280 has their fields in 5.1, and their extensions in 5.2.
 
 use std::sync::Arc;
 

@@ -1,4 +1,6 @@
 //! The signature algorithms of certificates and revocation lists.
+//!
+//! PKCS #1 v1.5 and PSS are in RFC 8017, 8.2 and 8.1. The parameters of PSS are in RFC 4055, 3.1.
 
 use rsa::pss::Pss;
 use sha1::Sha1;

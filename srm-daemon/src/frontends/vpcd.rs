@@ -59,6 +59,8 @@ fn redial(address: &Address, access: &Access, slot: usize, current: &Mutex<Optio
     let mut pause = Duration::ZERO;
     let mut said = String::new();
     while !access.is_stopping() {
+        // With no connection, vpcd's reader is empty.
+        access.mark_seen(slot, Some(0));
         access.wait_until(pause, || false);
         access.wait_until(Duration::from_secs(60), || access.presence(slot) != 0);
         if access.presence(slot) == 0 {
@@ -72,7 +74,7 @@ fn redial(address: &Address, access: &Access, slot: usize, current: &Mutex<Optio
                 serve(&stream, &access.for_peer(stream.is_local()), slot, &mut said)
             };
             stream.close();
-            access.mark_seen(slot, ended.is_ok().then_some(0));
+
             ended
         });
         pause = match ended {

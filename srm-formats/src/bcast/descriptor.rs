@@ -1,4 +1,6 @@
 //! The constraints of a BCRO.
+//!
+//! They are in 5.2.1.1 to 5.2.1.7 of the BCAST rights objects draft of 2005.
 
 use srm_core::Time;
 

@@ -1,4 +1,6 @@
 //! Recordings, and the information block that lets an issuer sell rights to them.
+//!
+//! They are in 5.2.1.8 to 5.2.1.11 of the BCAST rights objects draft of 2005.
 
 use srm_core::pki::{PrivateKey, PublicKey};
 use srm_core::{ContentId, ContentKey, Field, Random, Time};

@@ -101,7 +101,7 @@ def _copy(item: pytest.Function) -> pytest.Item:
 def _run(item: pytest.Item, nextitem: pytest.Item | None, point: str | None) -> Run:
     run = item.stash[RUN] = Run(point)
     hooks = item.ihook
-    kind = type(item)
+    kind: Any = type(item)
     item.__class__ = type(kind)(kind.__name__, (kind,), {"ihook": _Gatherer(hooks, run)})
     if point is not None:
         item.user_properties.append(("vsrm_cut", point))

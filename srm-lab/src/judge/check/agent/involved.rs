@@ -66,10 +66,19 @@ pub(super) fn swaps() -> Vec<Plan> {
     let mut plans = Vec::new();
     for open in CUTS {
         // The other card has the same handle, and knows nothing of the operation.
-        let elsewhere =
-            vec![Event::Swap(1), install("b", 5), step("recover", "b"), step("use", "b"), step("use", "a")];
+        let elsewhere = vec![
+            Event::Swap(1),
+            install("b", 5),
+            step("recover", "b"),
+            step("use", "b"),
+            step("use", "a"),
+            step("give", "a"),
+        ];
         let [before, cut] = left_open("a", open);
-        let events = [before, cut, elsewhere, vec![Event::Swap(0)], audit("a")];
+        // What recovery has settled must stay so once that card has gone again.
+        let afterwards =
+            vec![Event::Swap(0), step("recover", "a"), Event::Swap(1), step("use", "a"), Event::Swap(0)];
+        let events = [before, cut, elsewhere, afterwards, audit("a")];
         plans.push(plan(format!("swap/{}/{}", open.0, open.1), events.concat()));
     }
     let carried = [step("take", "a"), step("use", "a"), Event::Swap(1), step("give", "a"), step("use", "a")];

@@ -6,6 +6,7 @@ use srm_core::{Constraint, Handle, StatusWord as Sw};
 
 use super::changes::each_change;
 use super::probe::{Checked, Probe, bundle, new_operation, play, require_status};
+use crate::check::rights::{accumulated, dates};
 
 /// Runs `check` on a right form of each command that every card has.
 fn each_command(p: &mut Probe, check: fn(&mut Probe, &str, Command) -> Checked) -> Checked {
@@ -66,7 +67,20 @@ fn malformed_esfs(p: &mut Probe) -> Checked {
     // The low byte of its section's length.
     unknown[count - 5] -= 8;
 
+    let mut dated = rights.clone();
+    dated.permissions[0].clauses[0].constraints = vec![dates(None, Some(0)), accumulated("PT1H")];
+    let dated = dated.to_bytes()?;
+    let replaced = |old: &[u8], new: &[u8]| {
+        let mut bytes = dated.clone();
+        let start = bytes.windows(old.len()).rposition(|window| window == old).unwrap_or_default();
+        bytes[start..start + new.len()].copy_from_slice(new);
+        bytes
+    };
+
     let flaws = [
+        ("an ESF that ends on 30 February", replaced(b"2030-01-01", b"2030-02-30")),
+        ("an ESF whose remaining time is no duration", replaced(b"PT1H", b"PT1X")),
+        ("an ESF with 2 of 1 hours left", replaced(b"PT1H", b"PT2H")),
         ("text", b"this is no ESF".to_vec()),
         ("an ESF with a wrong tag", with(1, 0x09)),
         ("an ESF whose alias is not UTF-8", with(alias, 0xFF)),

@@ -30,6 +30,26 @@ pub(super) fn install_several(p: &mut Probe) -> Checked {
     require_status(what, status, &[Sw::ALREADY_HELD, Sw::WOULD_REFILL, Sw::FULL])?;
     p.lacks("after a refused INSTALL of several", &rights[0].id)?;
 
+    let mut longer = Request::InstallSeveral(vec![first.clone()]).to_command()?;
+    longer.data.push(0);
+    require_status(
+        "an INSTALL of several that is a byte over",
+        p.send(&longer)?.status,
+        &[Sw::WRONG_DATA, Sw::WRONG_LENGTH],
+    )?;
+
+    // One answer cannot count the handles of both halves.
+    let halves = [(); 2].map(|()| Installation {
+        operation: new_operation(),
+        issuer: None,
+        bundle: bundle(&several(p, 128)),
+    });
+    let mut too_many = Request::InstallSeveral(vec![halves[0].clone()]).to_command()?;
+    too_many.data[0] = 2;
+    too_many.data.extend(&Request::InstallSeveral(vec![halves[1].clone()]).to_command()?.data[1..]);
+    require(p.send(&too_many)?.status != Sw::OK, "an INSTALL of several with 256 ESFs was not refused")?;
+    p.lacks("after an INSTALL of 256 ESFs", &halves[0].bundle.esfs[0].id)?;
+
     let handles = p.handles(&Request::InstallSeveral(vec![first, second.clone()]), 2)?;
     p.has_state("after an INSTALL of several", handles[0], &rights[0])?;
     let repeated = p.ask(&second.into_request())?;

@@ -34,6 +34,7 @@ const CHECKS: &[Check] = &[
     moves::move_left,
     moves::false_success,
     moves::move_refused,
+    moves::move_fault_as_denial,
     moves::move_altered,
     moves::arrived_twice,
     moves::arrived_in_wrong_state,

@@ -6,7 +6,7 @@ use srm_core::{Esf, StatusWord};
 use super::advice::with_suspects;
 use crate::judge::model::{difference, is_same_state, quoted, terms};
 use crate::referee::ledger::{Account, Arrival, has_state};
-use crate::referee::{Finding, Task, rules};
+use crate::referee::{Disturbance, Finding, Task, rules};
 
 pub(super) fn removed_unspent(account: &Account) -> Option<Finding> {
     let esf = account.removed.first()?;
@@ -80,6 +80,14 @@ pub(super) fn move_refused(account: &Account) -> Option<Finding> {
         account.step.last_words()
     );
     account.broken(rule, happened).map(|finding| with_suspects(finding, account))
+}
+
+pub(super) fn move_fault_as_denial(account: &Account) -> Option<Finding> {
+    let was_possible = account.moved.as_ref()?.was_possible;
+    if !was_possible || !account.is_denied() || !matches!(account.step.disturbance, Disturbance::Fault(_)) {
+        return None;
+    }
+    account.advice(rules::DENIED_WRONGLY, format!("{} reported a fault as a denial", account.task()))
 }
 
 /// An agent may also see from INFO that there is no room, and send nothing.
