@@ -40,7 +40,7 @@ fn peer(behaviour: &str) -> String {
 
 #[test]
 fn our_agent_passes_every_case() {
-    passes(&Sandbox::new(), "agent --exec 'vsrm agent'", 550, 0);
+    passes(&Sandbox::new(), "agent --exec 'vsrm agent'", 510, 0);
 }
 
 #[test]

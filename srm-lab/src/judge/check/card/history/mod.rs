@@ -83,7 +83,13 @@ pub(super) fn generate(seed: u64, number: usize) -> Vec<Event> {
                 let deeds = deeds(&mut dice, &mut rights[chosen], &mut now);
                 for deed in deeds {
                     events.push(Event::On(chosen, deed));
-                    // Another device meets the rights while they are held.
+                    // A reset, a repeat or another device meets the rights while they are held.
+                    if dice.chance(15) {
+                        events.push(Event::Reset);
+                    }
+                    if dice.chance(8) {
+                        events.push(Event::Repeat(dice.below(4)));
+                    }
                     if dice.chance(15) {
                         let other = intrusion(&mut dice, &rights[chosen], &mut now);
                         events.extend([Event::OtherDevice, Event::On(chosen, other), Event::OtherDevice]);
