@@ -69,6 +69,12 @@ pub(crate) fn is_closed() -> bool {
     WRITE_ERROR.get().is_some()
 }
 
+/// Whether standard output and standard error lead to the same place.
+pub(crate) fn is_one_stream() -> bool {
+    let streams = rustix::fs::fstat(io::stdout()).ok().zip(rustix::fs::fstat(io::stderr()).ok());
+    streams.is_some_and(|(out, err)| (out.st_dev, out.st_ino) == (err.st_dev, err.st_ino))
+}
+
 pub(crate) fn is_json() -> bool {
     JSON.load(Relaxed)
 }

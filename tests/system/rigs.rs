@@ -121,8 +121,9 @@ fn a_fault_of_the_rig_ends_the_run_with_one_message_and_is_an_error_in_junit() {
         ("--exec 'vsrm agent' --pcscd-socket reader.sock --timeout 1s", "no reader has seen the card"),
     ];
     for (flags, message) in faults {
-        let ran = sandbox.exits(1, &format!("vsrm check agent --open {flags} --junit r.xml")).says(message);
-        assert_eq!((ran.out.as_str(), ran.err.lines().count()), ("", 1), "{flags}");
+        let ran =
+            sandbox.exits(1, &format!("vsrm check agent --open {flags} --junit r.xml 2>&1")).says(message);
+        assert_eq!(ran.out.lines().count(), 1, "{flags}");
         sandbox.ok("xmllint --xpath 'string(//error/@message)' r.xml").says(message);
     }
 }

@@ -50,6 +50,11 @@ impl Reports {
             answer
         });
         match stopped {
+            Some(error) if verdict.error.is_some() && !output::is_json() => {
+                // It is the verdict, and so goes with the results. Where both streams are one, it is said once.
+                say!("stopped: {}", error.message);
+                Err(if output::is_one_stream() { CliError::new(error.exit, "") } else { error })
+            }
             Some(error) => Err(error),
             None if failed > 0 => Err(CliError::new(Exit::Failed, "")),
             None => Ok(()),

@@ -76,8 +76,14 @@ pub(super) fn swaps() -> Vec<Plan> {
         ];
         let [before, cut] = left_open("a", open);
         // What recovery has settled must stay so once that card has gone again.
-        let afterwards =
-            vec![Event::Swap(0), step("recover", "a"), Event::Swap(1), step("use", "a"), Event::Swap(0)];
+        let afterwards = vec![
+            Event::Swap(0),
+            step("recover", "a"),
+            Event::Swap(1),
+            step("recover", "a"),
+            step("use", "a"),
+            Event::Swap(0),
+        ];
         let events = [before, cut, elsewhere, afterwards, audit("a")];
         plans.push(plan(format!("swap/{}/{}", open.0, open.1), events.concat()));
     }
