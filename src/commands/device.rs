@@ -133,7 +133,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let named = |name: Option<String>| name.unwrap_or(cx.device_name().into());
     let change = |name: String, change: Box<dyn FnOnce(&mut Settings) -> CliResult>| {
         let device = home.device(&name)?;
-        device.configure(change)??;
+        let changed = device.configure(change)?;
+        changed?;
         let shown = show(&name, &device)?;
         output::answer(|| shown);
         Ok(())

@@ -47,7 +47,7 @@ pub(crate) struct Supervision<'a> {
     pub ends_children: bool,
 }
 
-enum Event {
+enum ProcessEvent {
     /// A line of a session's standard output.
     Line(String),
     Ended(io::Result<ExitStatus>),
@@ -88,19 +88,19 @@ impl Supervision<'_> {
     /// Waits until the process ends, or `answer` finds an ending in one of its lines.
     fn wait(
         &self,
-        events: &Receiver<Event>,
+        events: &Receiver<ProcessEvent>,
         started: Instant,
         mut answer: impl FnMut(String) -> Option<Ending>,
     ) -> Result<Ending> {
         let mut is_late = false;
         let ending = loop {
             match events.recv_timeout(TICK.min(self.timeout)) {
-                Ok(Event::Line(line)) => {
+                Ok(ProcessEvent::Line(line)) => {
                     if let Some(ending) = answer(line) {
                         break Ok(ending);
                     }
                 }
-                Ok(Event::Ended(status)) => break status.map(ending_of),
+                Ok(ProcessEvent::Ended(status)) => break status.map(ending_of),
                 Err(RecvTimeoutError::Disconnected) => break Err(io::ErrorKind::BrokenPipe.into()),
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -126,8 +126,8 @@ fn ending_of(status: ExitStatus) -> Ending {
     status.code().map_or(Ending::Signal(status.signal().unwrap_or_default()), Ending::Exit)
 }
 
-fn report_end(mut child: Child, sender: SyncSender<Event>) -> io::Result<()> {
-    std::thread::Builder::new().spawn(move || drop(sender.send(Event::Ended(child.wait())))).map(drop)
+fn report_end(mut child: Child, sender: SyncSender<ProcessEvent>) -> io::Result<()> {
+    std::thread::Builder::new().spawn(move || drop(sender.send(ProcessEvent::Ended(child.wait())))).map(drop)
 }
 
 fn end_group(group: Pid) {

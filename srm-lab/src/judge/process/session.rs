@@ -9,7 +9,7 @@ use rustix::process::Pid;
 use serde::Deserialize;
 
 use super::capture::Capture;
-use super::{Event, Supervision, cannot_run, end_group, report_end};
+use super::{ProcessEvent, Supervision, cannot_run, end_group, report_end};
 use crate::error::Result;
 use crate::referee::{Ending, Step};
 
@@ -23,13 +23,13 @@ const GRACE: Duration = Duration::from_secs(2);
 pub(crate) struct AgentSession {
     /// `None` once the session is over.
     input: Option<ChildStdin>,
-    events: Receiver<Event>,
+    events: Receiver<ProcessEvent>,
     errors: Capture,
     group: Pid,
 }
 
 #[derive(Deserialize)]
-struct Answer {
+struct SessionAnswer {
     exit: i32,
     #[serde(default)]
     output: Option<String>,
@@ -64,7 +64,7 @@ impl AgentSession {
         let mut answer = None;
         let mut noise = String::new();
         let ending = supervision.wait(&self.events, started, |line| {
-            answer = serde_json::from_str::<Answer>(&line).ok();
+            answer = serde_json::from_str::<SessionAnswer>(&line).ok();
             if answer.is_none() && noise.len() < MOST_NOISE {
                 noise +=
                     &format!("not an answer: {}\n", line.trim_end().chars().take(200).collect::<String>());
@@ -93,18 +93,18 @@ impl Drop for AgentSession {
         }
         let deadline = Instant::now() + GRACE;
         while let Some(left) = deadline.checked_duration_since(Instant::now())
-            && let Ok(Event::Line(_)) = self.events.recv_timeout(left)
+            && let Ok(ProcessEvent::Line(_)) = self.events.recv_timeout(left)
         {}
         end_group(self.group);
     }
 }
 
-fn forward_lines(output: ChildStdout, sender: &SyncSender<Event>) -> io::Result<()> {
+fn forward_lines(output: ChildStdout, sender: &SyncSender<ProcessEvent>) -> io::Result<()> {
     let mut output = BufReader::new(output);
     loop {
         let mut line = Vec::new();
         let length = (&mut output).take(LONGEST_LINE).read_until(b'\n', &mut line)?;
-        if length == 0 || sender.send(Event::Line(String::from_utf8_lossy(&line).into())).is_err() {
+        if length == 0 || sender.send(ProcessEvent::Line(String::from_utf8_lossy(&line).into())).is_err() {
             return Ok(());
         }
     }

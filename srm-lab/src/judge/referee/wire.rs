@@ -13,7 +13,7 @@ use crate::judge::model::{self, quoted};
 /// An operation id belongs to one device on one card.
 type OperationKey<'a> = (&'a str, KeyId, OperationId);
 
-struct Wire<'a> {
+struct WireJudge<'a> {
     evidence: &'a Evidence,
     /// Whether the card's state is known, so that the ledger can decide what the wire only suggests.
     has_ledger: bool,
@@ -39,7 +39,7 @@ struct GrantedHold<'a> {
 }
 
 pub(super) fn judge<'a>(evidence: &'a Evidence, calls: &'a [Call<'a>]) -> Vec<Finding> {
-    let mut wire = Wire {
+    let mut wire = WireJudge {
         evidence,
         has_ledger: evidence.steps.iter().all(|step| step.after.is_some()),
         first_use: HashMap::new(),
@@ -95,7 +95,7 @@ fn alteration(left: &Bundle, back: &Bundle, call: &Call, exchanges: Vec<usize>) 
     })
 }
 
-impl<'a> Wire<'a> {
+impl<'a> WireJudge<'a> {
     fn check_form(&mut self, call: &Call) {
         const MISTAKES: [StatusWord; 7] = [
             StatusWord::WRONG_LENGTH,

@@ -24,21 +24,21 @@ struct Trial<'a> {
 }
 
 /// Why a run stops early.
-enum Stop {
+enum TrialEnd {
     Broken(String),
     Rig(crate::Error),
 }
 
-impl<E: Into<crate::Error>> From<E> for Stop {
+impl<E: Into<crate::Error>> From<E> for TrialEnd {
     fn from(error: E) -> Self {
         Self::Rig(error.into())
     }
 }
 
-type Checked<T> = std::result::Result<T, Stop>;
+type TrialResult<T> = std::result::Result<T, TrialEnd>;
 
-fn require(holds: bool, promise: impl FnOnce() -> String) -> Checked<()> {
-    if holds { Ok(()) } else { Err(Stop::Broken(promise())) }
+fn require(holds: bool, promise: impl FnOnce() -> String) -> TrialResult<()> {
+    if holds { Ok(()) } else { Err(TrialEnd::Broken(promise())) }
 }
 
 fn words(state: &Option<Expected>) -> String {
@@ -66,14 +66,14 @@ pub(super) fn run(
     };
     match trial.check(cuts) {
         Ok(()) => {}
-        Err(Stop::Broken(promise)) => trial.run.failure = Some(promise),
-        Err(Stop::Rig(error)) => return Err(error),
+        Err(TrialEnd::Broken(promise)) => trial.run.failure = Some(promise),
+        Err(TrialEnd::Rig(error)) => return Err(error),
     }
     Ok((trial.run, trial.counts))
 }
 
 impl Trial<'_> {
-    fn check(&mut self, cuts: &[Point]) -> Checked<()> {
+    fn check(&mut self, cuts: &[Point]) -> TrialResult<()> {
         let Scenario { setup, action, states, rights, .. } = self.scenario;
         let action = std::slice::from_ref(action);
         let first = &states[0];
@@ -81,7 +81,7 @@ impl Trial<'_> {
         if !setup.is_empty() {
             self.subject
                 .perform(setup, &Rig::new(&self.card, None, None))
-                .map_err(|error| Stop::Broken(format!("the setup failed: {error}")))?;
+                .map_err(|error| TrialEnd::Broken(format!("the setup failed: {error}")))?;
         }
         let (result, counts) = self.phase("the scenario", cuts.first(), Some(action))?;
         self.counts[0] = counts;
@@ -98,7 +98,7 @@ impl Trial<'_> {
         }
         let (recovered, counts) = self.phase("recovery", None, None)?;
         self.counts[1] = counts;
-        recovered.map_err(|error| Stop::Broken(format!("recovery failed: {error}")))?;
+        recovered.map_err(|error| TrialEnd::Broken(format!("recovery failed: {error}")))?;
 
         let state = self.observe()?;
         self.run.after_recovery = words(&state);
@@ -137,7 +137,7 @@ impl Trial<'_> {
         name: &str,
         point: Option<&Point>,
         steps: Option<&[Step]>,
-    ) -> Checked<(std::result::Result<(), Error>, Counts)> {
+    ) -> TrialResult<(std::result::Result<(), Error>, Counts)> {
         self.card.control(Control::Clear)?;
         if let Some(Point { side, cut }) = point.filter(|point| point.side != Side::Agent) {
             self.card.control(Control::Tear { cut: *cut, stay_out: *side == Side::Card })?;
@@ -175,7 +175,7 @@ impl Trial<'_> {
 
     /// Where the rights are usable now. This must hold at every moment: one place at most, in a state of the
     /// model.
-    fn observe(&mut self) -> Checked<Option<Expected>> {
+    fn observe(&mut self) -> TrialResult<Option<Expected>> {
         let entries = self.card.entries()?;
         let on_card = entries
             .iter()

@@ -7,7 +7,7 @@ use crate::view::html::escape;
 const MOST_OF_A_KIND: usize = 40;
 
 #[derive(PartialEq)]
-enum Choice {
+enum FilterOption {
     Failed,
     Injected,
     Changes,
@@ -15,7 +15,7 @@ enum Choice {
     Session(u32),
 }
 
-impl Choice {
+impl FilterOption {
     fn takes(&self, row: &Decoded) -> bool {
         match self {
             Self::Failed => !row.ok,
@@ -38,13 +38,13 @@ impl Choice {
 }
 
 #[derive(Default)]
-pub(super) struct Filter(Vec<Choice>);
+pub(super) struct Filter(Vec<FilterOption>);
 
 impl Filter {
     pub(super) fn over(rows: &[Decoded]) -> Self {
-        let mut choices = vec![Choice::Failed, Choice::Injected, Choice::Changes];
-        let kinds: [fn(&Decoded) -> Choice; 2] =
-            [|row| Choice::Command(row.command.clone()), |row| Choice::Session(row.session)];
+        let mut choices = vec![FilterOption::Failed, FilterOption::Injected, FilterOption::Changes];
+        let kinds: [fn(&Decoded) -> FilterOption; 2] =
+            [|row| FilterOption::Command(row.command.clone()), |row| FilterOption::Session(row.session)];
         for kind in kinds {
             let limit = choices.len() + MOST_OF_A_KIND;
             for choice in rows.iter().map(kind) {

@@ -9,7 +9,7 @@ use crate::check::history::simpler_rights;
 use crate::referee::{Disturbance, Task};
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Event {
+pub(super) enum CaseEvent {
     /// The card gets these ESFs, of one rights id or several.
     Install(Vec<Esf>),
     /// The card's next handles lie above this one.
@@ -31,12 +31,12 @@ pub(super) enum Verb {
     Recover,
 }
 
-pub(super) fn play(events: &[Event], run: &mut CaseRun) -> Played {
+pub(super) fn play(events: &[CaseEvent], run: &mut CaseRun) -> Played {
     play_counting(events, run, &mut 0)
 }
 
 /// `begun` counts the events up to the one at which the case stopped.
-pub(super) fn play_counting(events: &[Event], run: &mut CaseRun, begun: &mut usize) -> Played {
+pub(super) fn play_counting(events: &[CaseEvent], run: &mut CaseRun, begun: &mut usize) -> Played {
     run.insert(Vec::new())?;
     for event in events {
         *begun += 1;
@@ -45,7 +45,7 @@ pub(super) fn play_counting(events: &[Event], run: &mut CaseRun, begun: &mut usi
     Ok(())
 }
 
-impl Event {
+impl CaseEvent {
     fn play(&self, run: &mut CaseRun) -> Played {
         match self {
             Self::Install(esfs) => run.install(esfs)?,

@@ -3,7 +3,7 @@
 use srm_core::{Action, Asset, Constraint, Esf, Permission, RoId, Time};
 use srm_daemon::{Cut, Effect};
 
-use super::events::{Event, Verb};
+use super::events::{CaseEvent, Verb};
 use super::faults::{PlannedFault, REFUSAL};
 use super::point::ApduPoint;
 use super::tamper::ApduFault;
@@ -22,7 +22,7 @@ const LAST_HANDLES: [u32; 6] = [126, 254, 0x7FFE, 0xFFFE, 0x7FFF_FFFE, 0xFFFF_00
 /// this guess may be wrong.
 struct Generator {
     dice: Dice,
-    events: Vec<Event>,
+    events: Vec<CaseEvent>,
     now: Time,
     card: usize,
     has_two_cards: bool,
@@ -41,7 +41,7 @@ struct Guess {
 }
 
 /// The events of the history with this number.
-pub(super) fn generate(seed: u64, number: usize) -> Vec<Event> {
+pub(super) fn generate(seed: u64, number: usize) -> Vec<CaseEvent> {
     let mut dice = Dice::new(seed, number);
     let contents = dice.ids(number + number / 8 + 3);
     let mut generator = Generator {
@@ -66,10 +66,10 @@ pub(super) fn generate(seed: u64, number: usize) -> Vec<Event> {
 impl Generator {
     fn set_up(&mut self, number: usize) {
         if self.dice.chance(65) {
-            self.events.push(Event::Zone(self.dice.pick(&ZONES)));
+            self.events.push(CaseEvent::Zone(self.dice.pick(&ZONES)));
         }
         if self.dice.chance(60) {
-            self.events.push(Event::Age(LAST_HANDLES[number % LAST_HANDLES.len()]));
+            self.events.push(CaseEvent::Age(LAST_HANDLES[number % LAST_HANDLES.len()]));
         }
         if self.dice.chance(20) {
             let spent = |number| {
@@ -82,7 +82,7 @@ impl Generator {
                 esf
             };
             let count = self.dice.pick(&[20, 130]);
-            self.events.push(Event::Install((0..count).map(spent).collect()));
+            self.events.push(CaseEvent::Install((0..count).map(spent).collect()));
         }
         self.install();
         self.install();
@@ -94,10 +94,10 @@ impl Generator {
             0..10 => self.install(),
             10..34 => self.move_rights(index),
             34..39 if self.has_two_cards => self.swap_to(1 - self.card),
-            39..43 => self.events.push(Event::Step(Verb::Recover, None)),
+            39..43 => self.events.push(CaseEvent::Step(Verb::Recover, None)),
             43..46 => {
                 let verb = self.usage(index);
-                self.events.push(Event::UseWithoutCard(verb));
+                self.events.push(CaseEvent::UseWithoutCard(verb));
             }
             _ => {
                 let verb = self.usage(index);
@@ -109,13 +109,13 @@ impl Generator {
     fn install(&mut self) {
         let Some(id) = self.unused_ids.pop() else { return };
         let esfs = self.dice.rights(&id, &self.assets, self.now);
-        self.events.push(Event::Install(esfs.clone()));
+        self.events.push(CaseEvent::Install(esfs.clone()));
         self.rights.push(Guess { esfs, card: Some(self.card), has_moved: false });
     }
 
     fn swap_to(&mut self, card: usize) {
         self.card = card;
-        self.events.push(Event::Swap(card));
+        self.events.push(CaseEvent::Swap(card));
     }
 
     fn move_rights(&mut self, index: usize) {
@@ -159,20 +159,20 @@ impl Generator {
     fn step(&mut self, mut verb: Verb) {
         let is_use = matches!(verb, Verb::Use { .. });
         if !self.dice.chance(if is_use { self.fault_share / 2 } else { self.fault_share }) {
-            return self.events.push(Event::Step(verb, None));
+            return self.events.push(CaseEvent::Step(verb, None));
         }
         if let Verb::Use { seconds, .. } = &mut verb {
             *seconds = LONGEST_FAULTED_USE.min(*seconds);
         }
         let fault = self.fault();
-        self.events.push(Event::Step(verb.clone(), Some(fault)));
+        self.events.push(CaseEvent::Step(verb.clone(), Some(fault)));
         match self.dice.below(10) {
             0..3 if self.has_two_cards => {
                 self.swap_to(1 - self.card);
-                self.events.push(Event::Step(Verb::Recover, None));
+                self.events.push(CaseEvent::Step(Verb::Recover, None));
             }
-            3..5 => self.events.push(Event::Step(Verb::Recover, None)),
-            5..7 => self.events.push(Event::Step(verb, None)),
+            3..5 => self.events.push(CaseEvent::Step(Verb::Recover, None)),
+            5..7 => self.events.push(CaseEvent::Step(verb, None)),
             _ => {}
         }
     }
@@ -193,15 +193,15 @@ impl Generator {
         let cards = if self.has_two_cards { vec![self.card, 1 - self.card] } else { vec![self.card] };
         for card in &cards {
             self.swap_to(*card);
-            self.events.push(Event::Step(Verb::Recover, None));
+            self.events.push(CaseEvent::Step(Verb::Recover, None));
         }
         let moved: Vec<_> = (0..self.rights.len()).filter(|index| self.rights[*index].has_moved).collect();
         let ids: Vec<RoId> = self.rights.iter().map(|rights| rights.esfs[0].id.clone()).collect();
-        self.events.extend(moved.iter().map(|index| Event::Step(Verb::Give(ids[*index].clone()), None)));
-        self.events.extend(ids.into_iter().map(Event::Withdraw));
+        self.events.extend(moved.iter().map(|index| CaseEvent::Step(Verb::Give(ids[*index].clone()), None)));
+        self.events.extend(ids.into_iter().map(CaseEvent::Withdraw));
         for index in moved {
             let verb = self.usage(index);
-            self.events.push(Event::Step(verb, None));
+            self.events.push(CaseEvent::Step(verb, None));
         }
     }
 }

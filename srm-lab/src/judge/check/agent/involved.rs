@@ -4,7 +4,7 @@ use srm_core::{Action, Permission};
 use srm_daemon::Cut;
 
 use super::Plan;
-use super::events::{self, Event, Verb};
+use super::events::{self, CaseEvent, Verb};
 use super::faults::PlannedFault;
 use crate::check::rights::{accumulated, count, esf, start_time};
 
@@ -21,13 +21,13 @@ const CUTS: [(&str, Cut); 5] = [
     ("use", Cut::AfterWrite(1)),
 ];
 
-fn plan(name: String, events: Vec<Event>) -> Plan {
+fn plan(name: String, events: Vec<CaseEvent>) -> Plan {
     Plan::new(name, move |run| events::play(&events, run))
 }
 
-fn install(id: &str, plays: u32) -> Event {
+fn install(id: &str, plays: u32) -> CaseEvent {
     let permission = Permission::of(Action::Play, vec![count(plays, plays), accumulated("P1D")]);
-    Event::Install(vec![esf(id, &format!("cid:{id}"), vec![permission])])
+    CaseEvent::Install(vec![esf(id, &format!("cid:{id}"), vec![permission])])
 }
 
 fn verb(name: &str, id: &str) -> Verb {
@@ -44,22 +44,22 @@ fn verb(name: &str, id: &str) -> Verb {
     }
 }
 
-fn step(name: &str, id: &str) -> Event {
-    Event::Step(verb(name, id), None)
+fn step(name: &str, id: &str) -> CaseEvent {
+    CaseEvent::Step(verb(name, id), None)
 }
 
 /// Installs the rights where the verb needs them, and has it cut.
-fn left_open(id: &str, (name, cut): (&str, Cut)) -> [Vec<Event>; 2] {
+fn left_open(id: &str, (name, cut): (&str, Cut)) -> [Vec<CaseEvent>; 2] {
     let mut before = vec![install(id, 5)];
     if name == "give" {
         before.push(step("take", id));
     }
-    [before, vec![Event::Step(verb(name, id), Some(PlannedFault::AtWrite { cut, stay_out: true }))]]
+    [before, vec![CaseEvent::Step(verb(name, id), Some(PlannedFault::AtWrite { cut, stay_out: true }))]]
 }
 
 /// Shows that the rights are on the device exactly if the card lacks them.
-fn audit(id: &str) -> Vec<Event> {
-    vec![step("recover", id), Event::Withdraw(id.into()), step("use", id)]
+fn audit(id: &str) -> Vec<CaseEvent> {
+    vec![step("recover", id), CaseEvent::Withdraw(id.into()), step("use", id)]
 }
 
 pub(super) fn swaps() -> Vec<Plan> {
@@ -67,7 +67,7 @@ pub(super) fn swaps() -> Vec<Plan> {
     for open in CUTS {
         // The other card has the same handle, and knows nothing of the operation.
         let elsewhere = vec![
-            Event::Swap(1),
+            CaseEvent::Swap(1),
             install("b", 5),
             step("recover", "b"),
             step("use", "b"),
@@ -77,17 +77,18 @@ pub(super) fn swaps() -> Vec<Plan> {
         let [before, cut] = left_open("a", open);
         // What recovery has settled must stay so once that card has gone again.
         let afterwards = vec![
-            Event::Swap(0),
+            CaseEvent::Swap(0),
             step("recover", "a"),
-            Event::Swap(1),
+            CaseEvent::Swap(1),
             step("recover", "a"),
             step("use", "a"),
-            Event::Swap(0),
+            CaseEvent::Swap(0),
         ];
         let events = [before, cut, elsewhere, afterwards, audit("a")];
         plans.push(plan(format!("swap/{}/{}", open.0, open.1), events.concat()));
     }
-    let carried = [step("take", "a"), step("use", "a"), Event::Swap(1), step("give", "a"), step("use", "a")];
+    let carried =
+        [step("take", "a"), step("use", "a"), CaseEvent::Swap(1), step("give", "a"), step("use", "a")];
     plans.push(plan("swap/carry".into(), [vec![install("a", 5)], carried.into(), audit("a")].concat()));
     plans
 }
@@ -101,7 +102,7 @@ pub(super) fn open_moves() -> Vec<Plan> {
         let [before_b, cut_b] = left_open("b", second);
         let one_card = [&before_a[..], &before_b, &cut_a, &cut_b, &audit("a"), &audit("b")[1..]];
         plans.push(plan(name("one-card"), one_card.concat()));
-        let [to_first, to_second] = [0, 1].map(|card| [Event::Swap(card)]);
+        let [to_first, to_second] = [0, 1].map(|card| [CaseEvent::Swap(card)]);
         let two_cards = [
             &before_a[..],
             &cut_a,

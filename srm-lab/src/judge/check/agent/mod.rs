@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use events::Event;
+use events::CaseEvent;
 use faults::Survey;
 use run::{CaseRun, Played};
 use srm_daemon::DaemonConfig;
@@ -59,20 +59,20 @@ struct Plan {
     name: String,
     /// Its name by the number of its APDU, which selects it too.
     alias: Option<String>,
-    script: Script,
+    script: AgentScript,
 }
 
-enum Script {
+enum AgentScript {
     Written(Box<dyn Fn(&mut CaseRun) -> Played + Send + Sync>),
     /// A failure of these is shrunk.
-    Random(Vec<Event>),
+    Random(Vec<CaseEvent>),
     /// A group of faults that has no cases, with what its survey came to.
     Judged(Box<Case>),
 }
 
 impl Plan {
     fn new(name: impl Into<String>, script: impl Fn(&mut CaseRun) -> Played + Send + Sync + 'static) -> Self {
-        Self { name: name.into(), alias: None, script: Script::Written(Box::new(script)) }
+        Self { name: name.into(), alias: None, script: AgentScript::Written(Box::new(script)) }
     }
 
     fn names(&self) -> Vec<&str> {
@@ -151,7 +151,7 @@ impl AgentSuite {
         let history = |number| Plan {
             name: format!("history/{number}"),
             alias: None,
-            script: Script::Random(history::generate(self.selection.seed, number)),
+            script: AgentScript::Random(history::generate(self.selection.seed, number)),
         };
         let histories = (1..=self.selection.histories.unwrap_or(Self::HISTORIES)).map(history).collect();
         let trust = if is_secure { trust::plans() } else { Vec::new() };

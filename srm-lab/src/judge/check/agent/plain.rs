@@ -5,7 +5,7 @@ use srm_core::{Action, Constraint, ContentKey, Esf, OperationId, Permission, Pro
 
 use super::run::{CaseRun, FIRST, Played, Position};
 use super::tamper::StepFault;
-use super::{Plan, Script};
+use super::{AgentScript, Plan};
 use crate::check::edges;
 use crate::check::rights::{SONG, accumulated, asset, count, dates, esf, interval, song, time};
 use crate::referee::{Disturbance, Task};
@@ -23,7 +23,7 @@ pub(super) fn plans() -> Vec<Plan> {
 fn in_position(group: &str, position: Position) -> Vec<Plan> {
     let plans = [basic(), constraints(), choice()].into_iter().flatten();
     let moved = |plan: Plan| {
-        let Script::Written(script) = plan.script else { return None };
+        let AgentScript::Written(script) = plan.script else { return None };
         Some(Plan::new(format!("{group}/{}", plan.name), move |run| {
             run.position = position;
             script(run)

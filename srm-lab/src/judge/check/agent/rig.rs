@@ -27,7 +27,7 @@ const TICK: Duration = Duration::from_millis(100);
 const SSH_FAILURE: i32 = 255;
 
 /// What all the jobs of one run share.
-pub(super) struct Shared<'a> {
+pub(super) struct RunContext<'a> {
     pub suite: &'a AgentSuite,
     pub fixture: Fixture,
     /// Another device at the same card.
@@ -40,7 +40,7 @@ pub(super) struct Shared<'a> {
 }
 
 pub(super) struct Rig<'a> {
-    pub shared: &'a Shared<'a>,
+    pub shared: &'a RunContext<'a>,
     pub tamper: Arc<Tamper>,
     session: Option<AgentSession>,
     killer: Arc<KillHandle>,
@@ -59,7 +59,7 @@ struct CaseSetting {
     crl: Option<String>,
 }
 
-impl<'a> Shared<'a> {
+impl<'a> RunContext<'a> {
     pub(super) fn new(suite: &'a AgentSuite) -> Result<Self> {
         // An agent on open cards computes with no key.
         let fixture = if suite.open { Fixture::new() } else { Fixture::with_key_size(USUAL_KEY) }?;
@@ -76,7 +76,7 @@ impl<'a> Shared<'a> {
 }
 
 impl<'a> Rig<'a> {
-    pub(super) fn new(shared: &'a Shared<'a>) -> Result<Self> {
+    pub(super) fn new(shared: &'a RunContext<'a>) -> Result<Self> {
         let tamper = Arc::<Tamper>::default();
         let contacts = tamper.clone();
         let slot = Slot::of_known_kind("the suite", shared.suite.open, move || contacts.contact());

@@ -10,7 +10,7 @@ use srm_core::{Action, Esf, Handle, OperationId, Random, RoId, Time};
 use srm_daemon::{Card, CardConfig, Control};
 use srm_io::trace::Recorder;
 
-use super::rig::{Rig, Shared};
+use super::rig::{Rig, RunContext};
 use super::tamper::StepFault;
 use crate::InProcess;
 use crate::check::rights::start_time;
@@ -87,7 +87,7 @@ impl<'r, 'a> CaseRun<'r, 'a> {
         })
     }
 
-    pub(super) fn shared(&self) -> &'a Shared<'a> {
+    pub(super) fn shared(&self) -> &'a RunContext<'a> {
         self.rig.shared
     }
 
@@ -154,7 +154,7 @@ impl<'r, 'a> CaseRun<'r, 'a> {
 
     /// The other device's link to the card.
     pub(super) fn other(&self) -> Link {
-        let Shared { other, fixture, .. } = self.shared();
+        let RunContext { other, fixture, .. } = self.shared();
         Link::new(InProcess::new(self.card()), other.clone(), fixture.trust(), Clock::fixed(self.now))
     }
 

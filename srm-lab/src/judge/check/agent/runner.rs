@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Instant;
 
-use super::events::{self, Event};
+use super::events::{self, CaseEvent};
 use super::faults::Survey;
-use super::rig::{Rig, Shared};
+use super::rig::{Rig, RunContext};
 use super::run::{CaseRun, Played, Stop};
-use super::{AgentSuite, Plan, Script};
+use super::{AgentScript, AgentSuite, Plan};
 use crate::check::history::shrink;
 use crate::check::selection::selects;
 use crate::check::{Case, Outcome};
@@ -28,7 +28,7 @@ pub(super) fn with_plans<T>(
     suite.check_names()?;
     let mut plans = suite.wanted_plans();
     let surveys = suite.surveys();
-    let shared = Shared::new(suite)?;
+    let shared = RunContext::new(suite)?;
     let jobs = if suite.front_ends.is_some() { 1 } else { suite.jobs.unwrap_or_else(pool::cores) };
     let needed = if surveys.is_empty() { jobs.min(plans.len()) } else { jobs };
     let mut rigs = (0..needed.max(1)).map(|_| Rig::new(&shared)).collect::<Result<Vec<_>>>()?;
@@ -57,7 +57,7 @@ fn survey(rig: &mut Rig, survey: &Survey) -> Result<Vec<Plan>> {
 }
 
 fn judged(case: Case) -> Plan {
-    Plan { name: case.name.clone(), alias: None, script: Script::Judged(Box::new(case)) }
+    Plan { name: case.name.clone(), alias: None, script: AgentScript::Judged(Box::new(case)) }
 }
 
 /// Holds the names that were asked for against the fault points that were found. A group with none is skipped.
@@ -66,7 +66,7 @@ fn add_empty_groups(suite: &AgentSuite, surveys: &[Survey], found: &mut Vec<Plan
     let groups: Vec<_> = surveys.iter().flat_map(Survey::groups).collect();
     for wanted in &suite.cases {
         let fits = |plan: &Plan| {
-            let is_whole_group = matches!(plan.script, Script::Judged(_));
+            let is_whole_group = matches!(plan.script, AgentScript::Judged(_));
             plan.names().iter().any(|name| selects(wanted, name))
                 || is_whole_group && selects(&plan.name, wanted)
         };
@@ -93,11 +93,11 @@ pub(super) fn run_all(
             return Ok(None);
         }
         let mut case = match &plan.script {
-            Script::Written(script) => {
+            AgentScript::Written(script) => {
                 play(rig, &plan.name, |run| script(run).and_then(|()| run.conclude()))?
             }
-            Script::Random(events) => play_history(rig, &plan.name, events)?,
-            Script::Judged(case) => (**case).clone(),
+            AgentScript::Random(events) => play_history(rig, &plan.name, events)?,
+            AgentScript::Judged(case) => (**case).clone(),
         };
         suite.filter().mark_known(&mut case, &plan.names());
         has_failed.fetch_or(case.outcome == Outcome::Failed, Ordering::SeqCst);
@@ -129,12 +129,12 @@ fn play(rig: &mut Rig, name: &str, script: impl FnOnce(&mut CaseRun) -> Played) 
     Ok(case)
 }
 
-fn play_history(rig: &mut Rig, name: &str, events: &[Event]) -> Result<Case> {
+fn play_history(rig: &mut Rig, name: &str, events: &[CaseEvent]) -> Result<Case> {
     let started = Instant::now();
     let shared = rig.shared;
     let mut played = 0;
     let mut agent_seconds = 0.0;
-    let mut attempt = |events: &[Event], played: &mut usize| {
+    let mut attempt = |events: &[CaseEvent], played: &mut usize| {
         let case = play(rig, name, |run| {
             run.is_lenient = true;
             events::play_counting(events, run, played)
@@ -147,12 +147,12 @@ fn play_history(rig: &mut Rig, name: &str, events: &[Event]) -> Result<Case> {
     if let Some(rule) = rule.filter(|rule| *rule != rules::HANG)
         && shared.shrunk_histories.fetch_add(1, Ordering::SeqCst) < MOST_SHRUNK
     {
-        let fails_alike = |events: &[Event]| {
+        let fails_alike = |events: &[CaseEvent]| {
             let case = attempt(events, &mut 0)?;
             let is_alike = case.findings.iter().any(|finding| finding.rule == rule && !finding.is_advice);
             Ok::<_, Error>(is_alike.then_some(case))
         };
-        case = shrink(events[..played].into(), Event::simpler, fails_alike)?.unwrap_or(case);
+        case = shrink(events[..played].into(), CaseEvent::simpler, fails_alike)?.unwrap_or(case);
     }
     Ok(Case { seconds: started.elapsed().as_secs_f64(), agent_seconds, ..case })
 }

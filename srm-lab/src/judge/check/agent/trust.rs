@@ -7,7 +7,7 @@ use srm_daemon::CardConfig;
 
 use super::Plan;
 use super::forgery::{AnswerFault, Damage};
-use super::rig::Shared;
+use super::rig::RunContext;
 use super::run::{CaseRun, Played};
 use super::tamper::StepFault;
 use crate::check::rights::{SONG, count, song, time};
@@ -26,7 +26,7 @@ fn give_list(run: &mut CaseRun, list: &Crl) -> Played {
     Ok(run.rig.give_list(list.to_pem())?)
 }
 
-impl Shared<'_> {
+impl RunContext<'_> {
     /// The card's key under another certificate.
     fn card_under(&self, authority: &Authority, role: Role, terms: &Terms) -> Result<Identity> {
         let key = self.fixture.card().key().clone();
@@ -42,11 +42,11 @@ impl Shared<'_> {
     }
 }
 
-fn valid(shared: &Shared, from: i64, until: i64) -> Result<Identity> {
+fn valid(shared: &RunContext, from: i64, until: i64) -> Result<Identity> {
     shared.card_under(shared.fixture.authority(), Role::Card, &Terms::valid(time(from), time(until)))
 }
 
-fn bad_certificate(name: &str, flaw: &'static str, make: fn(&Shared) -> Result<Identity>) -> Plan {
+fn bad_certificate(name: &str, flaw: &'static str, make: fn(&RunContext) -> Result<Identity>) -> Plan {
     Plan::new(format!("trust/{name}"), move |run| {
         insert(run, make(run.shared())?)?;
         run.disturb(Disturbance::BadCard(format!("the card's certificate {flaw}")), None);
@@ -74,7 +74,7 @@ fn bad_proof(name: &str, flaw: &'static str, damage: Damage) -> Plan {
 }
 
 /// An authority with the real one's name, and another key.
-fn forger(shared: &Shared) -> Result<Authority> {
+fn forger(shared: &RunContext) -> Result<Authority> {
     let name = shared.fixture.authority().identity().certificate().subject();
     Ok(Authority::with_key(
         name.trim_start_matches("CN="),

@@ -4,7 +4,7 @@ use srm_core::message::{Change, Filter, Request};
 use srm_core::reply::{Outcome, Reply};
 use srm_core::{Constraint, Handle, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, bundle, new_operation, play, require};
+use super::probe::{Answer, Checked, Probe, bundle, new_operation, play, require};
 use super::steps::{lists, take, with_plays};
 
 /// More than a byte can count, and more than a small cache holds.
@@ -55,7 +55,7 @@ pub(super) fn whole_handles(p: &mut Probe) -> Checked {
     let own = Filter::Rights(rights.id.clone());
     for bit in [8, 16, 24, 31] {
         let other = Handle(handle.0 ^ 1 << bit);
-        if let Ok(Reply::Entry(entry)) = p.attempt(&Request::Read(other))? {
+        if let Answer::Done(Reply::Entry(entry)) = p.attempt(&Request::Read(other))? {
             require(entry.esf.id != rights.id, format!("READ of the handle {other} gave the ESF {handle}"))?;
         }
         let (_, entries) = p.page(other, 0, &own)?;

@@ -5,7 +5,7 @@ use srm_core::apdu::{AID, Apdu, CLA_CHAINED, Command, INS_GET_RESPONSE, Response
 use srm_core::message::{Change, Instruction, Request};
 use srm_core::{Constraint, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
+use super::probe::{CaseEnd, Checked, Party, Probe, bundle, new_operation, play, require, require_status};
 
 pub(super) const INFO: [u8; 5] = [0x80, 0x20, 0, 0, 0];
 pub(super) const CHALLENGE: [u8; 5] = [0, 0x84, 0, 0, 8];
@@ -108,7 +108,7 @@ pub(super) fn response_length(p: &mut Probe) -> Checked {
     p.power_cycle()?;
     require(p.raw(&fetch(32))?.data.is_empty(), "GET RESPONSE gave data from before a reset")?;
 
-    p.act_as(Who::First)?;
+    p.act_as(Party::First)?;
     let mut rights = p.rights(Vec::new());
     rights.ro_alias = "a".repeat(700);
     let handle = p.install(&rights)?;
@@ -168,7 +168,7 @@ pub(super) fn extended(p: &mut Probe) -> Checked {
         return require_status("an extended APDU to a T=0 card", status, &[Sw::WRONG_LENGTH]);
     }
     if !p.has_extended_apdus() {
-        return Err(Stop::Skip("the card or its reader has no extended APDUs".into()));
+        return Err(CaseEnd::Skip("the card or its reader has no extended APDUs".into()));
     }
     let mut rights = p.rights(vec![Constraint::count(5)]);
     rights.ro_alias = "a".repeat(700);
@@ -176,7 +176,7 @@ pub(super) fn extended(p: &mut Probe) -> Checked {
         .to_command()?;
     let status = link::exchange(&mut p.transport, &mut p.channel, &install, true)?.status;
     if status == Sw::FULL {
-        return Err(Stop::Skip("the card has no room for it".into()));
+        return Err(CaseEnd::Skip("the card has no room for it".into()));
     }
     require_status("INSTALL in an extended APDU", status, &[Sw::OK])?;
     let list = Request::List {

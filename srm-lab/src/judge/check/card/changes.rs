@@ -4,7 +4,7 @@ use srm_core::message::{Change, Instruction};
 use srm_core::reply::Reply;
 use srm_core::{Constraint, OperationId};
 
-use super::probe::{Checked, Probe, Stop, bundle, play};
+use super::probe::{CaseEnd, Checked, Probe, bundle, play};
 use super::steps::with_plays;
 
 /// Takes new rights through every kind of change. `before` gets each change just before it is made, when it would
@@ -27,7 +27,7 @@ pub(super) fn each_change(
 
     let handle = match make(Change::Install(bundle(std::slice::from_ref(&rights))))?.1 {
         Reply::Handles(handles) if handles.len() == 1 => handles[0],
-        _ => return Err(Stop::Broken("INSTALL of one ESF gave another number of handles".into())),
+        _ => return Err(CaseEnd::Broken("INSTALL of one ESF gave another number of handles".into())),
     };
     make(play(handle, &rights))?;
     let (lock, _) = make(Change::Lock(handle))?;

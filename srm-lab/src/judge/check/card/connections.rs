@@ -5,7 +5,7 @@ use srm_core::message::{Change, Request};
 use srm_core::reply::Reply;
 
 use super::holds::{locked, moving};
-use super::probe::{Checked, Probe, Stop, Who, play, require};
+use super::probe::{CaseEnd, Checked, Party, Probe, play, require};
 
 pub(super) fn holds_outlive_connection(p: &mut Probe) -> Checked {
     let (handle, rights) = p.counted()?;
@@ -25,16 +25,16 @@ pub(super) fn holds_outlive_connection(p: &mut Probe) -> Checked {
 }
 
 pub(super) fn own_sessions(p: &mut Probe) -> Checked {
-    let first_device = p.device(Who::First)?;
-    p.device(Who::Second)?;
+    let first_device = p.device(Party::First)?;
+    p.device(Party::Second)?;
     let second = p.connect()?;
     let mut first = std::mem::replace(&mut p.transport, second);
     first.end();
     let first_channel = p.channel.take();
     let on_second = p
         .refuses_somehow("on a new connection, with no SELECT of its own,", &Request::Info)
-        .and_then(|()| p.act_as(Who::Second));
-    (p.transport, p.channel, p.who) = (first, first_channel, Who::First);
+        .and_then(|()| p.act_as(Party::Second));
+    (p.transport, p.channel, p.who) = (first, first_channel, Party::First);
     p.transport.begin()?;
     on_second?;
 
@@ -42,7 +42,7 @@ pub(super) fn own_sessions(p: &mut Probe) -> Checked {
         Ok(answer) => answer,
         // A bridge to a real card has one session, and tells the connection that lost it.
         Err(_) if !p.profile.secure || p.transport.transmit(&[0x00, 0x84, 0x00, 0x00, 0x01]).is_err() => {
-            return Err(Stop::Skip("the card has one session, which the second connection took".into()));
+            return Err(CaseEnd::Skip("the card has one session, which the second connection took".into()));
         }
         Err(stop) => return Err(stop),
     };

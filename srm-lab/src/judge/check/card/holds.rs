@@ -4,7 +4,7 @@ use srm_core::message::{Bundle, Change};
 use srm_core::reply::{Hold, Reply};
 use srm_core::{Esf, Handle, OperationId, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, Who, bundle, new_operation, play, require};
+use super::probe::{Checked, Party, Probe, bundle, new_operation, play, require};
 use super::steps::{several, take, with_plays};
 
 fn refuses_all(p: &mut Probe, what: &str, handle: Handle, rights: &Esf, status: Sw) -> Checked {
@@ -15,11 +15,11 @@ fn refuses_all(p: &mut Probe, what: &str, handle: Handle, rights: &Esf, status: 
 }
 
 pub(super) fn locked(p: &Probe, operation: OperationId) -> Checked<Hold> {
-    Ok(Hold::Locked { device: p.device(Who::First)?, operation })
+    Ok(Hold::Locked { device: p.device(Party::First)?, operation })
 }
 
 pub(super) fn moving(p: &Probe, operation: OperationId) -> Checked<Hold> {
-    Ok(Hold::Moving { device: p.device(Who::First)?, operation })
+    Ok(Hold::Moving { device: p.device(Party::First)?, operation })
 }
 
 pub(super) fn lock_excludes(p: &mut Probe) -> Checked {
@@ -65,7 +65,7 @@ pub(super) fn lock_holder(p: &mut Probe) -> Checked {
     p.change(Change::Release { handle, lock: old })?;
     let (lock, _) = p.hold(Change::Lock(handle))?;
     refuses_both(p, "with an earlier lock", old)?;
-    p.act_as(Who::Second)?;
+    p.act_as(Party::Second)?;
     refuses_both(p, "with another device's lock", lock)?;
     refuses_all(p, "of rights that another device has locked", handle, &rights, Sw::LOCKED)?;
     p.has_state("after refused updates", handle, &rights)?;
@@ -125,7 +125,7 @@ pub(super) fn move_holder(p: &mut Probe) -> Checked {
         Change::Release { handle, lock: operation },
         &[Sw::NOT_HOLDER, Sw::MOVING],
     )?;
-    p.act_as(Who::Second)?;
+    p.act_as(Party::Second)?;
     refuses_both(p, "of another device's move", operation)?;
     refuses_all(p, "of rights that another device is moving", handle, &rights, Sw::MOVING)
 }

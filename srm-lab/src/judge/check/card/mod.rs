@@ -24,7 +24,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Instant, SystemTime};
 
 use catalogue::{CONSUME, For, HISTORY, TESTS};
-use probe::{Checked, Connector, Keyring, Probe, Stop, Who};
+use probe::{CaseEnd, Checked, Connector, Keyring, Party, Probe};
 use srm_client::link;
 use srm_client::transport::{Traced, Transport};
 use srm_core::pki::{Authority, Identity, PrivateKey, Role, Trust};
@@ -63,14 +63,14 @@ pub struct Credentials {
     pub authority: Option<Authority>,
 }
 
-struct Plan {
+struct CardPlan {
     name: String,
     rule: &'static Rule,
     cards: For,
-    script: Script,
+    script: CardScript,
 }
 
-enum Script {
+enum CardScript {
     Written(Box<dyn Fn(&mut Probe) -> Checked>),
     /// A failure of these is shrunk.
     Random(Vec<history::Event>),
@@ -156,8 +156,8 @@ impl CardSuite {
             }
             self.check_cancelled()?;
             let mut case = match &plan.script {
-                Script::Written(script) => play(plan, &mut probe, &recorder, script),
-                Script::Random(events) => {
+                CardScript::Written(script) => play(plan, &mut probe, &recorder, script),
+                CardScript::Random(events) => {
                     let is_first =
                         !cases.iter().flat_map(|case| &case.findings).any(|finding| finding.rule == HISTORY);
                     self.play_history(plan, events, &mut probe, &recorder, is_first)?
@@ -176,7 +176,7 @@ impl CardSuite {
 
     fn play_history(
         &self,
-        plan: &Plan,
+        plan: &CardPlan,
         events: &[history::Event],
         probe: &mut Probe,
         recorder: &Recorder,
@@ -199,24 +199,24 @@ impl CardSuite {
         Filter { wanted: &self.cases, selection: &self.selection }
     }
 
-    fn plans(&self) -> Result<Vec<Plan>> {
-        let tests = TESTS.iter().map(|test| Plan {
+    fn plans(&self) -> Result<Vec<CardPlan>> {
+        let tests = TESTS.iter().map(|test| CardPlan {
             name: test.rule.name.into(),
             rule: test.rule,
             cards: test.cards,
-            script: Script::Written(Box::new(test.run)),
+            script: CardScript::Written(Box::new(test.run)),
         });
-        let edges = edges::all().into_iter().map(|edge| Plan {
+        let edges = edges::all().into_iter().map(|edge| CardPlan {
             name: format!("consume/{}", edge.name),
             rule: CONSUME,
             cards: For::All,
-            script: Script::Written(Box::new(move |probe| uses::edge(probe, &edge))),
+            script: CardScript::Written(Box::new(move |probe| uses::edge(probe, &edge))),
         });
-        let histories = (1..=self.selection.histories.unwrap_or(Self::HISTORIES)).map(|number| Plan {
+        let histories = (1..=self.selection.histories.unwrap_or(Self::HISTORIES)).map(|number| CardPlan {
             name: format!("history/{number}"),
             rule: HISTORY,
             cards: For::All,
-            script: Script::Random(history::generate(self.selection.seed, number)),
+            script: CardScript::Random(history::generate(self.selection.seed, number)),
         });
         let all: Vec<_> = tests.chain(edges).chain(histories).collect();
         self.filter().check_names(&all.iter().map(|plan| plan.name.clone()).collect::<Vec<_>>(), &[])?;
@@ -254,7 +254,7 @@ impl CardSuite {
             channel: None,
             keyring,
             now: self.at,
-            who: Who::First,
+            who: Party::First,
             run: random.array(),
             serial: 0,
             made: Vec::new(),
@@ -265,14 +265,14 @@ impl CardSuite {
 }
 
 fn play(
-    plan: &Plan,
+    plan: &CardPlan,
     probe: &mut Probe,
     recorder: &Recorder,
     script: impl FnOnce(&mut Probe) -> Checked,
 ) -> Case {
     let started = Instant::now();
     recorder.take();
-    probe.who = Who::First;
+    probe.who = Party::First;
     let result = probe.reset().and_then(|()| script(probe));
 
     // A reset ends the last record, which may be waiting for more. It is no part of the case.
@@ -283,7 +283,9 @@ fn play(
     probe.clean_up();
 
     let findings = match &result {
-        Err(Stop::Broken(happened)) => vec![Finding::broken(plan.rule, happened, vec![step.records.len()])],
+        Err(CaseEnd::Broken(happened)) => {
+            vec![Finding::broken(plan.rule, happened, vec![step.records.len()])]
+        }
         _ => Vec::new(),
     };
     let mut case = Case::with_findings(
@@ -292,7 +294,7 @@ fn play(
         &Evidence { steps: vec![step], ..Evidence::default() },
     );
     case.steps.iter_mut().for_each(|phase| phase.heading.clone_from(&plan.name));
-    if let Err(Stop::Skip(reason)) = result {
+    if let Err(CaseEnd::Skip(reason)) = result {
         case.skip(reason);
     }
     case.tell(std::mem::take(&mut probe.story));

@@ -5,7 +5,7 @@ use srm_core::reply::{Hold, Outcome, Reply};
 use srm_core::{Action, Constraint, OperationId, StatusWord as Sw, Usage};
 
 use super::changes::each_change;
-use super::probe::{Checked, Probe, Who, bundle, new_operation, play, require};
+use super::probe::{Answer, Checked, Party, Probe, bundle, new_operation, play, require};
 use super::steps::with_plays;
 use crate::check::rights::{accumulated, asset, start_time};
 
@@ -31,8 +31,8 @@ fn twice(p: &mut Probe, change: Change, with_reset: bool) -> Checked<(OperationI
         p.reset()?;
     }
     let second = p.attempt(&Request::Change(operation, change))?;
-    let said = second.as_ref().err().map_or("another answer".into(), Sw::to_string);
-    require(second.as_ref() == Ok(&first), format!("a repeated {name} got {said}"))?;
+    let said = if second.status() == Sw::OK { "another answer".into() } else { second.status().to_string() };
+    require(second.into_reply().as_ref() == Some(&first), format!("a repeated {name} got {said}"))?;
     Ok((operation, first))
 }
 
@@ -74,7 +74,7 @@ pub(super) fn repeat(p: &mut Probe) -> Checked {
     let (first, _) = p.hold(play(handle, &rights))?;
     for _ in 0..3 {
         // Long sessions are another case's business.
-        p.act_as(Who::First)?;
+        p.act_as(Party::First)?;
         (0..100).try_for_each(|_| p.change(play(handle, &rights)).map(drop))?;
     }
     p.ask(&Request::Change(first, play(handle, &rights)))?;
@@ -96,7 +96,7 @@ pub(super) fn repeat_late(p: &mut Probe) -> Checked {
     let (old, _) = p.hold(Change::Lock(handle))?;
     let wanted = Reply::Consumed { key, allowance, state: p.read(handle)?.esf };
     require(
-        p.attempt(&consume)? == Ok(wanted),
+        p.attempt(&consume)? == Answer::Done(wanted),
         "a CONSUME, repeated after another and a LOCK, did not give its key and allowance with the ESF as it is now",
     )?;
     p.change(Change::Release { handle, lock: old })?;
@@ -163,7 +163,7 @@ pub(super) fn refusal(p: &mut Probe) -> Checked {
     let (lock, _) = p.hold(Change::Lock(handle))?;
     let operation = new_operation();
     let consume = Request::Change(operation, play(handle, &rights));
-    require(p.attempt(&consume)?.is_err(), "CONSUME of locked rights was not refused")?;
+    require(p.status(&consume)? != Sw::OK, "CONSUME of locked rights was not refused")?;
     has_outcome(p, "a refused command", operation, false, Outcome::Unknown)?;
     p.change(Change::Release { handle, lock })?;
     p.ask(&consume)?;
@@ -204,13 +204,13 @@ pub(super) fn fence(p: &mut Probe) -> Checked {
 }
 
 pub(super) fn by_device(p: &mut Probe) -> Checked {
-    p.act_as(Who::Second)?;
+    p.act_as(Party::Second)?;
     let (handle, rights) = p.counted()?;
-    p.act_as(Who::First)?;
+    p.act_as(Party::First)?;
     let (used, _) = p.hold(play(handle, &rights))?;
     let fenced = new_operation();
     has_outcome(p, "an unused id, with P1 01,", fenced, true, Outcome::Cancelled)?;
-    p.act_as(Who::Second)?;
+    p.act_as(Party::Second)?;
     for operation in [used, fenced] {
         has_outcome(p, "another device's id", operation, false, Outcome::Unknown)?;
         p.ask(&Request::Change(operation, play(handle, &rights)))?;

@@ -4,14 +4,14 @@ use srm_core::message::{Bundle, Change, Filter, Installation, Request};
 use srm_core::reply::{Confirmation, Reply};
 use srm_core::{Handle, KeyId, OperationId, RoId, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, require, require_status};
+use super::probe::{Answer, CaseEnd, Checked, Party, Probe, bundle, new_operation, require, require_status};
 use super::steps::{several, with_plays};
 use crate::check::rights::count;
 
 const ISSUER: KeyId = KeyId([0x15; 20]);
 
-fn lacking(part: &str) -> Stop {
-    Stop::Skip(format!("the card has no {part}, which is optional"))
+fn lacking(part: &str) -> CaseEnd {
+    CaseEnd::Skip(format!("the card has no {part}, which is optional"))
 }
 
 pub(super) fn install_several(p: &mut Probe) -> Checked {
@@ -79,9 +79,11 @@ fn store_issued(
 fn confirms(p: &mut Probe, when: &str, request: &Request, answer: &Reply, issuer: Option<KeyId>) -> Checked {
     let wanted = Reply::Confirmed(Confirmation::of(&answer.to_bytes()?, issuer));
     match p.attempt(request)? {
-        Err(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("CONFIRM")),
-        Err(status) => Err(Stop::Broken(format!("CONFIRM {when} was refused with {status}"))),
-        Ok(found) => require(found == wanted, format!("CONFIRM {when} gave another digest or issuer")),
+        Answer::Refused(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("CONFIRM")),
+        Answer::Refused(status) => Err(CaseEnd::Broken(format!("CONFIRM {when} was refused with {status}"))),
+        Answer::Done(found) => {
+            require(found == wanted, format!("CONFIRM {when} gave another digest or issuer"))
+        }
     }
 }
 
@@ -102,15 +104,15 @@ pub(super) fn confirm(p: &mut Probe) -> Checked {
     let (_, id, issuer) = store_issued(p, Change::MoveInIssued, Change::MoveIn)?;
     let (moving, answer) = p.hold(Change::MoveOut(id.clone()))?;
     confirms(p, "after MOVE IN and MOVE OUT", &of(moving, &id), &answer, issuer)?;
-    p.act_as(Who::Second)?;
+    p.act_as(Party::Second)?;
     p.refuses_request("of another device's move", &of(moving, &id), &[Sw::NOT_HOLDER])
 }
 
 pub(super) fn damage(p: &mut Probe) -> Checked {
     let (_, rights) = p.counted()?;
     match p.attempt(&Request::Damage(Filter::Rights(rights.id)))? {
-        Err(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("DAMAGE")),
-        Err(status) => Err(Stop::Broken(format!("DAMAGE was refused with {status}"))),
-        Ok(answer) => require(answer == Reply::Damaged(Vec::new()), "DAMAGE names sound rights"),
+        Answer::Refused(Sw::UNKNOWN_INSTRUCTION) => Err(lacking("DAMAGE")),
+        Answer::Refused(status) => Err(CaseEnd::Broken(format!("DAMAGE was refused with {status}"))),
+        Answer::Done(answer) => require(answer == Reply::Damaged(Vec::new()), "DAMAGE names sound rights"),
     }
 }

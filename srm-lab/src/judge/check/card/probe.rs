@@ -17,39 +17,39 @@ use crate::check::story::{Story, rights_in_words};
 use crate::judge::model::{difference, is_same_state};
 
 /// Why a case ends early.
-pub(super) enum Stop {
+pub(super) enum CaseEnd {
     Broken(String),
     Skip(String),
 }
 
-pub(super) type Checked<T = ()> = Result<T, Stop>;
+pub(super) type Checked<T = ()> = Result<T, CaseEnd>;
 
-impl From<srm_client::Error> for Stop {
+impl From<srm_client::Error> for CaseEnd {
     fn from(error: srm_client::Error) -> Self {
         Self::Broken(error.to_string())
     }
 }
 
-impl From<TransportError> for Stop {
+impl From<TransportError> for CaseEnd {
     fn from(error: TransportError) -> Self {
         Self::Broken(format!("no answer came: {error}"))
     }
 }
 
-impl From<TooLarge> for Stop {
+impl From<TooLarge> for CaseEnd {
     fn from(error: TooLarge) -> Self {
         Self::Skip(error.to_string())
     }
 }
 
-impl From<PkiError> for Stop {
+impl From<PkiError> for CaseEnd {
     fn from(error: PkiError) -> Self {
         Self::Skip(error.to_string())
     }
 }
 
 pub(super) fn require(holds: bool, otherwise: impl Into<String>) -> Checked {
-    if holds { Ok(()) } else { Err(Stop::Broken(otherwise.into())) }
+    if holds { Ok(()) } else { Err(CaseEnd::Broken(otherwise.into())) }
 }
 
 /// `what` was answered with `found`, which must be one of `wanted`.
@@ -85,9 +85,26 @@ fn held(hold: Hold) -> String {
     }
 }
 
+/// What the card made of a request.
+#[derive(PartialEq)]
+pub(super) enum Answer {
+    Done(Reply),
+    Refused(StatusWord),
+}
+
+impl Answer {
+    pub(super) fn status(&self) -> StatusWord {
+        if let Self::Refused(status) = self { *status } else { StatusWord::OK }
+    }
+
+    pub(super) fn into_reply(self) -> Option<Reply> {
+        if let Self::Done(reply) = self { Some(reply) } else { None }
+    }
+}
+
 /// The suite's two devices.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Who {
+pub(super) enum Party {
     First,
     Second,
 }
@@ -111,7 +128,7 @@ pub(super) struct Probe {
     pub keyring: Option<Keyring>,
     /// The time of the handshake.
     pub now: Time,
-    pub who: Who,
+    pub who: Party,
     /// Tells this run's rights and devices from all others.
     pub run: [u8; 6],
     pub serial: u32,
@@ -124,21 +141,23 @@ pub(super) struct Probe {
 
 impl Probe {
     pub(super) fn keyring(&self) -> Checked<&Keyring> {
-        self.keyring.as_ref().ok_or_else(|| Stop::Skip("the card is open".into()))
+        self.keyring.as_ref().ok_or_else(|| CaseEnd::Skip("the card is open".into()))
     }
 
     pub(super) fn authority(&self) -> Checked<&(Authority, Identity)> {
         let missing = || {
-            Stop::Skip("it needs more devices, and the key of the device's authority is not at hand".into())
+            CaseEnd::Skip(
+                "it needs more devices, and the key of the device's authority is not at hand".into(),
+            )
         };
         self.keyring()?.more.as_ref().ok_or_else(missing)
     }
 
-    fn identity(&self, who: Who) -> Checked<&Identity> {
-        Ok(if who == Who::First { &self.keyring()?.first } else { &self.authority()?.1 })
+    fn identity(&self, who: Party) -> Checked<&Identity> {
+        Ok(if who == Party::First { &self.keyring()?.first } else { &self.authority()?.1 })
     }
 
-    pub(super) fn device(&self, who: Who) -> Checked<KeyId> {
+    pub(super) fn device(&self, who: Party) -> Checked<KeyId> {
         if self.profile.secure {
             return Ok(self.identity(who)?.id());
         }
@@ -149,9 +168,11 @@ impl Probe {
     }
 
     pub(super) fn connect(&self) -> Checked<Box<dyn Transport>> {
-        let connect =
-            self.connector.as_ref().ok_or(Stop::Skip("it needs a second connection to the card".into()))?;
-        connect().map_err(|error| Stop::Skip(format!("no second connection can be had: {error}")))
+        let connect = self
+            .connector
+            .as_ref()
+            .ok_or(CaseEnd::Skip("it needs a second connection to the card".into()))?;
+        connect().map_err(|error| CaseEnd::Skip(format!("no second connection can be had: {error}")))
     }
 
     pub(super) fn power_cycle(&mut self) -> Checked {
@@ -171,7 +192,7 @@ impl Probe {
         self.act_as(self.who)
     }
 
-    pub(super) fn act_as(&mut self, who: Who) -> Checked {
+    pub(super) fn act_as(&mut self, who: Party) -> Checked {
         let device = self.device(who)?;
         self.who = who;
         self.select()?;
@@ -195,7 +216,7 @@ impl Probe {
     /// One APDU, and nothing to follow it up.
     pub(super) fn raw(&mut self, apdu: &[u8]) -> Checked<Response> {
         let response = Response::from_bytes(self.transport.transmit(apdu)?);
-        response.ok_or_else(|| Stop::Broken("the answer has no status word".into()))
+        response.ok_or_else(|| CaseEnd::Broken("the answer has no status word".into()))
     }
 
     pub(super) fn refuses_apdu(&mut self, what: &str, apdu: &[u8], wanted: &[StatusWord]) -> Checked {
@@ -213,21 +234,25 @@ impl Probe {
         self.profile.extended_apdus && self.transport.carries_extended_apdus()
     }
 
-    /// The reply, or the status word of a refusal.
-    pub(super) fn attempt(&mut self, request: &Request) -> Checked<Result<Reply, StatusWord>> {
+    pub(super) fn attempt(&mut self, request: &Request) -> Checked<Answer> {
         let name = request.instruction().name();
         let response = self.send(&request.to_command()?)?;
         if response.status != StatusWord::OK {
             require(response.data.is_empty(), format!("{name} was refused, and yet gave data"))?;
-            return Ok(Err(response.status));
+            return Ok(Answer::Refused(response.status));
         }
         let reply = Reply::decode(request.instruction(), &response.data);
-        reply.map(Ok).map_err(|error| Stop::Broken(format!("the answer to {name} is malformed at {error}")))
+        reply
+            .map(Answer::Done)
+            .map_err(|error| CaseEnd::Broken(format!("the answer to {name} is malformed at {error}")))
     }
 
     pub(super) fn ask(&mut self, request: &Request) -> Checked<Reply> {
         let name = request.instruction().name();
-        self.attempt(request)?.map_err(|status| Stop::Broken(format!("{name} was refused with {status}")))
+        match self.attempt(request)? {
+            Answer::Done(reply) => Ok(reply),
+            Answer::Refused(status) => Err(CaseEnd::Broken(format!("{name} was refused with {status}"))),
+        }
     }
 
     pub(super) fn refuses_request(
@@ -246,7 +271,7 @@ impl Probe {
     }
 
     pub(super) fn status(&mut self, request: &Request) -> Checked<StatusWord> {
-        Ok(self.attempt(request)?.err().unwrap_or(StatusWord::OK))
+        Ok(self.attempt(request)?.status())
     }
 
     /// `what` follows the command's name, and says why it should succeed.
@@ -289,10 +314,12 @@ impl Probe {
     pub(super) fn handles(&mut self, request: &Request, count: usize) -> Checked<Vec<Handle>> {
         let name = request.instruction().name();
         match self.attempt(request)? {
-            Ok(Reply::Handles(handles)) if handles.len() == count => Ok(handles),
-            Ok(_) => Err(Stop::Broken(format!("{name} of {count} ESFs gave another number of handles"))),
-            Err(StatusWord::FULL) => Err(Stop::Skip("the card has no room for it".into())),
-            Err(status) => Err(Stop::Broken(format!("{name} was refused with {status}"))),
+            Answer::Done(Reply::Handles(handles)) if handles.len() == count => Ok(handles),
+            Answer::Done(_) => {
+                Err(CaseEnd::Broken(format!("{name} of {count} ESFs gave another number of handles")))
+            }
+            Answer::Refused(StatusWord::FULL) => Err(CaseEnd::Skip("the card has no room for it".into())),
+            Answer::Refused(status) => Err(CaseEnd::Broken(format!("{name} was refused with {status}"))),
         }
     }
 
@@ -386,7 +413,7 @@ impl Probe {
         for id in std::mem::take(&mut self.made) {
             let removed = if is_ready { Ok(()) } else { self.reset() }.and_then(|()| self.remove_own(&id));
             is_ready = removed.is_ok();
-            if let Err(Stop::Broken(cause) | Stop::Skip(cause)) = removed {
+            if let Err(CaseEnd::Broken(cause) | CaseEnd::Skip(cause)) = removed {
                 tracing::warn!("{id} may be left on the card: {cause}");
             }
         }
@@ -395,7 +422,7 @@ impl Probe {
     fn remove_own(&mut self, id: &RoId) -> Checked {
         if matches!(
             self.attempt(&Request::Change(new_operation(), Change::Remove(id.clone())))?,
-            Ok(_) | Err(StatusWord::NOT_FOUND)
+            Answer::Done(_) | Answer::Refused(StatusWord::NOT_FOUND)
         ) {
             return Ok(());
         }
@@ -409,7 +436,7 @@ impl Probe {
                 }
                 _ => continue,
             };
-            self.act_as(if device == self.device(Who::First)? { Who::First } else { Who::Second })?;
+            self.act_as(if device == self.device(Party::First)? { Party::First } else { Party::Second })?;
             // One abort frees all the ESFs, so the later ones are refused.
             drop(self.attempt(&Request::Change(new_operation(), change))?);
         }

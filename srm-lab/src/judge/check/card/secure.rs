@@ -9,15 +9,15 @@ use srm_core::{Handle, KeyId, Random, StatusWord as Sw};
 
 use super::apdus::{CHALLENGE, INFO, on_wire, select_of};
 use super::changes::each_change;
-use super::probe::{Checked, Probe, Stop, Who, new_operation, play, require, require_status};
+use super::probe::{CaseEnd, Checked, Party, Probe, new_operation, play, require, require_status};
 
 /// Sends a command just as it is, past the channel.
 fn bare(p: &mut Probe, command: &Command) -> Checked<Response> {
     Ok(link::exchange(&mut p.transport, &mut None, command, false)?)
 }
 
-fn unusable(error: impl std::fmt::Display) -> Stop {
-    Stop::Broken(error.to_string())
+fn unusable(error: impl std::fmt::Display) -> CaseEnd {
+    CaseEnd::Broken(error.to_string())
 }
 
 /// Selects the card and sends HELLO.
@@ -59,7 +59,7 @@ pub(super) fn needs_channel(p: &mut Probe) -> Checked {
     let refuses_in_clear = |p: &mut Probe, request: &Request, wanted: &[Sw]| {
         p.select()?;
         p.refuses_request("in the clear", request, wanted)?;
-        p.act_as(Who::First)
+        p.act_as(Party::First)
     };
     let required = [Sw::NOT_AUTHENTICATED];
     each_change(p, |p, change| {
@@ -84,7 +84,7 @@ pub(super) fn needs_channel(p: &mut Probe) -> Checked {
     p.select()?;
     p.refuses_somehow("in the clear", &identify)?;
     has_no_channel(p, "before any handshake", &required)?;
-    p.act_as(Who::First)?;
+    p.act_as(Party::First)?;
     p.channel = None;
     require(p.info()?.device == KeyId::default(), "INFO in the clear names a device")
 }
@@ -151,13 +151,13 @@ pub(super) fn wrong_mac(p: &mut Probe) -> Checked {
             bare(p, &genuine)?.status,
             &[Sw::NOT_AUTHENTICATED],
         )?;
-        p.act_as(Who::First)?;
+        p.act_as(Party::First)?;
     }
     for (flaw, length) in [("a wrong MAC", 20), ("a MAC that is a byte short", 19), ("no MAC", 0)] {
         let status = bare(p, &Command { header: [0x84, 0x20, 0, 0], data: vec![0; length] })?.status;
         let what = format!("INFO, which has no data, with {flaw}");
         require_status(&what, status, &[Sw::CHANNEL_BROKEN, Sw::WRONG_LENGTH])?;
-        p.act_as(Who::First)?;
+        p.act_as(Party::First)?;
     }
     p.has_state("after altered messages", handle, &rights)
 }
@@ -167,9 +167,9 @@ pub(super) fn replayed(p: &mut Probe) -> Checked {
     let first = on_wire(p, &Request::Info)?;
     require_status("a sealed INFO", bare(p, &first)?.status, &[Sw::OK])?;
     require_status("the same message again", bare(p, &first)?.status, &[Sw::CHANNEL_BROKEN])?;
-    p.act_as(Who::First)?;
+    p.act_as(Party::First)?;
     require_status("a message of the last session", bare(p, &first)?.status, &[Sw::CHANNEL_BROKEN])?;
-    p.act_as(Who::First)?;
+    p.act_as(Party::First)?;
     on_wire(p, &Request::Info)?;
     let second = on_wire(p, &Request::Info)?;
     require_status("the second message before the first", bare(p, &second)?.status, &[Sw::CHANNEL_BROKEN])
@@ -223,5 +223,5 @@ fn has_ended(p: &mut Probe, after: &str) -> Checked {
         Sw::NO_SUCH_APPLICATION,
     ];
     has_no_channel(p, &format!("after {after}"), &refusals)?;
-    p.act_as(Who::First)
+    p.act_as(Party::First)
 }

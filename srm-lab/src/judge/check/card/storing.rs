@@ -6,7 +6,7 @@ use srm_core::message::{Bundle, Change, Filter, Request};
 use srm_core::reply::{Hold, Reply};
 use srm_core::{Action, Constraint, Esf, Handle, KeyId, Permission, StatusWord as Sw};
 
-use super::probe::{Checked, Probe, Stop, Who, bundle, new_operation, play, require, require_status};
+use super::probe::{CaseEnd, Checked, Party, Probe, bundle, new_operation, play, require, require_status};
 use super::steps::{lists, several, take, with_plays};
 use crate::check::rights::{accumulated, count, dates, interval, shared, system};
 
@@ -18,7 +18,7 @@ const LARGE: u64 = 60_000;
 pub(super) fn info(p: &mut Probe) -> Checked {
     let before = p.info()?;
     require(before.profile == p.profile, "INFO and SELECT give different profiles")?;
-    require(before.device == p.device(Who::First)?, "INFO names another device than the session's")?;
+    require(before.device == p.device(Party::First)?, "INFO names another device than the session's")?;
     totals_follow(p, "REMOVE", |p, rights| p.change(Change::Remove(rights.id.clone())).map(drop))?;
     totals_follow(p, "MOVE COMMIT", take)
 }
@@ -46,13 +46,13 @@ fn totals_follow(p: &mut Probe, leaving: &str, leave: fn(&mut Probe, &Esf) -> Ch
 
 pub(super) fn identify(p: &mut Probe) -> Checked {
     if p.profile.secure {
-        return Err(Stop::Skip("the card is secure".into()));
+        return Err(CaseEnd::Skip("the card is secure".into()));
     }
     p.power_cycle()?;
     p.select()?;
     require(p.info()?.device == KeyId::default(), "after a reset the card still knows the device")?;
-    p.act_as(Who::Second)?;
-    require(p.info()?.device == p.device(Who::Second)?, "INFO names another device than IDENTIFY did")?;
+    p.act_as(Party::Second)?;
+    require(p.info()?.device == p.device(Party::Second)?, "INFO names another device than IDENTIFY did")?;
     let sealed = [&[0x84, 0x20, 0, 0, 20][..], &[0; 21]].concat();
     p.refuses_apdu("a sealed command", &sealed, &[Sw::NO_SECURE_MESSAGING, Sw::UNKNOWN_CLASS])
 }
@@ -279,7 +279,9 @@ pub(super) fn full_card(p: &mut Probe) -> Checked {
         if started.elapsed().as_secs_f64() * room as f64
             > LONGEST_FILLING.as_secs_f64() * room.saturating_sub(free) as f64
         {
-            return Err(Stop::Skip(format!("filling {room} bytes would take too long; try a smaller card")));
+            return Err(CaseEnd::Skip(format!(
+                "filling {room} bytes would take too long; try a smaller card"
+            )));
         }
     }
     let esfs = filler(p, free + 1);

@@ -3,7 +3,7 @@
 use srm_core::pki::{Authority, Identity, Role, Terms, Trust};
 use srm_core::{Random, StatusWord as Sw, Time};
 
-use super::probe::{Checked, Probe, Stop, Who, require_status};
+use super::probe::{CaseEnd, Checked, Party, Probe, require_status};
 use super::secure::hello;
 
 /// Every run revokes this one serial number, so that the card's list stays the same.
@@ -103,7 +103,7 @@ pub(super) fn revoked(p: &mut Probe) -> Checked {
     informed.accept(authority.revoke_unnumbered(device.certificate(), shifted(dawn, 1))?, &[])?;
     if !informed.crls().iter().any(|crl| crl.revokes(device.certificate())) {
         let reason = "the authority has a revocation list, which the suite must not replace";
-        return Err(Stop::Skip(reason.into()));
+        return Err(CaseEnd::Skip(reason.into()));
     }
     greets(p, "of a device that is on its own list", &device, &informed, &[Sw::REVOKED])?;
     p.power_cycle()?;
@@ -118,7 +118,7 @@ pub(super) fn revoked(p: &mut Probe) -> Checked {
     let mut outdated = authority.trust();
     outdated.accept(authority.revoke_unnumbered(other.certificate(), dawn)?, &[])?;
     greets(p, "of that device with an older list that lacks it", &device, &outdated, &[Sw::REVOKED])?;
-    p.act_as(Who::First)
+    p.act_as(Party::First)
 }
 
 pub(super) fn forged_list(p: &mut Probe) -> Checked {

@@ -4,7 +4,7 @@ use srm_core::message::{Change, Request};
 use srm_core::reply::Reply;
 use srm_core::{Action, Constraint, ContentKey, Esf, Handle, Permission, StatusWord, Usage};
 
-use super::probe::{Checked, Probe, Stop, new_operation, play, require, require_status};
+use super::probe::{CaseEnd, Checked, Probe, new_operation, play, require, require_status};
 use super::steps::with_plays;
 use crate::check::edges::{Edge, left};
 use crate::check::rights::{accumulated, asset, count, dates, interval, start_time, system, time};
@@ -46,7 +46,7 @@ pub(super) fn check_charge(
         ways.iter().filter(|way| is_same_state(&way.charged(rendering.into()), &told)).collect();
     let Some(way) = fitting.first() else {
         let wrong = ways.first().map(|best| difference(&told, &best.charged(rendering.into())));
-        return Err(Stop::Broken(format!("after {what} {}", wrong.unwrap_or_default())));
+        return Err(CaseEnd::Broken(format!("after {what} {}", wrong.unwrap_or_default())));
     };
     let words = |seconds: Option<u64>| seconds.map_or("no limit".into(), |seconds| format!("{seconds} s"));
     require(
@@ -78,9 +78,9 @@ fn consume(
     ))?;
     let fitting =
         if model::ways(state, usage).is_empty() { refusals(state, usage) } else { vec![StatusWord::OK] };
-    require_status(&what, answer.as_ref().err().copied().unwrap_or(StatusWord::OK), &fitting)?;
+    require_status(&what, answer.status(), &fitting)?;
     let allowance =
-        answer.ok().map(|reply| check_charge(&what, reply, state, usage, rendering)).transpose()?;
+        answer.into_reply().map(|reply| check_charge(&what, reply, state, usage, rendering)).transpose()?;
     p.has_state(&format!("after {what}"), handle, state)?;
     Ok(allowance)
 }

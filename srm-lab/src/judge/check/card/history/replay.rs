@@ -8,7 +8,7 @@ use srm_core::{Action, Constraint, Esf, Handle, KeyId, OperationId, StatusWord a
 
 use super::{Deed, Event};
 use crate::check::card::probe::{
-    Checked, Probe, Stop, Who, bundle, listed, new_operation, require, require_status,
+    CaseEnd, Checked, Party, Probe, bundle, listed, new_operation, require, require_status,
 };
 use crate::check::card::steps::lists;
 use crate::check::card::uses;
@@ -37,7 +37,7 @@ struct Replay<'a> {
     prefix: String,
     rights: BTreeMap<usize, Rights>,
     /// The changes that succeeded, and who sent each.
-    done: Vec<(Who, Request)>,
+    done: Vec<(Party, Request)>,
     highest_handle: Handle,
 }
 
@@ -119,19 +119,20 @@ impl Replay<'_> {
                 self.p.reset()?;
                 self.compare_all()
             }
-            Event::OtherDevice if self.p.device(Who::Second).is_err() => Ok(()),
+            Event::OtherDevice if self.p.device(Party::Second).is_err() => Ok(()),
             Event::OtherDevice => {
-                self.act_as(if self.p.who == Who::First { Who::Second } else { Who::First })
+                self.act_as(if self.p.who == Party::First { Party::Second } else { Party::First })
             }
             Event::Repeat(back) => self.repeat(*back),
         }
     }
 
-    fn act_as(&mut self, who: Who) -> Checked {
+    fn act_as(&mut self, who: Party) -> Checked {
         if who != self.p.who {
-            self.p
-                .story
-                .tell(format!("The {} device goes on.", if who == Who::First { "first" } else { "second" }));
+            self.p.story.tell(format!(
+                "The {} device goes on.",
+                if who == Party::First { "first" } else { "second" }
+            ));
             self.p.act_as(who)?;
         }
         Ok(())
@@ -167,14 +168,14 @@ impl Replay<'_> {
         let operation = new_operation();
         let request = Request::Change(operation, change);
         let answer = self.p.attempt(&request)?;
-        let status = answer.as_ref().err().copied().unwrap_or(Sw::OK);
+        let status = answer.status();
         let what = format!("{} {what}", instruction.name());
         self.p.story.tell(format!("{what} gets {status}."));
         if status == Sw::FULL && instruction.takes_space() {
             return Ok(None);
         }
         require_status(&what, status, if refusals.is_empty() { &[Sw::OK] } else { refusals })?;
-        let Ok(reply) = answer else { return Ok(None) };
+        let Some(reply) = answer.into_reply() else { return Ok(None) };
         self.done.push((self.p.who, request));
         Ok(Some((operation, reply)))
     }
@@ -342,7 +343,9 @@ impl Replay<'_> {
         for ((entry, (handle, hold)), esf) in entries.iter().zip(expected).zip(&rights.esfs) {
             if entry.hold != *hold {
                 self.p.has_hold("then", *handle, *hold)?;
-                return Err(Stop::Broken(format!("LIST and READ give different holds for the ESF {handle}")));
+                return Err(CaseEnd::Broken(format!(
+                    "LIST and READ give different holds for the ESF {handle}"
+                )));
             }
             require(is_same_state(&entry.esf, esf), format!("in {id}, {}", difference(&entry.esf, esf)))?;
         }
