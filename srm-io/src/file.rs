@@ -15,6 +15,17 @@ pub struct FileId {
 
 impl FileId {
     pub fn of(path: &Path) -> io::Result<Self> {
+        // Since Linux 6.13, asking for a file's times makes its next write store new ones, which slows the next sync.
+        #[cfg(target_os = "linux")]
+        if let Ok(found) = rustix::fs::statx(
+            rustix::fs::CWD,
+            path,
+            rustix::fs::AtFlags::empty(),
+            rustix::fs::StatxFlags::INO,
+        ) {
+            let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+            return Ok(Self { device, inode: found.stx_ino });
+        }
         Ok(Self::from(&fs::metadata(path)?))
     }
 }
