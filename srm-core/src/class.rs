@@ -16,9 +16,6 @@ const FIRST_ISO_SECURE: u8 = 0x08;
 const FIRST_CHANNELS: u8 = 4;
 
 impl Class {
-    /// The most logical channels that the byte can name.
-    pub const CHANNELS: u8 = 20;
-
     /// The class of an APDU; `None` if that is empty.
     pub fn of(apdu: &[u8]) -> Option<Self> {
         apdu.first().copied().map(Self)
