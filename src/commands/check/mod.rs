@@ -128,7 +128,8 @@ fn card(choice: &CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
             // All the programs at a reader share the card's one session.
             return Ok(suite.run(cx.transport()?, credentials, progress)?);
         }
-        let (first, target) = (Cell::new(Some(cx.transport()?)), cx.clone());
+        let first = Cell::new(Some(cx.transport()?));
+        let target = cx.clone();
         let another = move || target.transport().map_err(|error| srm_lab::Error::Refused(error.message));
         Ok(suite.run_connecting(move || first.take().map_or_else(&another, Ok), credentials, progress)?)
     };

@@ -155,7 +155,8 @@ impl Charger {
         let mut card = deadline.lock(&self.card)?;
         let stored = self.stored.lock();
         let lock = stored.task.as_ref().map(|task| task.entry.operation);
-        let (time, state) = (stored.time, stored.state.clone());
+        let time = stored.time;
+        let state = stored.state.clone();
         drop(stored);
 
         let sent = match lock {

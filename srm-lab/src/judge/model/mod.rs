@@ -191,7 +191,8 @@ fn limit(constraint: &Constraint) -> Limit {
     }
 }
 
-fn has_state(constraint: &Constraint) -> bool {
+/// Whether a use can change the constraint.
+pub(crate) fn has_state(constraint: &Constraint) -> bool {
     !matches!(
         constraint,
         Constraint::Datetime { .. } | Constraint::Individual { .. } | Constraint::System { .. }

@@ -41,7 +41,8 @@ impl AgentSession {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(errors_end);
         let mut child = command.spawn().map_err(cannot_run)?;
         let (sender, events) = mpsc::sync_channel(1);
-        let (input, output) = (child.stdin.take(), child.stdout.take());
+        let input = child.stdin.take();
+        let output = child.stdout.take();
         let session = Self { input, events, errors, group: Pid::from_child(&child) };
         let lines = sender.clone();
         let forward = move || output.map(|output| forward_lines(output, &lines));

@@ -59,8 +59,9 @@ impl Scene {
         hand.0.transmit(&srm_core::apdu::Command::select().to_apdus(false)[0]).unwrap();
         act(&mut hand);
         step.output = format!("{} 10", hex::encode(asset(SONG).key.unwrap().as_bytes()));
-        (step.records, step.after, step.ending) =
-            (recorder.take(), card.entries_with_keys().ok(), Some(Ending::Exit(exit)));
+        step.records = recorder.take();
+        step.after = card.entries_with_keys().ok();
+        step.ending = Some(Ending::Exit(exit));
         self.evidence.steps.push(step);
         self.evidence.steps.last_mut().unwrap()
     }

@@ -223,7 +223,8 @@ impl Survey {
                 Some(_) if fault.is_for_recovery() => format!("{}/{}-", groups[0], fault.group()),
                 _ => continue,
             };
-            let (name, alias) = (prefix.clone() + &fault.name(), prefix + &fault.name_with(&numbered));
+            let name = prefix.clone() + &fault.name();
+            let alias = prefix + &fault.name_with(&numbered);
             let plan = Plan::new(name, move |run| {
                 if self.first_cut.is_none() {
                     return self.scenario.play(&fault, run);

@@ -197,8 +197,10 @@ impl<'r, 'a> CaseRun<'r, 'a> {
     pub(super) fn run(&mut self, task: Task) -> Played {
         let (disturbance, fault) = std::mem::replace(&mut self.next, (Disturbance::None, None));
         let mut step = Step::new(task);
-        (step.disturbance, step.card, step.at, step.zone) =
-            (disturbance, self.present, Some(self.now), self.zone.clone());
+        step.disturbance = disturbance;
+        step.card = self.present;
+        step.at = Some(self.now);
+        step.zone.clone_from(&self.zone);
         self.rig.set_up(&step)?;
         self.place_card(step.disturbance != Disturbance::NoCard)?;
 

@@ -34,7 +34,9 @@ pub(super) fn own_sessions(p: &mut Probe) -> Checked {
     let on_second = p
         .refuses_somehow("on a new connection, with no SELECT of its own,", &Request::Info)
         .and_then(|()| p.act_as(Party::Second));
-    (p.transport, p.channel, p.who) = (first, first_channel, Party::First);
+    p.transport = first;
+    p.channel = first_channel;
+    p.who = Party::First;
     p.transport.begin()?;
     on_second?;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use srm_core::message::{Change, Filter, Request};
 use srm_core::reply::{Hold, Reply};
-use srm_core::{Action, Constraint, Esf, Handle, KeyId, OperationId, StatusWord as Sw, Usage};
+use srm_core::{Action, Esf, Handle, KeyId, OperationId, StatusWord as Sw, Usage};
 
 use super::{Deed, Event};
 use crate::check::card::probe::{
@@ -55,16 +55,11 @@ pub(in crate::judge::check::card) fn play(p: &mut Probe, events: &[Event], begun
 
 impl Rights {
     fn has_state(&self) -> bool {
-        let counts = |constraint: &Constraint| {
-            !matches!(
-                constraint,
-                Constraint::Datetime { .. } | Constraint::Individual { .. } | Constraint::System { .. }
-            )
-        };
         let mut clauses =
             self.esfs.iter().flat_map(|esf| &esf.permissions).flat_map(|permission| &permission.clauses);
-        clauses
-            .any(|clause| clause.action == Some(Action::ExportMove) || clause.constraints.iter().any(counts))
+        clauses.any(|clause| {
+            clause.action == Some(Action::ExportMove) || clause.constraints.iter().any(model::has_state)
+        })
     }
 
     /// Why the rights, or with `index` one of their ESFs, cannot be had.
@@ -198,7 +193,8 @@ impl Replay<'_> {
         )?;
         self.highest_handle = handles.last().copied().unwrap_or(self.highest_handle);
         rights.handles = handles.into_iter().map(|handle| (handle, Hold::Free)).collect();
-        (rights.esfs, rights.place) = (esfs, Place::OnCard);
+        rights.esfs = esfs;
+        rights.place = Place::OnCard;
         Ok(())
     }
 
