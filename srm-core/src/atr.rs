@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ParseError;
+use crate::{ParseError, Transmission};
 
 /// A transmission protocol, and with it a card's profile.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,10 +77,16 @@ impl Atr {
         if first_protocol == Some(15) {
             return Err(AtrError("its TD1 names T=15, which may come only after a protocol".into()));
         }
+        let transmission = Transmission::of(bytes);
+        if let Some(fixed) = transmission.fixed
+            && !transmission.allows(profile)
+        {
+            return Err(AtrError(format!("its TA2 fixes T={fixed}, and the profile is {profile}")));
+        }
         Ok(atr)
     }
 
-    /// Like [`Atr::new`], for a card that exists: it lets T=15 in TD1 pass, so that the card still opens.
+    /// Like [`Atr::new`], for a card that exists: it lets T=15 in TD1 and any TA2 pass, so that the card still opens.
     ///
     /// # Errors
     /// As [`Atr::new`].

@@ -40,6 +40,7 @@ pub mod reply;
 pub mod rules;
 mod status;
 mod time;
+mod transmission;
 
 pub use atr::{Atr, AtrError, Protocol};
 pub use codec::{DecodeError, Field, TooLarge};
@@ -52,3 +53,4 @@ pub use random::Random;
 pub use rules::{Denial, Usage};
 pub use status::StatusWord;
 pub use time::{ParseError, Period, Time};
+pub use transmission::Transmission;
