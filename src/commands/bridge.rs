@@ -3,7 +3,7 @@
 use srm_client::Address;
 use srm_lab::Bridge;
 
-use super::serving::{ReaderFlags, announce, stop_signals, wait_for_stop};
+use super::serving::{ReaderFlags, stop_signals, wait_for_stop};
 use crate::context::Context;
 use crate::error::{CliResult, InFile};
 
@@ -30,7 +30,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     config.listen.push(args.listen.map_or_else(in_home, Ok)?);
     let name = cx.reader.as_deref().unwrap_or(cx.card_name());
     let bridge = Bridge::with_slot(name, place.slot(&cx.patience())?, config)?;
-    announce(bridge.daemon().addresses());
+    args.readers.announce(bridge.daemon());
     wait_for_stop(stop);
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use srm_daemon::{Address, Card, CardConfig, Control};
 
-use super::serving::{ReaderFlags, announce, stop_signals, wait_for_stop};
+use super::serving::{ReaderFlags, stop_signals, wait_for_stop};
 use crate::context::Context;
 use crate::error::{CliResult, usage};
 use crate::targets::Takes;
@@ -79,7 +79,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             .unwrap_or_default();
         say!("slot {slot}: card {name} ({kind}){vpcd}");
     }
-    announce(daemon.addresses());
+    args.readers.announce(&daemon);
     wait_for_stop(stop);
     Ok(())
 }

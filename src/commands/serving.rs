@@ -3,10 +3,10 @@
 use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
-use srm_daemon::{Address, DaemonConfig, SharedSocket, Vpcd};
+use srm_daemon::{Address, Daemon, DaemonConfig, SharedSocket, UsbId, Vpcd};
 
 use crate::context::Context;
-use crate::error::{CliResult, usage};
+use crate::error::{CliResult, shown, usage};
 use crate::output;
 
 const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
@@ -30,6 +30,27 @@ pub(super) struct ReaderFlags {
     /// The user that pcscd runs as, by name or number, besides root [default: pcscd]
     #[arg(long, value_name = "USER", requires = "pcscd_socket", value_parser = user_id)]
     pcscd_user: Option<u32>,
+    #[command(flatten)]
+    links: LinkFlags,
+}
+
+/// The ways into a virtual machine or a board.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Into a device, as a CCID reader")]
+#[command(group = clap::ArgGroup::new("usb").multiple(true))]
+struct LinkFlags {
+    /// On this serial line, for libccidtwin.so; if it does not exist, PATH becomes a link to a new pty
+    #[arg(long, value_name = "PATH")]
+    serial: Option<std::path::PathBuf>,
+    /// On USB, for QEMU's usb-redir: listen on this socket path, HOST:PORT, or PORT on loopback
+    #[arg(long, value_name = "ADDR", group = "usb")]
+    usbredir: Option<Address>,
+    /// On USB, for `usbip attach` with the bus id 1-1: listen on this address; usbip's own port is 3240
+    #[arg(long, value_name = "ADDR", group = "usb")]
+    usbip: Option<Address>,
+    /// The USB reader's vendor and product [default: 08e6:4433]
+    #[arg(long, value_name = "VID:PID", requires = "usb")]
+    usb_id: Option<UsbId>,
 }
 
 impl ReaderFlags {
@@ -40,6 +61,10 @@ impl ReaderFlags {
             ("vpcd-listen", self.vpcd_listen.as_ref().map(Address::to_string)),
             ("pcscd-socket", self.pcscd_socket.as_ref().map(|path| path.display().to_string())),
             ("pcscd-user", self.pcscd_user.map(|user| user.to_string())),
+            ("serial", self.links.serial.as_ref().map(|path| path.display().to_string())),
+            ("usbredir", self.links.usbredir.as_ref().map(Address::to_string)),
+            ("usbip", self.links.usbip.as_ref().map(Address::to_string)),
+            ("usb-id", self.links.usb_id.map(|id| id.to_string())),
         ];
         flags.into_iter().filter_map(|(flag, value)| Some((flag, value?))).collect()
     }
@@ -60,8 +85,29 @@ impl ReaderFlags {
         };
         let users = [0].into_iter().chain(self.pcscd_user.or_else(|| user_id(PCSCD_USER).ok())).collect();
         config.shared = self.pcscd_socket.clone().map(|path| SharedSocket { path, users });
+        config.serial.clone_from(&self.links.serial);
+        config.usbredir.clone_from(&self.links.usbredir);
+        config.usbip.clone_from(&self.links.usbip);
+        config.usb_id = self.links.usb_id.unwrap_or_default();
         config.recorder = cx.recorder()?;
         Ok(config)
+    }
+
+    /// Says where the daemon can be reached, last of all that it is ready.
+    pub(super) fn announce(&self, daemon: &Daemon) {
+        let serial = self.links.serial.as_deref().map(shown);
+        let usbredir = daemon.usbredir_address().map(Address::to_string);
+        let usbip = daemon.usbip_address().map(Address::to_string);
+        let addresses: Vec<_> = daemon.addresses().iter().map(Address::to_string).collect();
+        let mut answer = json!({ "ready": true, "addresses": addresses });
+        for (link, place) in [("serial", serial), ("usbredir", usbredir), ("usbip", usbip)] {
+            if let Some(place) = place {
+                say!("{link} reader at {place}");
+                answer[link] = place.into();
+            }
+        }
+        say!("ready on {}", addresses.join(" and "));
+        output::answer(|| answer);
     }
 }
 
@@ -87,10 +133,4 @@ pub(super) fn wait_for_stop(mut signals: Signals) {
         warn!("stopping with a command still under way");
         std::process::exit(0);
     });
-}
-
-pub(super) fn announce(addresses: &[Address]) {
-    let addresses: Vec<_> = addresses.iter().map(Address::to_string).collect();
-    say!("ready on {}", addresses.join(" and "));
-    output::answer(|| json!({ "ready": true, "addresses": addresses }));
 }

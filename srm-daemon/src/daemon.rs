@@ -1,21 +1,27 @@
 //! Starting and stopping a daemon's listeners.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit};
+use srm_core::Printable;
 use srm_io::Address;
 use srm_io::server::Server;
 use srm_io::socket::Listener;
 use srm_io::trace::Recorder;
 
 use crate::error::Error;
+use crate::frontends::serial::SerialReader;
+use crate::frontends::usb::{UsbId, UsbIp, UsbPort, UsbRedir};
 use crate::frontends::{FrontEnd, control, socket, vpcd};
 use crate::registry::{Access, Registry};
 use crate::slot::card::Card;
 use crate::slot::control::{Control, Report};
 use crate::slot::state::Slot;
+
+/// A host that has restarted may have left its connection open. The oldest then makes way.
+const USB_HOSTS: usize = 8;
 
 /// How to meet vsmartcard's reader driver. Slot N uses the port N above the one given.
 #[derive(Debug, Clone)]
@@ -54,6 +60,14 @@ pub struct DaemonConfig {
     pub shared: Option<SharedSocket>,
     /// Gives every client the card in the first slot, whatever name or slot it asks for.
     pub has_one_card: bool,
+    /// Offers the first slot as a serial CCID reader: on this terminal device, or on a new pty that it will link to.
+    pub serial: Option<PathBuf>,
+    /// Offers the first slot as a USB CCID reader to the usbredir hosts that connect here.
+    pub usbredir: Option<Address>,
+    /// The same over USB/IP, with the bus id 1-1.
+    pub usbip: Option<Address>,
+    /// What those USB readers say they are.
+    pub usb_id: UsbId,
 }
 
 /// Serves cards until it is dropped, which waits for commands under way and removes the sockets.
@@ -61,9 +75,12 @@ pub struct Daemon {
     registry: Arc<Registry>,
     addresses: Vec<Address>,
     vpcd_addresses: Vec<Address>,
+    usbredir_address: Option<Address>,
+    usbip_address: Option<Address>,
     expects_reader: bool,
     servers: Vec<Server>,
     diallers: Vec<vpcd::Dialler>,
+    serial: Option<SerialReader>,
 }
 
 impl Daemon {
@@ -95,15 +112,19 @@ impl Daemon {
             .clamp(64, 16_384);
         let connections = descriptors / 4;
         let open_files = ((descriptors - connections).saturating_sub(96) / 3).clamp(2, 256);
-        let registry =
-            Arc::new(Registry::new(Box::new(load), open_files, config.recorder, config.has_one_card));
+        let mut registry = Registry::new(Box::new(load), open_files, config.recorder, config.has_one_card);
+        registry.has_serial_line = config.serial.is_some();
+        let has_link = config.serial.is_some() || config.usbredir.is_some() || config.usbip.is_some();
         let mut daemon = Self {
-            registry,
+            registry: Arc::new(registry),
             addresses: Vec::new(),
             vpcd_addresses: Vec::new(),
-            expects_reader: config.shared.is_some() || config.vpcd.is_some(),
+            usbredir_address: None,
+            usbip_address: None,
+            expects_reader: has_link || config.shared.is_some() || config.vpcd.is_some(),
             servers: Vec::new(),
             diallers: Vec::new(),
+            serial: None,
         };
         for (slot, name) in config.slots.iter().enumerate() {
             daemon.registry.put(slot, name)?;
@@ -122,6 +143,17 @@ impl Daemon {
         if let Some(vpcd) = &config.vpcd {
             (0..config.slots.len()).try_for_each(|slot| daemon.connect_vpcd(vpcd, slot))?;
         }
+        if let Some(address) = &config.usbredir {
+            let port = UsbPort { id: config.usb_id, link: UsbRedir::new };
+            daemon.usbredir_address = Some(daemon.listen(address, &[], USB_HOSTS, port)?);
+        }
+        if let Some(address) = &config.usbip {
+            let port = UsbPort { id: config.usb_id, link: UsbIp::new };
+            daemon.usbip_address = Some(daemon.listen(address, &[], USB_HOSTS, port)?);
+        }
+        if let Some(path) = &config.serial {
+            daemon.open_serial(path)?;
+        }
         Ok(daemon)
     }
 
@@ -133,6 +165,16 @@ impl Daemon {
     /// Where each slot meets vpcd.
     pub fn vpcd_addresses(&self) -> &[Address] {
         &self.vpcd_addresses
+    }
+
+    /// Where usbredir hosts connect, with the port that the system chose.
+    pub fn usbredir_address(&self) -> Option<&Address> {
+        self.usbredir_address.as_ref()
+    }
+
+    /// Where USB/IP hosts connect, with the port that the system chose.
+    pub fn usbip_address(&self) -> Option<&Address> {
+        self.usbip_address.as_ref()
     }
 
     /// Applies one of the operator's controls to the card of this name.
@@ -173,6 +215,14 @@ impl Daemon {
                 .map_err(failed)?,
         );
         Ok(bound)
+    }
+
+    /// A line counts as local: it reaches only what its owner has wired to it.
+    fn open_serial(&mut self, path: &Path) -> Result<(), Error> {
+        let action = format!("cannot offer a serial reader at {}", Printable(&path.to_string_lossy()));
+        let reader = SerialReader::spawn(path, Access::new(self.registry.clone(), true));
+        self.serial = Some(reader.map_err(|source| Error::Io { action, source })?);
+        Ok(())
     }
 
     fn connect_vpcd(&mut self, vpcd: &Vpcd, slot: usize) -> Result<(), Error> {

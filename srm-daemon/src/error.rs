@@ -63,9 +63,12 @@ pub enum Error {
     },
     /// A fault rule for resets has parts that only a command has.
     #[error(
-        "a reset has no header and no status word; its ATR can be dropped, delayed, corrupted or truncated"
+        "a reset has no header, status word or T=1 block; its ATR can be dropped, delayed, corrupted or truncated"
     )]
     FaultOnReset,
+    /// A fault rule is for T=1 blocks, and the card has none.
+    #[error("the card speaks only T=0, which has no blocks for this fault to hit")]
+    NoBlocks,
     /// The card of this name is open, and an address is not on loopback.
     #[error(
         "the card \"{0}\" is open, and an open card is never offered off loopback; use a secure card or 127.0.0.1"

@@ -37,6 +37,10 @@ pub use card::image::Image;
 pub use daemon::{Daemon, DaemonConfig, SharedSocket, Vpcd};
 pub use error::Error;
 pub use frontends::control::send_control;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use frontends::fuzzing;
+pub use frontends::usb::UsbId;
 pub use slot::card::Card;
 pub use slot::control::{Control, Report, Status};
 pub use slot::faults::{Cut, Effect, Fault, Header};

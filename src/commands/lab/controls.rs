@@ -90,6 +90,15 @@ pub(crate) struct FaultRule {
     /// Report full memory to INSTALL and MOVE IN
     #[arg(long, group = "effect")]
     full: bool,
+    /// On the serial line, send the answer's first T=1 block with wrong check bytes
+    #[arg(long, group = "effect")]
+    corrupt_block: bool,
+    /// On the serial line, lose the answer's first T=1 block
+    #[arg(long, group = "effect")]
+    lose_block: bool,
+    /// On the serial line, ask for more time N times before the answer
+    #[arg(long, value_name = "N", group = "effect", value_parser = clap::value_parser!(u32).range(1..))]
+    wtx: Option<u32>,
     /// Only this command: a name such as consume or move-in, or an INS in hex
     #[arg(long, value_name = "NAME", value_parser = instruction)]
     command: Option<u8>,
@@ -97,7 +106,7 @@ pub(crate) struct FaultRule {
     #[arg(long, value_name = "HEX")]
     header: Option<Header>,
     /// Hit resets instead: with --drop no ATR comes, with --corrupt a garbled one
-    #[arg(long, conflicts_with_all = ["command", "header", "status", "full"])]
+    #[arg(long, conflicts_with_all = ["command", "header", "status", "full", "corrupt_block", "lose_block", "wtx"])]
     reset: bool,
     /// Only the Nth matching command
     #[arg(long, value_name = "N", value_parser = from_one())]
@@ -130,6 +139,9 @@ impl FaultRule {
             Self { truncate: Some(length), .. } => Effect::Truncate(length),
             Self { corrupt: true, .. } => Effect::Corrupt,
             Self { full: true, .. } => Effect::Full,
+            Self { corrupt_block: true, .. } => Effect::CorruptBlock,
+            Self { lose_block: true, .. } => Effect::LoseBlock,
+            Self { wtx: Some(requests), .. } => Effect::Wtx(requests),
             _ => Effect::DropReply,
         }
     }

@@ -1,7 +1,12 @@
 //! Front ends: how clients and readers reach a slot.
 
+mod ccid;
 pub(crate) mod control;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
+pub(crate) mod serial;
 pub(crate) mod socket;
+pub(crate) mod usb;
 pub(crate) mod vpcd;
 
 use srm_io::frame::Connection;

@@ -103,6 +103,11 @@ impl Access {
         self.registry.notifier.notify();
     }
 
+    /// Whether any reader follows the slot.
+    pub(crate) fn is_followed(&self, number: usize) -> bool {
+        self.registry.readers.lock().get(number).is_some_and(|slot| slot.seen.is_some())
+    }
+
     /// The token of a card that was asked for by name.
     pub(crate) fn presence_of(&self, card: &Offered) -> u64 {
         token(&card.slot, self.registry.nonce)

@@ -35,6 +35,8 @@ pub(crate) struct Registry {
     window: Arc<Window>,
     /// Whether every name and every number leads to the card in the first reader.
     has_one_card: bool,
+    /// Whether T=1 blocks travel anywhere, so that faults can hit them.
+    pub has_serial_line: bool,
     notifier: Arc<Notifier>,
     /// Goes into the tokens of cards that are watched by name.
     nonce: u64,
@@ -81,6 +83,7 @@ impl Registry {
             recorder,
             window: Arc::default(),
             has_one_card,
+            has_serial_line: false,
             notifier: Arc::default(),
             nonce: nonce(),
             stopping: false.into(),
@@ -153,6 +156,9 @@ impl Registry {
             Control::Forget => self.forget(name).map(|()| Report::Done),
             Control::Overhear { from, wait, lease } => {
                 Ok(Report::Heard(self.window.listen(from, wait.min(LONGEST_WAIT), lease)))
+            }
+            Control::Fault(fault) if self.has_serial_line => {
+                self.card(name)?.add_fault(fault).map(|()| Report::Done)
             }
             control => self.card(name)?.control(control),
         }

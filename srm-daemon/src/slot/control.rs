@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use srm_core::pki::Crl;
 use srm_core::reply::{Entry, Info, Profile};
-use srm_core::{CardId, Esf, KeyId, Random, RoId};
+use srm_core::{CardId, Esf, KeyId, Protocol, Random, RoId};
 use srm_io::trace::Heard;
 
 use super::faults::{Cut, Fault};
@@ -171,7 +171,12 @@ impl Slot {
                 }
                 faults.arm(cut, stay_out);
             }
-            Control::Fault(fault) => faults.add(fault)?,
+            Control::Fault(fault) if fault.effect.on_block().is_some() => {
+                return Err(Error::NeedsDaemon(
+                    "with a serial line (--serial) has T=1 blocks for this fault to hit",
+                ));
+            }
+            Control::Fault(fault) => self.add_fault(fault)?,
             Control::Clear => faults.clear(),
             Control::Seed(seed) => {
                 *self.require_chip("a seed")?.random.lock() = Random::insecure_seeded(seed);
@@ -189,6 +194,14 @@ impl Slot {
             }
         }
         Ok(Report::Done)
+    }
+
+    pub(crate) fn add_fault(&self, fault: Fault) -> Result<(), Error> {
+        let has_no_blocks = self.chip().is_some_and(|chip| !chip.atr.offers(Protocol::T1));
+        if fault.effect.on_block().is_some() && has_no_blocks {
+            return Err(Error::NoBlocks);
+        }
+        self.0.faults.add(fault)
     }
 
     /// What [`Control::Status`] reports.

@@ -83,6 +83,31 @@ pub enum Effect {
     Truncate(usize),
     /// The command does not run and answers 6A 84. With no instruction named, it hits INSTALL and MOVE IN.
     Full,
+    /// On a serial line under T=1, the answer's first block has wrong check bytes. It is right when sent again.
+    CorruptBlock,
+    /// On a serial line under T=1, the answer's first block does not arrive. It does when sent again.
+    LoseBlock,
+    /// On a serial line under T=1, the card asks for more time so often before it answers.
+    Wtx(u32),
+}
+
+/// The effects below the APDU.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BlockFault {
+    Corrupt,
+    Lose,
+    Wtx(u32),
+}
+
+impl Effect {
+    pub(crate) fn on_block(self) -> Option<BlockFault> {
+        match self {
+            Self::CorruptBlock => Some(BlockFault::Corrupt),
+            Self::LoseBlock => Some(BlockFault::Lose),
+            Self::Wtx(requests) => Some(BlockFault::Wtx(requests)),
+            _ => None,
+        }
+    }
 }
 
 /// What it does, such as "drop the reply".
@@ -95,6 +120,9 @@ impl fmt::Display for Effect {
             Self::Corrupt => f.write_str("corrupt the reply"),
             Self::Truncate(length) => write!(f, "truncate to {length} bytes"),
             Self::Full => f.write_str("report full memory"),
+            Self::CorruptBlock => f.write_str("corrupt a T=1 block of the reply"),
+            Self::LoseBlock => f.write_str("lose a T=1 block of the reply"),
+            Self::Wtx(requests) => write!(f, "send S(WTX request) {requests} times"),
         }
     }
 }
@@ -247,6 +275,7 @@ impl Faults {
 
     pub(crate) fn add(&self, fault: Fault) -> Result<(), Error> {
         let needs_a_command = matches!(fault.effect, Effect::Status(_) | Effect::Full)
+            || fault.effect.on_block().is_some()
             || fault.instruction.is_some()
             || fault.header.is_some();
         if fault.on_reset && needs_a_command {
@@ -288,11 +317,13 @@ impl Faults {
         &self,
         apdu: &[u8],
         is_chained: bool,
+        is_in_blocks: bool,
         power: &Power,
     ) -> Result<(u64, Option<Effect>), Cut> {
         let number = self.apdus.fetch_add(1, SeqCst) + 1;
         self.pass(Cut::BeforeApdu(number), power)?;
-        Ok((number, self.effect(|rule| rule.is_for(apdu, is_chained))))
+        let can_hit = |rule: &ArmedFault| is_in_blocks || rule.fault.effect.on_block().is_none();
+        Ok((number, self.effect(|rule| can_hit(rule) && rule.is_for(apdu, is_chained))))
     }
 
     pub(crate) fn on_reset(&self) -> Option<Effect> {

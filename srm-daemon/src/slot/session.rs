@@ -10,7 +10,7 @@ use srm_core::{Printable, Protocol, StatusWord};
 use srm_io::socket::Stream;
 use srm_io::trace::{Explanation, Tap};
 
-use super::faults::{Cut, Effect};
+use super::faults::{BlockFault, Cut, Effect};
 use super::state::Slot;
 use crate::backend::{Contact, Lost, Plaintext, PowerHooks, Refusal, Silence, Supply};
 
@@ -31,8 +31,8 @@ pub struct Session {
     /// The card's name in the daemon's log.
     logged_as: Option<String>,
     explanation: Explanation,
-    /// A fault on an answer whose data is yet to be fetched.
-    pending: Option<Effect>,
+    /// A fault on an answer whose data is yet to be fetched, and the INS that would fetch it.
+    pending: Option<(Effect, u8)>,
 }
 
 /// A slot, with its power epoch at the session's last reset.
@@ -166,10 +166,19 @@ impl Session {
     /// # Errors
     /// As [`Session::transmit`].
     pub fn exchange(&mut self, apdu: &[u8]) -> Result<Vec<u8>, Silence> {
+        self.exchange_on_line(apdu, false).map(|(response, _)| response)
+    }
+
+    /// If the APDU came in T=1 blocks, a fault may hit the response's. The caller carries that out.
+    pub(crate) fn exchange_on_line(
+        &mut self,
+        apdu: &[u8],
+        is_in_blocks: bool,
+    ) -> Result<(Vec<u8>, Option<BlockFault>), Silence> {
         let started = self.taps().next().map(|_| Instant::now());
         let mut clear = None;
         self.explanation = Explanation::default();
-        let response = self.exchange_with_faults(apdu, started.and(Some(&mut clear)));
+        let response = self.exchange_with_faults(apdu, is_in_blocks, started.and(Some(&mut clear)));
         if let Some(cut) = self.powered.cut.get_mut().take() {
             self.record_injection(apdu, format!("power cut {cut}"));
         }
@@ -177,7 +186,8 @@ impl Session {
             let explanation = self.explanation.clone();
             for tap in self.taps() {
                 tap.explain(explanation.clone());
-                tap.apdu(apdu, response.as_deref().map_err(Silence::to_string), started, clear.clone());
+                let answer = response.as_ref().map(|(bytes, _)| &bytes[..]).map_err(Silence::to_string);
+                tap.apdu(apdu, answer, started, clear.clone());
                 tap.settle();
             }
         }
@@ -249,8 +259,10 @@ impl Session {
     fn exchange_with_faults(
         &mut self,
         apdu: &[u8],
+        is_in_blocks: bool,
         clear: Option<&mut Option<Plaintext>>,
-    ) -> Result<Vec<u8>, Silence> {
+    ) -> Result<(Vec<u8>, Option<BlockFault>), Silence> {
+        let pending = self.pending.take().filter(|(_, ins)| apdu.get(1) == Some(ins));
         self.powered.check()?;
         let slot = &self.powered.slot;
         let is_own = slot.chip().is_some();
@@ -261,7 +273,7 @@ impl Session {
         let (number, effect) = slot
             .0
             .faults
-            .before_apdu(apdu, is_chained, &slot.0.power)
+            .before_apdu(apdu, is_chained, is_in_blocks, &slot.0.power)
             .map_err(|cut| self.powered.torn(cut))?;
         if let Some(effect) = effect {
             self.record_injection(apdu, effect.to_string());
@@ -281,14 +293,17 @@ impl Session {
         }
         let slot = self.slot();
         slot.0.faults.after_apdu(number, &slot.0.power).map_err(|cut| self.powered.torn(cut))?;
-        let effect = effect.or(self.pending.take());
+        let effect = effect.or(pending.map(|(effect, _)| effect));
         // Under T=0 the answer's data comes with the next APDU.
-        if let ([0x61 | 0x6C, _], Some(Effect::Corrupt | Effect::Truncate(2..))) = (&response[..], effect) {
-            self.pending = effect;
-            return Ok(response);
+        if let ([first @ (0x61 | 0x6C), _], Some(effect @ (Effect::Corrupt | Effect::Truncate(2..)))) =
+            (&response[..], effect)
+        {
+            let fetcher = if *first == 0x61 { Some(&INS_GET_RESPONSE) } else { apdu.get(1) };
+            self.pending = fetcher.map(|ins| (effect, *ins));
+            return Ok((response, None));
         }
         let middle = response.len() / 2;
-        self.apply_effect(response, effect, middle)
+        Ok((self.apply_effect(response, effect, middle)?, effect.and_then(Effect::on_block)))
     }
 
     fn apply_effect(

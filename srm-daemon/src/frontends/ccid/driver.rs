@@ -1,0 +1,224 @@
+//! Runs a reader between a host's port and the card in the first slot.
+//!
+//! The thread that reads a command also runs it, as handing it over would cost more than the card does. A second
+//! thread tells the reader of the time and of the card's movements, and reads the port while the card is slow.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+use rustix::buffer::spare_capacity;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
+use srm_io::socket::Stream;
+
+use super::reader::{Answer, Job};
+use super::{Link, LinkError, Reader};
+use crate::backend::{Lost, Silence};
+use crate::registry::Access;
+use crate::slot::session::Session;
+
+const SLOT: usize = 0;
+const TICK: Duration = Duration::from_millis(100);
+/// On a lossy link, the silence after which the start of a message is dropped.
+const LONGEST_GAP: Duration = Duration::from_millis(500);
+const READ_SIZE: usize = 16 << 10;
+
+/// Where a host is connected.
+pub(crate) trait Port: AsFd + Sync {
+    fn send(&self, bytes: &[u8]) -> io::Result<()>;
+}
+
+impl Port for Stream {
+    fn send(&self, bytes: &[u8]) -> io::Result<()> {
+        Self::send(self, bytes)
+    }
+}
+
+/// What the two threads share.
+struct Shared<'a, L, P> {
+    link: L,
+    port: &'a P,
+    access: &'a Access,
+    reader: Reader,
+    input: Vec<u8>,
+    output: Vec<u8>,
+    is_card_busy: bool,
+    /// What the slot was last told that the host has seen.
+    seen: Option<u64>,
+    /// What the second thread has met.
+    failure: Option<LinkError>,
+}
+
+/// Serves one host until it leaves or breaks the link's protocol, or the daemon stops.
+pub(crate) fn serve<L: Link>(link: L, port: &impl Port, access: &Access) -> Result<(), LinkError> {
+    let shared = Mutex::new(Shared {
+        link,
+        port,
+        access,
+        reader: Reader::new(L::LEVEL),
+        input: Vec::new(),
+        output: Vec::new(),
+        is_card_busy: false,
+        seen: None,
+        failure: None,
+    });
+    let is_over = AtomicBool::new(false);
+    let ended = std::thread::scope(|scope| {
+        std::thread::Builder::new().spawn_scoped(scope, || keep_time(&shared, access, &is_over))?;
+        let ended = answer_host(&shared, port, access);
+        is_over.store(true, SeqCst);
+        ended
+    });
+    if shared.into_inner().seen.is_some() {
+        access.mark_seen(SLOT, None);
+    }
+    match ended {
+        Err(LinkError::Finished) => Ok(()),
+        ended => ended,
+    }
+}
+
+fn answer_host<L: Link, P: Port>(
+    shared: &Mutex<Shared<L, P>>,
+    port: &P,
+    access: &Access,
+) -> Result<(), LinkError> {
+    let mut session = None;
+    let mut silence = Duration::ZERO;
+    while !access.is_stopping() {
+        let is_readable = wait_for_input(port, TICK)?;
+        silence = if is_readable { Duration::ZERO } else { silence + TICK };
+        let mut shared = shared.lock();
+        if let Some(failure) = shared.failure.take() {
+            return Err(failure);
+        }
+        if is_readable {
+            shared.read()?;
+        } else if L::IS_LOSSY && silence >= LONGEST_GAP {
+            shared.input.clear();
+        }
+        shared.digest()?;
+        while let Some(job) = shared.reader.take_job() {
+            shared.is_card_busy = true;
+            let answer = MutexGuard::unlocked(&mut shared, || run(job, &mut session, access));
+            shared.is_card_busy = false;
+            shared.reader.update(access.presence(SLOT), Instant::now());
+            shared.reader.finish(answer, Instant::now());
+            shared.digest()?;
+        }
+        shared.flush()?;
+    }
+    Ok(())
+}
+
+fn keep_time<L: Link, P: Port>(shared: &Mutex<Shared<L, P>>, access: &Access, is_over: &AtomicBool) {
+    while !is_over.load(SeqCst) && !access.is_stopping() {
+        let token = access.presence(SLOT);
+        let mut shared = shared.lock();
+        if let Err(failure) = shared.tick() {
+            shared.failure = Some(failure);
+            return;
+        }
+        drop(shared);
+        access.wait_until(TICK, || access.presence(SLOT) != token);
+    }
+}
+
+fn wait_for_input(port: &impl AsFd, timeout: Duration) -> io::Result<bool> {
+    let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
+    Ok(retry_on_intr(|| poll(&mut [PollFd::new(port, PollFlags::IN)], Some(&timeout)))? > 0)
+}
+
+impl<L: Link, P: Port> Shared<'_, L, P> {
+    fn tick(&mut self) -> Result<(), LinkError> {
+        if self.is_card_busy {
+            if wait_for_input(self.port, Duration::ZERO)? {
+                self.read()?;
+            }
+            self.digest()?;
+        }
+        self.reader.update(self.access.presence(SLOT), Instant::now());
+        self.flush()?;
+        // Another host on the same slot may have left.
+        if self.seen.is_some() && !self.access.is_followed(SLOT) {
+            self.access.mark_seen(SLOT, self.seen);
+        }
+        Ok(())
+    }
+
+    fn read(&mut self) -> Result<(), LinkError> {
+        self.input.reserve(READ_SIZE);
+        match rustix::io::read(self.port, spare_capacity(&mut self.input)) {
+            // A pty whose other side has closed gives EIO.
+            Ok(0) | Err(Errno::IO | Errno::CONNRESET) => Err(LinkError::Finished),
+            Ok(_) | Err(Errno::AGAIN | Errno::INTR) => Ok(()),
+            Err(error) => Err(io::Error::from(error).into()),
+        }
+    }
+
+    /// Hands the link whole messages, up to one that has work for a card which is free.
+    fn digest(&mut self) -> Result<(), LinkError> {
+        let now = Instant::now();
+        self.reader.update(self.access.presence(SLOT), now);
+        self.link.send(&mut self.reader, now, &mut self.output);
+        let mut taken = 0;
+        while self.is_card_busy || !self.reader.has_job() {
+            match self.link.receive(&self.input[taken..], &mut self.reader, now, &mut self.output) {
+                Ok(0) => break,
+                Ok(length) => taken += length,
+                Err(error) => return self.flush().and(Err(error)),
+            }
+            self.link.send(&mut self.reader, now, &mut self.output);
+        }
+        self.input.drain(..taken);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), LinkError> {
+        self.link.send(&mut self.reader, Instant::now(), &mut self.output);
+        if !self.output.is_empty() {
+            self.port.send(&self.output)?;
+            self.output.clear();
+        }
+        if self.reader.seen() != self.seen {
+            self.seen = self.reader.seen();
+            self.access.mark_seen(SLOT, self.seen);
+        }
+        Ok(())
+    }
+}
+
+fn run(job: Job, session: &mut Option<Session>, access: &Access) -> Answer {
+    let answer = match job {
+        Job::PowerOn => power_on(session, access).map(|atr| (atr, None)),
+        Job::PowerOff => {
+            session.iter_mut().for_each(Session::power_off);
+            Ok((Vec::new(), None))
+        }
+        Job::Transmit { apdu, protocol, is_in_blocks } => {
+            let session = session.as_mut().ok_or(Lost::Power)?;
+            if protocol.is_some_and(|protocol| !session.choose_protocol(protocol)) {
+                return Err(Lost::Power);
+            }
+            session.exchange_on_line(&apdu, is_in_blocks)
+        }
+    };
+    answer.map_err(|silence| {
+        if silence.lost == Lost::Refused {
+            tracing::warn!("the reader's card stays mute: {silence}");
+        }
+        silence.lost
+    })
+}
+
+fn power_on(session: &mut Option<Session>, access: &Access) -> Result<Vec<u8>, Silence> {
+    let card = access.in_slot(SLOT).ok_or(Lost::NoCard)?;
+    let current = match session.take() {
+        Some(session) if access.may_reuse(&session, &card) => session,
+        _ => access.session(&card)?,
+    };
+    session.insert(current).reset_as(None)
+}

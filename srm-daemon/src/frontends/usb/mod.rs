@@ -1,0 +1,76 @@
+//! The first slot as a USB CCID reader, over usbredir and USB/IP.
+//!
+//! The crates for these two protocols need a C library or an async runtime, so the few messages that one device
+//! needs are written here.
+
+mod descriptors;
+mod device;
+mod ip;
+mod redir;
+
+use std::fmt;
+use std::str::FromStr;
+
+pub(crate) use ip::UsbIp;
+pub(crate) use redir::UsbRedir;
+use srm_io::frame::Connection;
+
+use super::FrontEnd;
+use super::ccid::{self, LONGEST_MESSAGE, Link};
+use crate::registry::Access;
+
+/// The most data that a host may send in one transfer.
+const LONGEST_TRANSFER: usize = LONGEST_MESSAGE;
+
+/// The vendor and product that a USB reader says it is, written `VID:PID` in hex.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UsbId {
+    /// idVendor.
+    pub vendor: u16,
+    /// idProduct.
+    pub product: u16,
+}
+
+/// libccid takes only the readers in its list. This is Gemalto's GemPC433, which QEMU's own reader poses as too.
+impl Default for UsbId {
+    fn default() -> Self {
+        Self { vendor: 0x08E6, product: 0x4433 }
+    }
+}
+
+impl FromStr for UsbId {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = |digits: &str| {
+            let is_hex = digits.len() == 4 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+            u16::from_str_radix(digits, 16).ok().filter(|_| is_hex)
+        };
+        let id = text
+            .split_once(':')
+            .and_then(|(vendor, product)| Some(Self { vendor: number(vendor)?, product: number(product)? }));
+        id.ok_or_else(|| format!("{text:?} is not a USB id: four hex digits, a colon and four more"))
+    }
+}
+
+impl fmt::Display for UsbId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:04x}:{:04x}", self.vendor, self.product)
+    }
+}
+
+/// Plugs a reader of its own into each host that connects.
+pub(crate) struct UsbPort<L> {
+    pub id: UsbId,
+    pub link: fn(UsbId) -> L,
+}
+
+impl<L: Link + 'static> FrontEnd for UsbPort<L> {
+    fn serve(&self, connection: Connection, access: &Access) {
+        if let Err(error) = ccid::serve((self.link)(self.id), connection.stream(), access)
+            && !access.is_stopping()
+        {
+            tracing::warn!("a USB reader is unplugged: {error}");
+        }
+    }
+}
