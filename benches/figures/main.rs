@@ -10,6 +10,7 @@ mod measure;
 mod player;
 mod readers;
 mod rigs;
+mod serial;
 mod socket;
 
 fn main() {
@@ -24,6 +25,7 @@ fn main() {
         ("socket", || measure::on_one_core(socket::round_trip)),
         ("socket", || measure::on_one_core(socket::attached)),
         ("pcsc", || measure::on_one_core(readers::round_trip)),
+        ("serial", || measure::on_one_core(serial::round_trip)),
         ("consume", card::consume),
         ("authenticate", card::authenticate),
         ("lookup", card::lookup),

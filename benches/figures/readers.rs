@@ -25,7 +25,7 @@ fn do_nothing(mut stream: TcpStream) -> std::io::Result<()> {
     }
 }
 
-fn challenger(reader: &str) -> impl FnMut() -> f64 + use<> {
+pub(crate) fn challenger(reader: &str) -> impl FnMut() -> f64 + use<> {
     let mut card = Pcsc::new(reader).unwrap();
     card.wait_for(true, Duration::from_secs(60)).unwrap();
     move || pace(|| assert!(card.transmit(&[0, 0x84, 0, 0, 8]).unwrap().ends_with(&[0x90, 0])))

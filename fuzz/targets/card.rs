@@ -14,6 +14,7 @@ static FIXTURE: LazyLock<Fixture> = LazyLock::new(|| Fixture::new().unwrap());
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((kind, mut rest)) = data.split_first() else { return };
     let config = if kind & 1 == 1 { FIXTURE.secure_card() } else { CardConfig::open() };
+    let config = config.channels(if kind & 4 == 4 { 20 } else { 1 });
     let card =
         Card::in_memory(config.profile(if kind & 2 == 2 { Protocol::T0 } else { Protocol::T1 })).unwrap();
     let mut session = card.session();

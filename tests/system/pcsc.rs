@@ -19,6 +19,11 @@ pub(crate) fn pcscd(sandbox: &Sandbox, slots: u8, device_name: &str) -> Process 
             "sed 's|^DEVICENAME.*|DEVICENAME {device_name}|' /etc/reader.conf.d/vpcd > conf/vpcd"
         ));
     }
+    start_pcscd(sandbox)
+}
+
+/// pcscd with the readers in the folder `conf`.
+pub(crate) fn start_pcscd(sandbox: &Sandbox) -> Process {
     let (service, _) = sandbox.start("pcscd --foreground --info --config \"$PWD/conf\"", "daemon ready");
     // It says that it is ready just before it listens.
     let started = std::time::Instant::now();
@@ -268,5 +273,15 @@ fn the_bridge_offers_the_readers_card_to_racing_socket_clients() {
             sandbox.race(6, &format!("vsrm use {SONG} --connect home/bridge.sock")),
             [[0; 3], [3; 3]].concat()
         );
+    });
+}
+
+#[test]
+fn extended_apdus_go_through_a_reader_that_takes_them() {
+    in_each_reader(&["--open"], |sandbox, reader, _| {
+        sandbox.ok(&format!("vsrm check card --reader '{reader}' --case extended")).says("1 passed");
+        sandbox.install_count(1, &format!("--reader '{reader}' --trace t"));
+        // Only our driver says that it carries them.
+        assert_eq!(sandbox.ok("vsrm trace t --bytes").out.contains(">> 80 30 00 00 00 00"), reader == OWN);
     });
 }

@@ -168,14 +168,17 @@ impl Reader {
         Ok(())
     }
 
-    /// The two that libccid's serial driver needs of a GemPC Twin. The first is how it opens the line.
+    /// The two that libccid's serial driver needs of a GemPC Twin.
     fn escape(&mut self, header: Header, data: &[u8]) -> Result<(), SlotError> {
+        const GET_FIRMWARE: &[u8] = &[0x02];
+        /// It comes only when the driver opens the line.
+        const NO_NOTIFICATIONS: &[u8] = &[0x01, 0x01, 0x01];
         let answer: &[u8] = match (self.level, data) {
-            (Level::Tpdu, [0x02]) => {
+            (Level::Tpdu, GET_FIRMWARE) => b"vsrm",
+            (Level::Tpdu, NO_NOTIFICATIONS) => {
                 self.reset();
-                b"vsrm"
+                &[]
             }
-            (Level::Tpdu, [0x01, ..]) => &[],
             _ => return Err(SlotError::Unsupported),
         };
         self.reply(header, &Outcome::Done(answer, 0));

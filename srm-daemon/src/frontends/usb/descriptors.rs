@@ -55,7 +55,8 @@ fn device(id: UsbId) -> Vec<u8> {
 }
 
 fn configuration() -> Vec<u8> {
-    let mut rest = framed(4, &[0, 0, 3, SMART_CARD_CLASS, 0, 0, 0]);
+    // libccid puts the interface's string into the reader's name.
+    let mut rest = framed(4, &[0, 0, 3, SMART_CARD_CLASS, 0, 0, 1]);
     rest.extend(framed(0x21, &smart_card_class()));
     for Endpoint { address, kind, packet, interval } in ENDPOINTS {
         rest.extend(framed(5, &[address, kind, packet, 0, interval]));
