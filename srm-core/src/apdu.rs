@@ -30,6 +30,20 @@ pub const INS_MANAGE_CHANNEL: u8 = 0x70;
 /// The instruction that fetches more of a response.
 pub const INS_GET_RESPONSE: u8 = 0xC0;
 
+/// MANAGE CHANNEL, for a logical channel whose number the card chooses (ISO 7816-4:2013, 11.1.2).
+pub const OPEN_CHANNEL: [u8; 5] = [CLA_ISO, INS_MANAGE_CHANNEL, 0x00, 0x00, 0x01];
+
+/// MANAGE CHANNEL, on the basic channel, to close another.
+pub fn close_channel(number: u8) -> [u8; 4] {
+    [CLA_ISO, INS_MANAGE_CHANNEL, 0x80, number]
+}
+
+/// GET RESPONSE for so many bytes of the answer to `command`, on that one's logical channel.
+pub fn get_response(command: &[u8], length: u8) -> [u8; 5] {
+    let class = Class::of(command).and_then(|class| Class(CLA_ISO).on_channel(class.channel()));
+    [class.map_or(CLA_ISO, |class| class.0), INS_GET_RESPONSE, 0, 0, length]
+}
+
 /// Whether an APDU selects an application by name, and if so whether that is ours.
 pub fn selects_ours(apdu: &[u8]) -> Option<bool> {
     let apdu = Apdu::parse(apdu)?;

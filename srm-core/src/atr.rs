@@ -54,11 +54,19 @@ pub struct Atr {
 impl Atr {
     /// The card's own ATR. Its historical bytes hold the card capabilities and "vsrm".
     pub fn standard(profile: Protocol) -> Self {
+        Self::with_channels(profile, 1)
+    }
+
+    /// The same for a card with so many logical channels, the basic one included.
+    pub fn with_channels(profile: Protocol, channels: u8) -> Self {
+        // Card or reader may choose a number. The count stops at "eight or more" (ISO 7816-4:2013, 12.1.1.9).
+        let channels = if channels > 1 { 0x18 | (channels.min(8) - 1) } else { 0 };
         let (interface, capabilities, offered): (&[u8], _, _) = match profile {
             Protocol::T0 => (&[0x3B, 0x0A], 0x80, 1),
             Protocol::T1 => (&[0x3B, 0x8A, 0x81, 0x31, 0xFE, 0x45], 0xC0, 2),
         };
-        let mut bytes = [interface, &[0x80, 0x73, 0x80, 0x01, capabilities, 0x54], b"vsrm"].concat();
+        let mut bytes =
+            [interface, &[0x80, 0x73, 0x80, 0x01, capabilities | channels, 0x54], b"vsrm"].concat();
         if profile == Protocol::T1 {
             bytes.push(checksum(&bytes[1..]));
         }

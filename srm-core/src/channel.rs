@@ -7,7 +7,7 @@ use sha1::Sha1;
 use zeroize::Zeroizing;
 
 use crate::StatusWord;
-use crate::apdu::{CLA_SECURE, Command, Response};
+use crate::apdu::{CLA_SECURE, Class, Command, Response};
 
 pub(crate) const MAC_LENGTH: usize = 20;
 
@@ -81,10 +81,12 @@ impl Channel {
         Self { commands: Direction::new(master, "command"), responses: Direction::new(master, "response") }
     }
 
-    /// Encrypts and authenticates the device's next command.
+    /// Encrypts and authenticates the device's next command. The MAC covers the class without its logical channel.
     pub fn seal_command(&mut self, mut command: Command) -> Command {
-        command.header[0] |= CLA_SECURE;
+        let class = command.class();
+        command.header[0] = class.on_basic_channel().0 | CLA_SECURE;
         self.commands.seal(&command.header, &mut command.data);
+        command.header[0] = command.class().on_channel(class.channel()).unwrap_or(command.class()).0;
         command
     }
 
@@ -101,6 +103,7 @@ impl Channel {
     /// # Errors
     /// If the command is not the next one that the device sealed. The keys are gone then, so the right MAC is no secret.
     pub fn receive_command(mut self, mut command: Command) -> Result<(Self, Command), MacFault> {
+        command.header[0] = command.class().on_basic_channel().0;
         if self.commands.open(&command.header, &mut command.data).is_err() {
             return Err(self.commands.diagnose(command.header, &command.data));
         }
@@ -177,8 +180,14 @@ impl Direction {
             return MacFault::OutOfSequence { sequence, actual };
         }
         let unsealed = [header[0] & !CLA_SECURE, header[1], header[2], header[3]];
-        let others = [(&unsealed[..], "the class 80"), (&[], "no header")];
-        if let Some((_, used)) = others.into_iter().find(|(other, _)| fits(sequence, other)) {
+        let on_channels: Vec<_> = (1..Class::CHANNELS)
+            .filter_map(|number| Class(header[0]).on_channel(number))
+            .map(|class| [class.0, header[1], header[2], header[3]])
+            .collect();
+        let mut others = [(&unsealed[..], "the class 80"), (&[], "no header")]
+            .into_iter()
+            .chain(on_channels.iter().map(|other| (&other[..], "the class with its logical channel")));
+        if let Some((_, used)) = others.find(|(other, _)| fits(sequence, other)) {
             return MacFault::OtherHeader { sequence, header: header.into(), used };
         }
         let expected = self.mac_of(&header, data).finalize().into_bytes().to_vec();

@@ -16,6 +16,9 @@ const FIRST_ISO_SECURE: u8 = 0x08;
 const FIRST_CHANNELS: u8 = 4;
 
 impl Class {
+    /// How many logical channels a class can name.
+    pub const CHANNELS: u8 = 20;
+
     /// The class of an APDU; `None` if that is empty.
     pub fn of(apdu: &[u8]) -> Option<Self> {
         apdu.first().copied().map(Self)
@@ -66,6 +69,20 @@ impl Class {
                 Self(self.0 & (PROPRIETARY | CHAINED) | secure)
             }
         }
+    }
+
+    /// The class that says the same on another channel. `None` if there is no such class.
+    pub fn on_channel(self, channel: u8) -> Option<Self> {
+        let Self(basic) = self.on_basic_channel();
+        let moved = match channel.checked_sub(FIRST_CHANNELS) {
+            None => basic | channel,
+            Some(further) => {
+                let secure = if self.is_secure() { FURTHER_SECURE } else { 0 };
+                basic & (PROPRIETARY | CHAINED) | FURTHER | secure | further
+            }
+        };
+        let is_same = self.is_defined() && channel < Self::CHANNELS && Self(moved).is_defined();
+        is_same.then_some(Self(moved))
     }
 
     /// Whether it is one of the rights application's: 80, sealed or not, chained or not, on any channel.
@@ -120,6 +137,16 @@ mod tests {
                 (channel, basic),
                 "{byte:02X}"
             );
+        }
+    }
+
+    #[test]
+    fn every_class_goes_to_the_basic_channel_and_back() {
+        for class in (0..=255).map(Class).filter(|class| class.is_defined()) {
+            assert_eq!(class.on_basic_channel().on_channel(class.channel()), Some(class));
+        }
+        for (byte, channel) in [(0x94, 19), (0x80, 20), (0xA0, 1)] {
+            assert_eq!(Class(byte).on_channel(channel), None);
         }
     }
 

@@ -35,7 +35,7 @@ status_words! {
     AUTHENTICATION_FAILED = 0x6300, "authentication failed";
     MEMORY_FAILURE = 0x6581, "the card's store failed";
     WRONG_LENGTH = 0x6700, "wrong length";
-    NO_LOGICAL_CHANNELS = 0x6881, "logical channels are not supported";
+    NO_LOGICAL_CHANNELS = 0x6881, "logical channels are not supported, or this one is not open";
     NO_SECURE_MESSAGING = 0x6882, "secure messaging does not apply here";
     CHAIN_BROKEN = 0x6883, "the command does not continue the chain";
     NO_CHAINING = 0x6884, "this command cannot be chained";
@@ -43,6 +43,7 @@ status_words! {
     OUT_OF_ORDER = 0x6985, "the command is out of order";
     CHANNEL_BROKEN = 0x6988, "wrong MAC; the secure channel has ended";
     WRONG_DATA = 0x6A80, "malformed command data";
+    NO_FREE_CHANNEL = 0x6A81, "no logical channel is free";
     NO_SUCH_APPLICATION = 0x6A82, "no such application";
     FULL = 0x6A84, "the card is full";
     WRONG_PARAMETERS = 0x6A86, "wrong P1 or P2";

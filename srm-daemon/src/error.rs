@@ -14,6 +14,9 @@ pub enum Error {
     /// The ATR is not valid.
     #[error(transparent)]
     Atr(#[from] AtrError),
+    /// A card cannot have so many logical channels.
+    #[error("a card has 1 to 20 logical channels, and not {0}")]
+    Channels(u8),
     /// A key, a certificate or a revocation list was not accepted.
     #[error(transparent)]
     Pki(#[from] PkiError),

@@ -164,7 +164,8 @@ impl Listener {
         }
     }
 
-    pub(crate) fn accept(&self) -> io::Result<Stream> {
+    /// It fails with `WouldBlock` if nobody waits.
+    pub fn accept(&self) -> io::Result<Stream> {
         let stream = match self {
             Self::Unix(listener, _, guests) => {
                 let (stream, _) = listener.accept()?;

@@ -65,6 +65,15 @@ impl Application {
         })
     }
 
+    /// The same selection, with no device known.
+    pub(crate) fn selected_afresh(&self) -> Self {
+        match self {
+            Self::Deselected => Self::Deselected,
+            Self::Open(_) => Self::Open(KeyId::default()),
+            _ => Self::Unauthenticated,
+        }
+    }
+
     pub(crate) fn end_channel(&mut self) {
         if matches!(self, Self::Greeted(_) | Self::Authenticated(..)) {
             *self = Self::Unauthenticated;

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use srm_core::apdu::{
-    Apdu, CLA_ISO, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_MANAGE_CHANNEL, INS_SELECT, Response,
+    Apdu, CLA_ISO, Class, INS_GET_CHALLENGE, INS_GET_RESPONSE, INS_MANAGE_CHANNEL, INS_SELECT, Response,
 };
 use srm_core::{Protocol, Random, StatusWord};
 
-use super::application::{Application, CommandContext};
-use super::chaining::{Chaining, bare_le, check_class};
+use super::application::CommandContext;
+use super::chaining::{bare_le, check_class};
+use super::channels::{Channels, LogicalChannel};
 use super::chip::Chip;
 use crate::backend::{Contact, Lost, Refusal, Silence, Supply, refuse};
 
@@ -28,8 +29,7 @@ impl From<Refusal> for Unhandled {
 /// All that the card forgets at a reset.
 pub(crate) struct ChipContact {
     chip: Arc<Chip>,
-    chaining: Chaining,
-    application: Application,
+    channels: Channels,
     random: Option<Random>,
 }
 
@@ -45,14 +45,11 @@ impl Contact for ChipContact {
     }
 
     fn transmit(&mut self, apdu: &[u8], supply: &mut Supply) -> Result<Vec<u8>, Silence> {
-        self.chaining.room = supply.room;
         match self.process(apdu, supply) {
             Ok(response) => Ok(response.into_bytes()),
             Err(Unhandled::Lost(lost)) => Err(lost.into()),
             Err(Unhandled::Refused(refusal)) => {
-                // It may be a secure message that was altered past recognition.
-                self.chaining.abandon();
-                self.application.end_channel();
+                self.channels.interrupt(Class::of(apdu).unwrap_or(Class(CLA_ISO)));
                 Ok(supply.refusal.insert(refusal).status.to_bytes().into())
             }
         }
@@ -65,7 +62,7 @@ impl Contact for ChipContact {
     fn choose_protocol(&mut self, protocol: Protocol, _: &Supply) -> bool {
         let offered = self.chip.atr.offers(protocol);
         if offered {
-            self.chaining.protocol = protocol;
+            self.channels.set_protocol(protocol);
         }
         offered
     }
@@ -73,13 +70,14 @@ impl Contact for ChipContact {
 
 impl ChipContact {
     pub(crate) fn new(chip: Arc<Chip>) -> Self {
-        let chaining = Chaining::new(chip.settings.protocol, usize::MAX);
-        Self { chip, chaining, application: Application::default(), random: None }
+        let channels = Channels::new(chip.settings.channels, chip.settings.protocol);
+        Self { chip, channels, random: None }
     }
 
     fn process(&mut self, bytes: &[u8], supply: &mut Supply) -> Result<Response, Unhandled> {
-        let profile = self.chip.settings.profile(self.chaining.protocol);
-        let apdu = Apdu::parse(bytes).ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, length_fault(bytes)))?;
+        let profile = self.chip.settings.profile(self.channels.protocol());
+        let mut apdu =
+            Apdu::parse(bytes).ok_or_else(|| refuse(StatusWord::WRONG_LENGTH, length_fault(bytes)))?;
         if apdu.extended && !profile.extended_apdus {
             return Err(refuse(
                 StatusWord::WRONG_LENGTH,
@@ -87,6 +85,12 @@ impl ChipContact {
             )
             .into());
         }
+        let as_sent = apdu;
+        let has_channels = self.channels.are_offered();
+        let LogicalChannel { chaining, application } = self.channels.of(apdu.class())?;
+        chaining.room = supply.room;
+        // From here on, and so in a MAC and an operation's digest, a command is the same on every channel.
+        apdu.header[0] = apdu.class().on_basic_channel().0;
         let [cla, ins, ..] = apdu.header;
         check_class(apdu.class())?;
         let forced = supply.forced;
@@ -107,35 +111,38 @@ impl ChipContact {
         }
         Ok(match (cla, ins) {
             (CLA_ISO, INS_GET_CHALLENGE) => match challenge(&apdu, cx.random()) {
-                Ok(response) if response.data.len() > self.chaining.room => {
-                    self.chaining.send(response, &apdu, false)
-                }
+                Ok(response) if response.data.len() > chaining.room => chaining.send(response, &apdu, false),
                 response => response.unwrap_or_else(|refusal| cx.refuse(refusal)),
             },
             // Hosts differ on the class of GET RESPONSE; some repeat the command's.
             (_, INS_GET_RESPONSE) if !apdu.class().is_chained() => {
-                self.chaining.get_response(&apdu).unwrap_or_else(|refusal| cx.refuse(refusal))
+                chaining.get_response(&apdu).unwrap_or_else(|refusal| cx.refuse(refusal))
             }
             (CLA_ISO, INS_SELECT) => {
-                self.chaining.abandon();
-                let fci = self.application.select(apdu.header, apdu.data, profile)?;
-                self.chaining.send(Response::ok(fci), &apdu, true)
+                chaining.abandon();
+                let fci = application.select(apdu.header, apdu.data, profile)?;
+                chaining.send(Response::ok(fci), &apdu, true)
+            }
+            (CLA_ISO, INS_MANAGE_CHANNEL) if has_channels => {
+                self.channels.manage(&as_sent).unwrap_or_else(|refusal| cx.refuse(refusal))
             }
             (CLA_ISO, INS_MANAGE_CHANNEL) => {
-                return Err(
-                    refuse(StatusWord::NO_LOGICAL_CHANNELS, "the card has only the basic channel").into()
-                );
+                return Err(refuse(
+                    StatusWord::NO_LOGICAL_CHANNELS,
+                    "the card has only the basic channel; `card create --channels` makes one with more",
+                )
+                .into());
             }
             (CLA_ISO, _) => {
                 let reason = format!("class 00 has no INS {ins:02X} here; the rights commands have class 80");
                 return Err(refuse(StatusWord::UNKNOWN_INSTRUCTION, reason).into());
             }
-            _ => match self.chaining.receive(&apdu)? {
+            _ => match chaining.receive(&apdu)? {
                 None => StatusWord::OK.into(),
                 Some(command) => {
                     let had_data = !command.data.is_empty();
-                    let response = self.application.handle(command, cx).map_err(Unhandled::Lost)?;
-                    self.chaining.send(response, &apdu, had_data)
+                    let response = application.handle(command, cx).map_err(Unhandled::Lost)?;
+                    chaining.send(response, &apdu, had_data)
                 }
             },
         })

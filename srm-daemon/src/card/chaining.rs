@@ -6,13 +6,10 @@ use zeroize::Zeroizing;
 
 use crate::backend::{Refusal, refuse};
 
-/// The status words are those of ISO 7816-4:2013, 5.6.
+/// Takes a class with its logical channel taken out. The status words are those of ISO 7816-4:2013, 5.6.
 pub(crate) fn check_class(class: Class) -> Result<(), Refusal> {
-    let is_known = class.is_defined() && (class.is_interindustry() || class.channel() < 4);
-    let status = if !is_known {
+    let status = if !class.is_defined() {
         StatusWord::UNKNOWN_CLASS
-    } else if class.channel() != 0 {
-        StatusWord::NO_LOGICAL_CHANNELS
     } else if class.is_plain_iso() || class.is_srm() {
         return Ok(());
     } else if class.is_secure() {

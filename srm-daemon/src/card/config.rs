@@ -1,8 +1,9 @@
 //! How a new card is to be made.
 
 use srm_core::pki::{Identity, Trust};
-use srm_core::{Atr, AtrError, CardId, Protocol, Random};
+use srm_core::{Atr, CardId, Protocol, Random};
 
+use crate::error::Error;
 use crate::store::settings::Settings;
 
 /// What a card is made with.
@@ -30,6 +31,7 @@ impl CardConfig {
         Self {
             settings: Settings {
                 is_copy: false,
+                channels: 1,
                 id,
                 capacity: Self::DEFAULT_CAPACITY,
                 protocol: Protocol::T1,
@@ -58,13 +60,18 @@ impl CardConfig {
         self
     }
 
+    /// Its logical channels, from 1 to 20 with the basic one. It has only that by default.
+    pub fn channels(mut self, count: u8) -> Self {
+        self.settings.channels = count;
+        self
+    }
+
     /// A stored card opens with whatever ATR a release took. A new one is held to the present rules.
-    pub(crate) fn check(&self) -> Result<(), AtrError> {
-        if self.settings.atr.is_empty() {
-            Ok(())
-        } else {
-            Atr::new(&self.settings.atr, self.settings.protocol).map(drop)
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if !self.settings.atr.is_empty() {
+            Atr::new(&self.settings.atr, self.settings.protocol)?;
         }
+        self.settings.atr().map(drop)
     }
 
     /// In place of a random id. Agents tell cards apart by it, so no two cards in use may share one.

@@ -3,6 +3,7 @@
 mod application;
 pub(crate) mod backend;
 mod chaining;
+mod channels;
 pub(crate) mod chip;
 mod commands;
 pub(crate) mod config;

@@ -1,9 +1,12 @@
 //! What a card is made with, as it is stored.
 
 use serde::{Deserialize, Serialize};
+use srm_core::apdu::Class;
 use srm_core::pki::Identity;
 use srm_core::reply::Profile;
-use srm_core::{Atr, AtrError, CardId, Protocol};
+use srm_core::{Atr, CardId, Protocol};
+
+use crate::error::Error;
 
 /// What never changes in a card's life.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -19,14 +22,29 @@ pub(crate) struct Settings {
     /// Whether it was made from an image, so that another card has its id and its key.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_copy: bool,
+    /// Logical channels, the basic one included.
+    #[serde(default = "basic_only", skip_serializing_if = "is_basic_only")]
+    pub channels: u8,
+}
+
+fn basic_only() -> u8 {
+    1
+}
+
+fn is_basic_only(channels: &u8) -> bool {
+    *channels == basic_only()
 }
 
 impl Settings {
-    pub(crate) fn atr(&self) -> Result<Atr, AtrError> {
+    /// Also checks the number of channels, which the ATR announces.
+    pub(crate) fn atr(&self) -> Result<Atr, Error> {
+        if !(1..=Class::CHANNELS).contains(&self.channels) {
+            return Err(Error::Channels(self.channels));
+        }
         if self.atr.is_empty() {
-            Ok(Atr::standard(self.protocol))
+            Ok(Atr::with_channels(self.protocol, self.channels))
         } else {
-            Atr::stored(&self.atr, self.protocol)
+            Ok(Atr::stored(&self.atr, self.protocol)?)
         }
     }
 

@@ -88,6 +88,19 @@ pub struct Record {
 }
 
 impl Record {
+    fn empty(session: u32, card: &str) -> Self {
+        Self {
+            session,
+            card: card.into(),
+            exchanges: Vec::new(),
+            reset: false,
+            explanation: Explanation::default(),
+            foreign: false,
+            clear: None,
+            sealed: Vec::new(),
+        }
+    }
+
     /// Why the card refused, and what was injected, where the recorder could tell.
     pub fn explanation(&self) -> &Explanation {
         &self.explanation
@@ -102,6 +115,11 @@ impl Record {
     pub fn is_secure(&self) -> bool {
         let class = self.exchanges.first().and_then(|first| Class::of(&first.command));
         !self.foreign && class.is_some_and(Class::is_srm_sealed)
+    }
+
+    /// The logical channel that it went on.
+    pub fn channel(&self) -> u8 {
+        self.exchanges.first().and_then(|first| Class::of(&first.command)).map_or(0, Class::channel)
     }
 
     /// Whether the recorder saw inside the secure channel.

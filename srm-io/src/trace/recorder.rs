@@ -1,5 +1,6 @@
 //! Gathering APDUs into records, and writing those.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::FileExt;
@@ -9,7 +10,9 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use srm_core::Random;
-use srm_core::apdu::{Command, INS_GET_RESPONSE, Response, is_chained, selects_ours};
+use srm_core::apdu::{
+    Class, Command, INS_GET_RESPONSE, INS_MANAGE_CHANNEL, Response, is_chained, selects_ours,
+};
 
 use super::{Clear, Exchange, Explanation, Header, Record, VERSION, Window, check_header, seal};
 use crate::file::{open_private, sync_folder_of};
@@ -71,17 +74,15 @@ impl Recorder {
     /// Starts recording one session with `card`.
     pub fn tap(&self, card: &str) -> Tap {
         let session = u32::from_be_bytes(Random::system().array());
-        let record = Record {
-            session,
-            card: card.into(),
-            exchanges: Vec::new(),
-            reset: false,
-            explanation: Explanation::default(),
-            foreign: false,
-            clear: None,
-            sealed: Vec::new(),
-        };
-        Tap { recorder: self.clone(), record, is_any_card: false, next: Explanation::default() }
+        let record = Record::empty(session, card);
+        Tap {
+            recorder: self.clone(),
+            record,
+            channel: 0,
+            others: BTreeMap::new(),
+            is_any_card: false,
+            next: Explanation::default(),
+        }
     }
 
     fn write(&self, record: &Record) -> io::Result<()> {
@@ -112,7 +113,11 @@ impl std::fmt::Debug for Recorder {
 #[derive(Debug)]
 pub struct Tap {
     recorder: Recorder,
+    /// Of the logical channel that was used last.
     record: Record,
+    channel: u8,
+    /// Of the other channels. One may be in the middle of a command.
+    others: BTreeMap<u8, Record>,
     is_any_card: bool,
     next: Explanation,
 }
@@ -149,7 +154,9 @@ impl Tap {
 
     /// Records a reset, with the ATR or why none came.
     pub fn reset(&mut self, atr: Result<&[u8], String>, started: Instant) {
-        self.flush();
+        self.flush_all();
+        self.switch_to(0);
+        self.others.clear();
         self.record.reset = true;
         self.add(exchange(&[], atr, started));
         self.flush();
@@ -163,6 +170,7 @@ impl Tap {
         started: Instant,
         clear: Option<(Command, Option<Response>)>,
     ) {
+        self.follow_channel(command);
         if !self.continues_with(command) {
             self.flush();
         }
@@ -198,6 +206,42 @@ impl Tap {
         }
     }
 
+    fn follow_channel(&mut self, command: &[u8]) {
+        let Some(class) = Class::of(command) else { return };
+        let ins = command.get(1).copied();
+        if class.is_plain_iso() && ins == Some(INS_MANAGE_CHANNEL) && command.get(2) == Some(&0x80) {
+            self.flush_all();
+        }
+        // Another card's own classes need not name a channel, and its answers are then fetched with class 00.
+        let is_fetching =
+            self.record.foreign && ins == Some(INS_GET_RESPONSE) && self.continues_with(command);
+        let is_awaited = self.others.get(&class.channel()).is_some_and(|other| !other.exchanges.is_empty());
+        if !is_fetching || is_awaited {
+            self.switch_to(class.channel());
+        }
+    }
+
+    fn switch_to(&mut self, channel: u8) {
+        if channel == self.channel {
+            return;
+        }
+        self.settle();
+        let next = self.others.remove(&channel).unwrap_or_else(|| Record {
+            foreign: self.is_any_card,
+            ..Record::empty(self.record.session, &self.record.card)
+        });
+        self.others.insert(self.channel, std::mem::replace(&mut self.record, next));
+        self.channel = channel;
+    }
+
+    fn flush_all(&mut self) {
+        self.flush();
+        for channel in self.others.keys().copied().collect::<Vec<_>>() {
+            self.switch_to(channel);
+            self.flush();
+        }
+    }
+
     /// The instruction that would continue the record.
     fn awaited(&self) -> Option<u8> {
         let last = self.record.exchanges.last()?;
@@ -228,7 +272,7 @@ impl Tap {
 
 impl Drop for Tap {
     fn drop(&mut self) {
-        self.flush();
+        self.flush_all();
     }
 }
 
