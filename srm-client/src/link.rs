@@ -1,6 +1,6 @@
 //! Commands over a transport, below the agent: chaining, the secure channel, and getting a lost answer back.
 
-use srm_core::apdu::{CLA_ISO, Command, INS_GET_RESPONSE, MAX_MESSAGE, Response};
+use srm_core::apdu::{Command, MAX_MESSAGE, Response, get_response};
 use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
 use srm_core::message::{Filter, Instruction, Request};
@@ -38,7 +38,7 @@ pub fn transmit(transport: &mut dyn Transport, apdu: &[u8]) -> Result<Response> 
     let mut whole = exact(apdu)?;
     for _ in 0..MOST_PIECES {
         let [0x61, waiting] = whole.status.to_bytes() else { return Ok(whole) };
-        let piece = exact(&[CLA_ISO, INS_GET_RESPONSE, 0, 0, waiting])?;
+        let piece = exact(&get_response(apdu, waiting))?;
         whole.data.extend(&piece.data);
         whole.status = piece.status;
         if piece.data.is_empty() && piece.status.to_bytes()[0] == 0x61 || whole.data.len() > 2 * MAX_MESSAGE {

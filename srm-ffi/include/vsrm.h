@@ -366,6 +366,11 @@ enum vsrm_result vsrm_agent_card_state(const struct vsrm_agent *agent,
 enum vsrm_result vsrm_agent_set_timeout(const struct vsrm_agent *agent,
                                         uint32_t milliseconds);
 
+// Whether later connections work on a logical channel of their own, and leave the basic one to other programs. The
+// card must offer one. Your own transport is then called once more at a disconnection, to close it.
+enum vsrm_result vsrm_agent_set_logical_channel(const struct vsrm_agent *agent,
+                                                bool is_wanted);
+
 // Ends the waits of the calls that are under way on the agent and its use, from any thread. They give VSRM_CANCELLED.
 // Later calls are not affected. It takes null.
 void vsrm_agent_cancel(const struct vsrm_agent *agent);

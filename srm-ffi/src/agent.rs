@@ -145,6 +145,21 @@ pub unsafe extern "C" fn vsrm_agent_set_timeout(agent: *const AgentHandle, milli
     })
 }
 
+/// Whether later connections work on a logical channel of their own, and leave the basic one to other programs. The
+/// card must offer one. Your own transport is then called once more at a disconnection, to close it.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vsrm_agent_set_logical_channel(
+    agent: *const AgentHandle,
+    is_wanted: bool,
+) -> Outcome {
+    let set = |agent: &mut Agent| {
+        agent.set_logical_channel(is_wanted);
+        Ok(())
+    };
+    // SAFETY: the header's contract.
+    guard(|| unsafe { with(agent, set) })
+}
+
 /// Ends the waits of the calls that are under way on the agent and its use, from any thread. They give VSRM_CANCELLED.
 /// Later calls are not affected. It takes null.
 #[unsafe(no_mangle)]

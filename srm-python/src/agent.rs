@@ -76,7 +76,7 @@ pub(crate) struct Agent {
 #[pymethods]
 impl Agent {
     #[new]
-    #[pyo3(signature = (device, *, at=None, wait=None, require_secure=false, timeout=None))]
+    #[pyo3(signature = (device, *, at=None, wait=None, require_secure=false, timeout=None, logical_channel=false))]
     fn new(
         py: Python,
         device: &Device,
@@ -84,6 +84,7 @@ impl Agent {
         wait: Option<Duration>,
         require_secure: bool,
         timeout: Option<Duration>,
+        logical_channel: bool,
     ) -> Result<Self> {
         let clock = at.map_or_else(Clock::system, |at| Clock::fixed(at.into()));
         let mut options = Options::default();
@@ -91,6 +92,7 @@ impl Agent {
         options.lock_wait = wait.unwrap_or(options.lock_wait);
         options.require_secure = require_secure;
         options.timeout = timeout;
+        options.logical_channel = logical_channel;
         Ok(Self { agent: py.detach(|| srm_client::Agent::new(device.0.clone(), options))?.into(), clock })
     }
 

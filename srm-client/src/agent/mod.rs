@@ -36,7 +36,7 @@ pub use usage::{Playback, Use, UseState, UseStatus};
 use crate::device::{Device, Settings};
 use crate::error::{Error, ErrorKind, Result};
 use crate::link::Link;
-use crate::transport::{Canceller, Transport};
+use crate::transport::{Canceller, LogicalChannel, Transport};
 use crate::{Clock, Place};
 
 /// How often a look at card and device is repeated because rights moved meanwhile, however short the wait.
@@ -57,6 +57,8 @@ pub struct Options {
     pub timeout: Option<Duration>,
     /// Refuses open cards, which get content keys in the clear.
     pub require_secure: bool,
+    /// Works on a logical channel of its own, as [`LogicalChannel`] does. The card must offer one.
+    pub logical_channel: bool,
     /// The target systems of each use, in place of the device's own.
     pub systems: Option<Vec<String>>,
     /// The rekeying period whose broadcast key is wanted, in place of the latest.
@@ -72,6 +74,7 @@ impl Default for Options {
             lock_wait: Duration::from_secs(10),
             timeout: None,
             require_secure: false,
+            logical_channel: false,
             systems: None,
             period: None,
             on_wait: None,
@@ -122,6 +125,10 @@ impl Agent {
     pub fn connect(&mut self, transport: impl Transport + 'static) -> Result<Profile> {
         self.disconnect();
         let timeout = self.options.timeout.unwrap_or_else(|| transport.default_timeout());
+        let transport: Box<dyn Transport> = match self.options.logical_channel {
+            true => Box::new(LogicalChannel::new(transport)),
+            false => Box::new(transport),
+        };
         let connected = self.call(|agent| {
             let Settings { identity, trust, .. } = agent.settings.clone();
             let link = Link::new(transport, identity, trust, agent.options.clock.clone());
@@ -138,6 +145,11 @@ impl Agent {
             self.disconnect();
         }
         connected
+    }
+
+    /// Sets [`Options::logical_channel`] for later connections.
+    pub fn set_logical_channel(&mut self, is_wanted: bool) {
+        self.options.logical_channel = is_wanted;
     }
 
     /// Gives up the card and its transport. What is unfinished waits for the next connection to that card.

@@ -1,6 +1,7 @@
 //! The one seam between an agent and a card.
 
 mod deadline;
+mod logical;
 #[cfg(feature = "pcsc")]
 mod pcsc;
 mod socket;
@@ -11,6 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 pub use deadline::{Canceller, Deadline};
+pub use logical::{LogicalChannel, OnChannel};
 pub use socket::Socket;
 use srm_core::Protocol;
 use srm_core::apdu::{Command, Response};

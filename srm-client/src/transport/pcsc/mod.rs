@@ -2,6 +2,7 @@
 
 mod claim;
 mod presence;
+mod properties;
 
 use std::ffi::CString;
 use std::time::{Duration, Instant};
@@ -34,6 +35,8 @@ pub struct Pcsc {
     suspect: bool,
     /// pcscd's count of insertions and removals, at the last connection.
     events: u32,
+    /// What the reader said at the last connection.
+    carries_extended_apdus: bool,
     buffer: Vec<u8>,
 }
 
@@ -91,6 +94,7 @@ impl Pcsc {
             claiming: false,
             suspect: false,
             events: 0,
+            carries_extended_apdus: false,
             buffer: Vec::new(),
         }
     }
@@ -170,8 +174,9 @@ impl Pcsc {
             self.suspect = false;
             self.events = watched[0].event_count();
             match waiting.for_job(self.connecting(context.clone()))? {
-                Ok(contact) => {
+                Ok((contact, carries_extended_apdus)) => {
                     self.contact = contact;
+                    self.carries_extended_apdus = carries_extended_apdus;
                     return Ok(());
                 }
                 Err(pcsc::Error::SharingViolation) => waiting.check()?,
@@ -181,17 +186,20 @@ impl Pcsc {
         }
     }
 
+    /// The job also says whether the reader carries extended APDUs.
     fn connecting(
         &self,
         context: Context,
-    ) -> impl FnOnce() -> Result<CardConnection, pcsc::Error> + Send + use<> {
+    ) -> impl FnOnce() -> Result<(CardConnection, bool), pcsc::Error> + Send + use<> {
         let reader = self.reader.clone();
         let claiming = self.claiming;
         move || {
             // A card speaks one protocol until it is reset, and another program may have chosen it.
             let contact =
                 CardConnection::from(context.connect(&reader, ShareMode::Shared, Protocols::ANY)?);
-            if claiming { contact.claim() } else { Ok(contact) }
+            let contact = if claiming { contact.claim()? } else { contact };
+            let carries_extended_apdus = contact.card().is_some_and(properties::carries_extended_apdus);
+            Ok((contact, carries_extended_apdus))
         }
     }
 
@@ -298,9 +306,8 @@ impl Transport for Pcsc {
         TIMEOUT.saturating_add(self.patience.wait)
     }
 
-    /// Many readers cannot, and vpcd's frames stop short of the largest.
     fn carries_extended_apdus(&self) -> bool {
-        false
+        self.carries_extended_apdus
     }
 }
 
