@@ -7,13 +7,14 @@ use srm_core::pki::{Certificate, Role};
 use srm_core::reply::Info;
 use srm_core::{Protocol, RoId};
 use srm_daemon::{CardConfig, Control, Report};
-use srm_lab::{Elsewhere, Home};
+use srm_lab::Home;
 
+use super::attach::{Attach, show_attached};
 use crate::context::Context;
 use crate::credentials::{self, OwnPki};
 use crate::error::CliErrors;
 use crate::error::{CliError, CliResult, InFile, usage};
-use crate::targets::{Takes, Trace};
+use crate::targets::Takes;
 use crate::{output, values};
 
 #[derive(clap::Args)]
@@ -26,8 +27,8 @@ pub(crate) struct Args {
 enum Command {
     /// Make a card
     Create(Box<Create>),
-    /// Make the card at --reader or --connect a card of the home; with --connect, --card is its name there
-    Attach { name: String },
+    /// Make the card at --reader or --connect, or a simulator, a card of the home
+    Attach(Attach),
     /// List the home's cards
     List,
     /// Ask the card about itself, wherever it is
@@ -64,6 +65,9 @@ struct Create {
     /// t1, or the strict t0: short APDUs only, with 61xx and 6Cxx
     #[arg(long, default_value = "t1")]
     profile: Protocol,
+    /// Its logical channels, the basic one included
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=20))]
+    channels: u8,
     /// An ATR of your own; it must be well-formed and true to the profile
     #[arg(long, value_name = "HEX", value_parser = values::bytes)]
     atr: Option<std::vec::Vec<u8>>,
@@ -75,7 +79,7 @@ impl Args {
     pub(crate) fn takes(&self, cx: &Context) -> Takes {
         let name = match &self.command {
             Command::Info => return Takes::ALL,
-            Command::Attach { .. } => return Takes { trace: Trace::StaysEmpty, ..Takes::ALL },
+            Command::Attach(attach) => return attach.takes(),
             Command::List => return Takes::NONE,
             Command::Revoke { name: None, crl: None } if cx.device.is_some() => return Takes::NONE,
             Command::Unlock { .. } => None,
@@ -100,19 +104,16 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             };
             let card = home.create_card(
                 &name,
-                config.capacity(create.capacity).profile(create.profile).atr(&create.atr.unwrap_or_default()),
+                config
+                    .capacity(create.capacity)
+                    .profile(create.profile)
+                    .channels(create.channels)
+                    .atr(&create.atr.unwrap_or_default()),
             )?;
             let created = show(&name, &card.status()?.info);
             output::answer(|| created);
         }
-        Command::Attach { name } => {
-            let place = cx.elsewhere()?;
-            home.attach_card(&name, &place)?;
-            let attached = show_attached(&name, &place);
-            // Looking at it warns if it is out of reach.
-            home.slot(&name)?;
-            output::answer(|| attached);
-        }
+        Command::Attach(attach) => attach.run(&home, cx)?,
         Command::List => {
             let mut failures = CliErrors::default();
             let describe = |name: String| {
@@ -191,11 +192,6 @@ pub(super) fn revoke(home: &Home, certificate: &Certificate) -> CliResult {
 pub(super) fn print_pem(certificate: &Certificate) {
     say!("{}", certificate.to_pem().trim_end());
     output::answer(|| json!({ "id": certificate.key_id(), "pem": certificate.to_pem() }));
-}
-
-fn show_attached(name: &str, place: &Elsewhere) -> Value {
-    say!("{name}: attached, at {place}");
-    json!({ "name": name, "place": place })
 }
 
 fn show(name: &str, info: &Info) -> Value {

@@ -6,6 +6,7 @@ use crate::targets::Takes;
 
 mod abandon;
 mod agent;
+mod attach;
 mod bcast;
 mod bridge;
 mod card;

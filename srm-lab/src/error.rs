@@ -11,6 +11,14 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The address that a simulator dials cannot be bound.
+    #[error("cannot listen for the simulator on {address}: {source}")]
+    Simulator {
+        /// The address.
+        address: String,
+        /// The cause.
+        source: std::io::Error,
+    },
     /// The agent failed or was refused.
     #[error(transparent)]
     Agent(#[from] srm_client::Error),

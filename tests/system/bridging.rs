@@ -5,13 +5,8 @@ use rustix::process::Signal;
 use crate::pcsc::{OWN, VPCD, pcscd, pyscard, wait};
 use crate::sandbox::*;
 
-/// Debian's vicc does not find its own package, and asks for Cryptodome under its older name.
 fn vicc(sandbox: &Sandbox) -> Process {
-    sandbox.ok("ln -sfn /usr/lib/python3/dist-packages/Cryptodome Crypto");
-    let path = "PYTHONPATH=$PWD:/usr/lib/python3/site-packages/virtualsmartcard";
-    let card = sandbox
-        .start(&format!("env {path} sh -c 'echo started; exec /usr/bin/python3 /usr/bin/vicc'"), "started")
-        .0;
+    let card = crate::simulators::vicc(sandbox, "", "started");
     wait(sandbox, VPCD, "");
     card
 }

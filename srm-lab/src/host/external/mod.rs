@@ -2,6 +2,7 @@
 
 mod arbiter;
 mod remote;
+mod simulator;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use arbiter::Arbiter;
 use remote::Remote;
 use serde::{Deserialize, Serialize};
+use simulator::Simulator;
 use srm_client::transport::{Patience, Socket, Transport, TransportError, Watch};
 use srm_core::Printable;
 use srm_daemon::{Address, Lost, Sensor, Silence, Slot};
@@ -40,6 +42,10 @@ pub enum Elsewhere {
         /// The card's name there.
         card: Option<String>,
     },
+    /// A simulator of vpcd's protocol that listens at this `HOST:PORT`.
+    Vpcd(String),
+    /// One that dials this `HOST:PORT`.
+    VpcdListen(String),
 }
 
 impl Elsewhere {
@@ -62,10 +68,16 @@ impl Elsewhere {
     /// A slot that follows the card's comings and goings. The card need not be there yet.
     ///
     /// # Errors
-    /// If it is in a reader, and this build has no PC/SC.
+    /// If it is in a reader and this build has no PC/SC, or it dials an address that cannot be bound.
     pub fn slot(&self, patience: &Patience) -> Result<Slot> {
         let (address, card) = match self.clone() {
             Self::Reader(name) => return shared_slot(self.to_string(), reader(&name, patience)?),
+            Self::Vpcd(address) => {
+                return shared_slot(self.to_string(), Box::new(Simulator::dial(Address::Tcp(address))));
+            }
+            Self::VpcdListen(address) => {
+                return shared_slot(self.to_string(), Box::new(Simulator::listen(&Address::Tcp(address))?));
+            }
             Self::Socket { path, card } => (Address::Unix(path), card),
             Self::Tcp { address, card } => (Address::Tcp(address), card),
         };
@@ -82,6 +94,8 @@ impl std::fmt::Display for Elsewhere {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (address, card) = match self {
             Self::Reader(name) => return write!(f, "the reader \"{}\"", Printable(name)),
+            Self::Vpcd(address) => return write!(f, "the simulator on {}", Printable(address)),
+            Self::VpcdListen(address) => return write!(f, "the simulator that dials {}", Printable(address)),
             Self::Socket { path, card } => (Address::Unix(path.clone()), card),
             Self::Tcp { address, card } => (Address::Tcp(address.clone()), card),
         };
