@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use srm_client::trace::Recorder;
-use srm_client::transport::{Patience, Socket, Traced, Transport};
+use srm_client::transport::{LogicalChannel, Patience, Socket, Traced, Transport};
 use srm_client::{Address, Agent, CardState, Clock, Device, Options};
 use srm_core::{Period, Time};
 use srm_lab::{Elsewhere, Home};
@@ -41,6 +41,9 @@ pub(crate) struct Context {
     /// Refuse an open card, which would get keys in the clear
     #[arg(long, global = true)]
     require_secure: bool,
+    /// Work on a logical channel, and leave the card's basic one alone
+    #[arg(long, global = true)]
+    logical_channel: bool,
     /// Append every exchange with the card to this trace
     #[arg(long, global = true, value_name = "FILE")]
     trace: Option<PathBuf>,
@@ -79,6 +82,11 @@ impl Context {
 
     /// The card that --connect or --reader names.
     pub(crate) fn elsewhere(&self) -> CliResult<Elsewhere> {
+        if self.logical_channel {
+            return Err(usage(
+                "the card's APDUs are passed on as they come, so --logical-channel would not be obeyed",
+            ));
+        }
         match (&self.connect, &self.reader) {
             (Some(address), _) => Ok(Elsewhere::at(address, self.card.as_deref())?),
             #[cfg(feature = "pcsc")]
@@ -121,7 +129,8 @@ impl Context {
         let flag = |(name, value): (&str, Option<String>)| {
             Some(format!(" --{name} {}", crate::output::quoted(&value?)))
         };
-        flags.into_iter().filter_map(flag).collect()
+        let channel = self.logical_channel.then(|| " --logical-channel".to_owned());
+        flags.into_iter().filter_map(flag).chain(channel).collect()
     }
 
     pub(crate) fn card_name(&self) -> &str {
@@ -163,10 +172,18 @@ impl Context {
             .transpose()
     }
 
-    pub(crate) fn traced(&self, transport: impl Transport + 'static) -> CliResult<Box<dyn Transport>> {
-        let Some(recorder) = self.recorder()? else { return Ok(Box::new(transport)) };
-        let tap = recorder.tap(self.reader.as_deref().unwrap_or(self.card_name()));
-        Ok(Box::new(Traced::new(transport, if self.is_any_card() { tap.of_any_card() } else { tap })))
+    /// The transport as --trace and --logical-channel ask for it.
+    pub(crate) fn adapted(&self, transport: impl Transport + 'static) -> CliResult<Box<dyn Transport>> {
+        let mut transport: Box<dyn Transport> = Box::new(transport);
+        if let Some(recorder) = self.recorder()? {
+            let tap = recorder.tap(self.reader.as_deref().unwrap_or(self.card_name()));
+            transport =
+                Box::new(Traced::new(transport, if self.is_any_card() { tap.of_any_card() } else { tap }));
+        }
+        if self.logical_channel {
+            transport = Box::new(LogicalChannel::new(transport));
+        }
+        Ok(transport)
     }
 
     /// For a command that sends its APDUs whatever the card is.
@@ -181,14 +198,14 @@ impl Context {
 
     pub(crate) fn transport(&self) -> CliResult<Box<dyn Transport>> {
         match (&self.connect, &self.reader) {
-            (Some(address), _) => self.traced(Socket::new(address.clone(), self.card.as_deref())),
+            (Some(address), _) => self.adapted(Socket::new(address.clone(), self.card.as_deref())),
             #[cfg(feature = "pcsc")]
             (_, Some(reader)) => {
-                self.traced(srm_client::transport::Pcsc::new(reader)?.with_patience(self.patience()))
+                self.adapted(srm_client::transport::Pcsc::new(reader)?.with_patience(self.patience()))
             }
             #[cfg(not(feature = "pcsc"))]
             (_, Some(_)) => Err(crate::error::without_pcsc()),
-            _ => self.traced(self.home()?.transport(self.card_name())?),
+            _ => self.adapted(self.home()?.transport(self.card_name())?),
         }
     }
 

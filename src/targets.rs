@@ -44,6 +44,7 @@ impl Takes {
         let flags = [
             ("connect", self.connect),
             ("reader", self.reader),
+            ("logical-channel", self.reader),
             ("trace", self.trace != Trace::Refused),
             // A reader has one card, whatever it is called.
             ("card", self.card && cx.reader.is_none()),
@@ -60,11 +61,11 @@ impl Takes {
 
 /// Whether the user typed a flag that names a card or a trace. `VSRM_CARD` is only a default.
 pub(crate) fn any_given(matches: &ArgMatches) -> bool {
-    ["card", "connect", "reader", "trace"].iter().any(|flag| is_given(matches, flag))
+    ["card", "connect", "reader", "trace", "logical-channel"].iter().any(|flag| is_given(matches, flag))
 }
 
 fn is_given(matches: &ArgMatches, flag: &str) -> bool {
-    matches.value_source(flag) == Some(ValueSource::CommandLine)
+    matches.value_source(&flag.replace('-', "_")) == Some(ValueSource::CommandLine)
 }
 
 fn command_name(mut matches: &ArgMatches) -> String {

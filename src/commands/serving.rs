@@ -10,7 +10,7 @@ use crate::error::{CliResult, shown, usage};
 use crate::output;
 
 const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
-const VPCD: &str = "127.0.0.1:35963";
+pub(super) const VPCD: &str = "127.0.0.1:35963";
 /// The user that pcscd runs as since version 2.4.0.
 const PCSCD_USER: &str = "pcscd";
 

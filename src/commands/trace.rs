@@ -129,7 +129,7 @@ fn replay(path: &Path, fresh: bool, cx: &Context) -> CliResult {
     let connect = || {
         card.as_ref().map_or_else(
             || cx.transport().map_err(refused),
-            |card| cx.traced(InProcess::new(card)).map_err(refused),
+            |card| cx.adapted(InProcess::new(card)).map_err(refused),
         )
     };
     let settings =

@@ -79,6 +79,7 @@ impl<'a> Workbench<'a> {
                 Card::in_memory(
                     config
                         .profile(wanted.profile)
+                        .channels(wanted.channels.unwrap_or(1))
                         .capacity(wanted.capacity.unwrap_or(CardConfig::DEFAULT_CAPACITY)),
                 )?
                 .into(),
@@ -90,7 +91,7 @@ impl<'a> Workbench<'a> {
         };
         self.card
             .as_ref()
-            .map_or_else(|| self.cx.transport(), |card| self.cx.traced(InProcess::from(card.session())))
+            .map_or_else(|| self.cx.transport(), |card| self.cx.adapted(InProcess::from(card.session())))
     }
 
     fn fixture(&mut self) -> CliResult<&Fixture> {

@@ -7,12 +7,15 @@ mod broadcast;
 mod broadcast_meaning;
 mod c_library;
 mod certificates;
+mod channels;
 mod commands;
 mod content;
 mod crashes;
 #[cfg(feature = "pcsc")]
 mod current_pcscd;
 mod daemon;
+#[cfg(feature = "pcsc")]
+mod guest;
 mod hardening;
 mod known_state;
 mod lab;
@@ -30,12 +33,17 @@ mod rigs;
 mod samples;
 mod sandbox;
 mod scripts;
+#[cfg(feature = "pcsc")]
+mod serial;
 mod shell;
 mod signatures;
+mod simulators;
 mod stored;
 mod targets;
 mod traces;
 mod typing;
+#[cfg(feature = "pcsc")]
+mod usb;
 mod vectors;
 mod verdicts;
 mod wireshark;

@@ -20,18 +20,23 @@ fn a_session_is_started_once_and_again_after_each_kill() {
     sandbox.exits(1, silent).says("crash").says("the session ended");
 }
 
+/// A pcscd whose reader is at reader.sock, and the command of the Java agent.
+#[cfg(feature = "pcsc")]
+pub(crate) fn java_behind_pcscd(sandbox: &Sandbox) -> (Process, &'static str) {
+    sandbox.ok("javac -d classes \"$ROOT\"/tests/peers/java/*.java");
+    sandbox.ok("cp \"$(dirname \"$(which vsrm)\")\"/deps/libsrm_ifd.so driver.so; mkdir conf");
+    sandbox.ok("vsrm reader conf --connect \"$PWD/reader.sock\" --library driver.so --slots 1 -o conf/vsrm");
+    let java =
+        "java -Dsun.security.smartcardio.library=$(echo /usr/lib/*/libpcsclite.so.1) -cp classes Agent";
+    (crate::pcsc::start_pcscd(sandbox), java)
+}
+
 #[cfg(feature = "pcsc")]
 #[test]
 fn an_agent_in_java_is_judged_behind_real_pcscd() {
     in_namespaces(|| {
         let sandbox = Sandbox::new();
-        sandbox.ok("javac -d classes \"$ROOT\"/tests/peers/java/*.java");
-        sandbox.ok("cp \"$(dirname \"$(which vsrm)\")\"/deps/libsrm_ifd.so driver.so; mkdir conf");
-        sandbox
-            .ok("vsrm reader conf --connect \"$PWD/reader.sock\" --library driver.so --slots 1 -o conf/vsrm");
-        let _pcscd = sandbox.start("pcscd --foreground --info --config \"$PWD/conf\"", "daemon ready");
-        let java =
-            "java -Dsun.security.smartcardio.library=$(echo /usr/lib/*/libpcsclite.so.1) -cp classes Agent";
+        let (_pcscd, java) = java_behind_pcscd(&sandbox);
         let check = "vsrm check agent --open --session --pcscd-socket reader.sock";
         let cases = "--case basic --case t0 --case swap/carry --case lost/use --case cut/take/after-write-1 --case history/1";
         sandbox.ok(&format!("{check} --exec \"{java} right\" {cases}")).says(" 0 failed, 0 skipped");

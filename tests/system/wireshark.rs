@@ -6,7 +6,7 @@ use srm_core::message::Instruction;
 use crate::sandbox::*;
 
 /// Exports the trace `t`, and gives what tshark prints of it.
-fn dissected(sandbox: &Sandbox, flags: &str) -> String {
+pub(crate) fn dissected(sandbox: &Sandbox, flags: &str) -> String {
     // tshark runs no script for root.
     let as_user =
         if rustix::process::geteuid().is_root() { "unshare --map-user=1000 --map-group=1000" } else { "" };

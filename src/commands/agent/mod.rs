@@ -155,7 +155,7 @@ impl Args {
             }
             let mut agent = Agent::new(store.device(pems, time.unwrap_or(Time::FIRST))?, options)?;
             let transport = match socket {
-                Some(socket) if cx.reader.is_none() => cx.traced(Socket::new(socket, None))?,
+                Some(socket) if cx.reader.is_none() => cx.adapted(Socket::new(socket, None))?,
                 _ => cx.transport()?,
             };
             let connected = agent.connect(transport).map(drop);

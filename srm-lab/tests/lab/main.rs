@@ -1,5 +1,6 @@
 //! The agent and the card together, in one process.
 
+mod channels;
 mod damage;
 mod metering;
 mod moves;

@@ -56,17 +56,18 @@ pub(super) fn of(evidence: &Evidence) -> Vec<Call<'_>> {
     let steps = evidence.steps.iter().enumerate();
     let records =
         steps.flat_map(|(step, Step { records, .. })| records.iter().map(move |record| (step, record)));
-    let mut devices = HashMap::new();
+    let mut devices: HashMap<u32, HashMap<u8, KeyId>> = HashMap::new();
     let mut calls = Vec::new();
     for (number, (step, record)) in (1..).zip(records) {
         let Some(mut call) = call(number, step, record) else {
-            // A reset or a SELECT ends what the session knew.
-            if record.reset
-                || record.message().is_some_and(|(command, _)| {
-                    command.class().is_plain_iso() && command.header[1] == INS_SELECT
-                })
-            {
+            // A reset ends what the session knew, and a SELECT what its logical channel did.
+            let selects = |(command, _): (Command, _)| {
+                command.class().is_plain_iso() && command.header[1] == INS_SELECT
+            };
+            if record.reset {
                 devices.remove(&record.session);
+            } else if record.message().is_some_and(selects) {
+                devices.entry(record.session).or_default().remove(&record.channel());
             }
             continue;
         };
@@ -77,8 +78,9 @@ pub(super) fn of(evidence: &Evidence) -> Vec<Call<'_>> {
             }
             _ => None,
         };
-        devices.extend(claimed.map(|device| (record.session, device)));
-        call.device = devices.get(&record.session).copied().unwrap_or_default();
+        let channels = devices.entry(record.session).or_default();
+        channels.extend(claimed.map(|device| (record.channel(), device)));
+        call.device = channels.get(&record.channel()).copied().unwrap_or_default();
         calls.push(call);
     }
     calls
@@ -88,7 +90,9 @@ fn call(number: usize, step: usize, record: &Record) -> Option<Call<'_>> {
     if record.reset || record.is_foreign() {
         return None;
     }
-    let (command, response) = record.message()?;
+    let (mut command, response) = record.message()?;
+    // A command that is sent again on another channel is the same command.
+    command.header[0] = command.class().on_basic_channel().0;
     if command.class().is_interindustry() {
         return None;
     }

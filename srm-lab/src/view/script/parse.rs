@@ -1,5 +1,6 @@
 //! Reading a script.
 
+use srm_core::apdu::Class;
 use srm_core::{Printable, Protocol};
 use srm_formats::{MAX_DOCUMENT, decode_text};
 
@@ -16,6 +17,8 @@ pub struct FreshCard {
     pub profile: Protocol,
     /// The bytes of ESF that it holds, if not the default.
     pub capacity: Option<u64>,
+    /// Its logical channels, if it has more than the basic one.
+    pub channels: Option<u8>,
 }
 
 /// A script, read whole before any of it runs.
@@ -38,7 +41,8 @@ pub(super) enum Statement {
     Set(String, Pattern),
     Rights(String, String),
     Hello(String, Who),
-    Authenticate,
+    /// On this logical channel.
+    Authenticate(u8),
     Lab(Vec<String>),
 }
 
@@ -145,7 +149,11 @@ impl Script {
                 (name, "revoked") => Statement::Hello(name, Who::Revoked),
                 _ => return Err("#!hello takes a name, and then nothing, stranger or revoked".into()),
             },
-            "auth" => Statement::Authenticate,
+            "auth" => match rest.trim().strip_prefix("channel=").map(str::parse) {
+                None => Statement::Authenticate(0),
+                Some(Ok(number @ 0..Class::CHANNELS)) => Statement::Authenticate(number),
+                Some(_) => return Err("#!auth takes channel=N, with N from 0 to 19".into()),
+            },
             "lab" => Statement::Lab(rest.split_whitespace().map(String::from).collect()),
             "card" => {
                 return rest.split_whitespace().try_for_each(|option| self.card.set(option)).map(|()| None);
@@ -162,17 +170,13 @@ impl Script {
 
 impl FreshCard {
     fn set(&mut self, option: &str) -> Result<(), String> {
-        match (option, option.parse(), option.strip_prefix("capacity=").and_then(|bytes| bytes.parse().ok()))
-        {
-            ("secure" | "open", ..) => self.secure = option == "secure",
-            (_, Ok(profile), _) => self.profile = profile,
-            (.., Some(bytes)) => self.capacity = Some(bytes),
-            _ => {
-                return Err(format!(
-                    "\"{}\" is not secure, open, t0, t1 or capacity=BYTES",
-                    Printable(option)
-                ));
-            }
+        let unfit =
+            || format!("\"{}\" is not secure, open, t0, t1, capacity=BYTES or channels=N", Printable(option));
+        match option.split_once('=') {
+            Some(("capacity", bytes)) => self.capacity = Some(bytes.parse().map_err(|_| unfit())?),
+            Some(("channels", count)) => self.channels = Some(count.parse().map_err(|_| unfit())?),
+            _ if ["secure", "open"].contains(&option) => self.secure = option == "secure",
+            _ => self.profile = option.parse().map_err(|_| unfit())?,
         }
         Ok(())
     }

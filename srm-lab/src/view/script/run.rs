@@ -1,8 +1,10 @@
 //! Running a script.
 
-use srm_client::transport::{Transport, TransportError};
+use std::collections::HashMap;
+
+use srm_client::transport::{OnChannel, Transport, TransportError};
 use srm_client::{Error, link};
-use srm_core::apdu::{Command, Response};
+use srm_core::apdu::{Command, INS_GET_CHALLENGE, INS_MANAGE_CHANNEL, Response};
 use srm_core::channel::Channel;
 use srm_core::handshake::DeviceHello;
 use srm_core::pki::{Identity, Trust};
@@ -68,7 +70,8 @@ pub trait Bench {
 pub struct Runner<T> {
     transport: T,
     variables: Variables,
-    channel: Option<Channel>,
+    /// The secure channel of each logical one.
+    channels: HashMap<u8, Option<Channel>>,
     /// The last reply, or why none came.
     last: Option<Result<Vec<u8>, String>>,
     checked: usize,
@@ -78,7 +81,14 @@ pub struct Runner<T> {
 impl<T: Transport> Runner<T> {
     /// A runner with no values and no secure channel yet.
     pub fn new(transport: T) -> Self {
-        Self { transport, variables: Variables::new(), channel: None, last: None, checked: 0, protocol: None }
+        Self {
+            transport,
+            variables: Variables::new(),
+            channels: HashMap::new(),
+            last: None,
+            checked: 0,
+            protocol: None,
+        }
     }
 
     /// Resets the card to speak `protocol`, now and at each `reset` of a script.
@@ -87,7 +97,7 @@ impl<T: Transport> Runner<T> {
     /// If the card does not offer it.
     pub fn choose_protocol(&mut self, protocol: Protocol) -> Result<(), TransportError> {
         self.protocol = Some(protocol);
-        self.channel = None;
+        self.channels.clear();
         self.transport.reset_as(self.protocol).map(drop)
     }
 
@@ -130,7 +140,7 @@ impl<T: Transport> Runner<T> {
     /// # Errors
     /// If either side does not trust the other.
     pub fn handshake(&mut self, identity: &Identity, mut trust: Trust, at: Time) -> Result<(), Error> {
-        self.in_transaction(|runner| runner.open_channel(identity, &mut trust, at))
+        self.in_transaction(|runner| runner.open_channel(0, identity, &mut trust, at))
     }
 
     fn in_transaction<V>(&mut self, work: impl FnOnce(&mut Self) -> Result<V, Error>) -> Result<V, Error> {
@@ -139,11 +149,18 @@ impl<T: Transport> Runner<T> {
         result
     }
 
-    fn open_channel(&mut self, identity: &Identity, trust: &mut Trust, at: Time) -> Result<(), Error> {
-        self.channel = None;
+    fn open_channel(
+        &mut self,
+        number: u8,
+        identity: &Identity,
+        trust: &mut Trust,
+        at: Time,
+    ) -> Result<(), Error> {
+        self.channels.remove(&number);
+        let mut transport = OnChannel::new(&mut self.transport, number);
         let (channel, _) =
-            link::authenticate(&mut self.transport, identity, trust, at, false, &mut Random::system())?;
-        self.channel = Some(channel);
+            link::authenticate(&mut transport, identity, trust, at, false, &mut Random::system())?;
+        self.channels.insert(number, Some(channel));
         Ok(())
     }
 
@@ -166,9 +183,9 @@ impl<T: Transport> Runner<T> {
                 let hello = DeviceHello::start(&identity, &trust, bench.now(), &mut Random::system());
                 return self.set(name, hello.map(|(_, data)| data).map_err(|error| error.to_string()));
             }
-            Statement::Authenticate => self.authenticate(is_checked, bench),
+            Statement::Authenticate(number) => self.authenticate(*number, is_checked, bench),
             Statement::Reset => {
-                self.channel = None;
+                self.channels.clear();
                 let atr = self.transport.reset_as(self.protocol).map_err(|error| error.to_string());
                 bench.show(Event::Reset(view(&atr)));
                 atr
@@ -204,28 +221,34 @@ impl<T: Transport> Runner<T> {
         value.map(|value| drop(self.variables.insert(name.into(), value)))
     }
 
-    /// Only class 80 is sealed. Any other command but GET CHALLENGE ends the channel.
+    /// Only class 80 is sealed. Any other command but GET CHALLENGE and MANAGE CHANNEL ends the secure channel.
     fn exchange(&mut self, command: &Command) -> Result<Response, Error> {
         let [_, ins, ..] = command.header;
+        let channel = self.channels.entry(command.class().channel()).or_default();
         if command.class().is_srm() && !command.class().is_chained() {
-            return link::exchange(&mut self.transport, &mut self.channel, command, false);
+            return link::exchange(&mut self.transport, channel, command, false);
         }
-        if ins != srm_core::apdu::INS_GET_CHALLENGE {
-            self.channel = None;
+        if ![INS_GET_CHALLENGE, INS_MANAGE_CHANNEL].contains(&ins) {
+            *channel = None;
         }
         link::exchange(&mut self.transport, &mut None, command, false)
     }
 
-    fn authenticate(&mut self, is_checked: bool, bench: &mut dyn Bench) -> Result<Vec<u8>, String> {
+    fn authenticate(
+        &mut self,
+        number: u8,
+        is_checked: bool,
+        bench: &mut dyn Bench,
+    ) -> Result<Vec<u8>, String> {
         let (identity, mut trust) = bench.credentials(Who::Device)?;
-        self.channel = None;
-        let authenticated = link::select(&mut self.transport).and_then(|profile| {
+        self.channels.remove(&number);
+        let authenticated = link::select(&mut OnChannel::new(&mut self.transport, number)).and_then(|profile| {
             if !profile.secure {
                 return Err(Error::Protocol(
                     "it is an open card, which has no secure channel; `#!card secure` asks for a new secure one".into(),
                 ));
             }
-            self.open_channel(&identity, &mut trust, bench.now())
+            self.open_channel(number, &identity, &mut trust, bench.now())
         });
         match authenticated {
             Ok(()) => Ok(StatusWord::OK.to_bytes().into()),

@@ -28,6 +28,8 @@ pub struct Decoded {
     pub command: String,
     /// Whether it travelled on the secure channel.
     pub secure: bool,
+    /// The logical channel that it went on.
+    pub channel: u8,
     /// The command's fields, by name.
     pub request: Vec<(String, String)>,
     /// The status word in hex; `None` after a reset, or if no answer came.
@@ -105,6 +107,7 @@ impl Decoder {
             start,
             micros: last.map_or(0, |last| last.start.saturating_add(last.micros).saturating_sub(start)),
             secure: record.is_secure(),
+            channel: record.channel(),
             reason: record.explanation().reason.clone(),
             injected: record.explanation().injected.clone(),
             state: self.shelves.get(&record.card).map(KnownRights::lines).unwrap_or_default(),
@@ -206,5 +209,15 @@ fn status(response: Option<&Response>) -> Decoded {
         meaning: status.meaning().into(),
         ok: *status == StatusWord::OK,
         ..Decoded::default()
+    }
+}
+
+impl Decoded {
+    /// The command's name, with its logical channel unless that is the basic one.
+    pub(crate) fn title(&self) -> String {
+        match self.channel {
+            0 => self.command.clone(),
+            number => format!("{} on channel {number}", self.command),
+        }
     }
 }

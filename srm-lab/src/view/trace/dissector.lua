@@ -21,6 +21,7 @@ local OURS, FOREIGN, LOST = 1, 2, 4
 local vsrm = Proto("vsrm", "vsrm card")
 local apdu_fields = {
     cla = ProtoField.uint8("vsrm.cla", "Class", base.HEX),
+    channel = ProtoField.uint8("vsrm.channel", "Logical channel"),
     ins = ProtoField.uint8("vsrm.ins", "Instruction", base.HEX, instructions),
     p1 = ProtoField.uint8("vsrm.p1", "P1", base.HEX),
     p2 = ProtoField.uint8("vsrm.p2", "P2", base.HEX),
@@ -45,20 +46,31 @@ local function meaning(sw)
     return statuses[sw] or families[math.floor(sw / 256)] or "not a status of this card"
 end
 
--- Another program's capture is ours from a SELECT of our application to the next SELECT by name.
-local is_selected, was_ours = false, {}
+-- The logical channel of a class, and whether it says secure messaging (ISO 7816-4, 5.4.1).
+local function read_class(cla)
+    if cla == 0xFF or (has(cla, 0x20) and not has(cla, 0x40)) then
+        return 0, false
+    elseif has(cla, 0x40) then
+        return 4 + cla % 16, has(cla, 0x20)
+    end
+    return cla % 4, has(cla, 0x04)
+end
+
+-- In another program's capture, a channel is ours from a SELECT of our application to its next SELECT by name.
+local is_selected, was_ours = {}, {}
 
 function vsrm.init()
-    is_selected, was_ours = false, {}
+    is_selected, was_ours = {}, {}
 end
 
 local function follows_our_select(apdu, pinfo)
     if not pinfo.visited then
-        local bytes = apdu:bytes():tohex()
-        if bytes:sub(1, 6) == "00A404" then
-            is_selected = bytes:sub(11, 20) == AID:sub(1, 10)
+        local cla, bytes = apdu:range(0, 1):uint(), apdu:bytes():tohex()
+        local channel = read_class(cla)
+        if cla < 0x80 and bytes:sub(3, 6) == "A404" then
+            is_selected[channel] = bytes:sub(11, 20) == AID:sub(1, 10)
         end
-        was_ours[pinfo.number] = is_selected
+        was_ours[pinfo.number] = is_selected[channel]
     end
     return was_ours[pinfo.number]
 end
@@ -75,7 +87,12 @@ local function show_apdu(apdu, is_lost, pinfo, item)
     end
     local cla, ins = apdu:range(0, 1):uint(), apdu:range(1, 1):uint()
     local name = instructions[ins] or string.format("CLA %02X INS %02X", cla, ins)
-    if cla >= 0x80 and has(cla, 0x04) then
+    local channel, is_sealed = read_class(cla)
+    item:add(apdu_fields.channel, apdu:range(0, 1), channel)
+    if channel > 0 then
+        name = name .. " on channel " .. channel
+    end
+    if cla >= 0x80 and is_sealed then
         item:add(apdu_fields.sealed, apdu:range(0, 1), true)
         name = name .. " (sealed)"
     end
@@ -141,6 +158,7 @@ local note_fields = {
 message.fields = note_fields
 
 local udp_length = Field.new("udp.length")
+local logical_channel = Field.new("vsrm.channel")
 
 function message.dissector(frame, pinfo, tree)
     local datagram = udp_length()
@@ -160,7 +178,9 @@ function message.dissector(frame, pinfo, tree)
     end
     local sealed = said.plain_command and " (sealed)" or ""
     local injected = said.injected and " [injected: " .. said.injected .. "]" or ""
-    pinfo.cols.info = string.format("%s%s -> %s%s", said.command or "?", sealed, said.status or "?", injected)
+    local channel = logical_channel()
+    local place = channel and channel.value > 0 and " on channel " .. channel.value or ""
+    pinfo.cols.info = string.format("%s%s%s -> %s%s", said.command or "?", place, sealed, said.status or "?", injected)
 end
 
 register_postdissector(message)

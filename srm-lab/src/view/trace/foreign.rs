@@ -51,6 +51,11 @@ fn parameters(command: &Command) -> Vec<(String, String)> {
         }
         (0xB0 | 0xD0 | 0xD6, _) => vec![("offset", both.to_string())],
         (0xB2 | 0xD2 | 0xDC, _) => vec![("record", p1.to_string()), ("short file id", (p2 >> 3).to_string())],
+        (0x70, 0x00) if p2 == 0 => vec![("open", "any channel".into())],
+        (0x70, 0x00) => vec![("open", format!("channel {p2}"))],
+        (0x70, 0x80) => {
+            vec![("close", format!("channel {}", if p2 == 0 { command.class().channel() } else { p2 }))]
+        }
         (0xCA | 0xDA, _) => vec![("tag", format!("{both:04X}"))],
         _ if iso::carries_secret(ins) => vec![("reference", format!("{p2:02X}"))],
         _ => Vec::new(),

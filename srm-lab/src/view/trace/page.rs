@@ -79,7 +79,7 @@ fn arrows(decoded: &Decoded, number: usize) -> String {
     format!(
         "<span class=\"arrow\"><i>{number}</i><b>{}</b> <small>{}{} &micro;s</small></span>{remarks}\
          <span class=\"arrow back{class}\">{} {}</span>",
-        escape(&decoded.command),
+        escape(&decoded.title()),
         if decoded.secure { "sealed, " } else { "" },
         decoded.micros,
         decoded.status.as_deref().unwrap_or_default(),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
-use srm_core::apdu::{Apdu, INS_GET_RESPONSE};
+use srm_core::apdu::{Apdu, get_response};
 
 use srm_core::Printable;
 
@@ -136,7 +136,7 @@ fn in_t0_shape(command: &[u8], response: &[u8]) -> Vec<Vec<u8>> {
         let head = match start {
             0 => [&[cla, ins, p1, p2, low(if last.is_empty() { piece.len() } else { last.len() })], last]
                 .concat(),
-            _ => vec![0, INS_GET_RESPONSE, 0, 0, low(piece.len())],
+            _ => get_response(command, low(piece.len())).into(),
         };
         packets
             .push([&head[..], piece, &if left == 0 { *status } else { [0x61, low(left.min(256))] }].concat());

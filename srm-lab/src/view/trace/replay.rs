@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use srm_client::link;
-use srm_client::transport::Transport;
-use srm_core::apdu::{CLA_SRM, Command, INS_GET_CHALLENGE, Response};
+use srm_client::transport::{OnChannel, Transport};
+use srm_core::apdu::{CLA_SRM, Class, Command, INS_GET_CHALLENGE, Response};
 use srm_core::channel::Channel;
 use srm_core::message::Instruction;
 use srm_core::pki::{Identity, Trust};
@@ -49,24 +49,21 @@ pub fn replay(
     let last_records: HashMap<_, _> =
         records.iter().enumerate().map(|(index, record)| (record.session, index)).collect();
     for (index, record) in records.iter().enumerate() {
-        let (transport, channel) = match sessions.entry(record.session) {
+        let (transport, channels) = match sessions.entry(record.session) {
             Entry::Occupied(session) => session.into_mut(),
-            Entry::Vacant(place) => place.insert((connect()?, None)),
+            Entry::Vacant(place) => place.insert((connect()?, HashMap::new())),
         };
+        let channel = channels.entry(record.channel()).or_default();
         let recorded = Decoder::default().record(record);
-        let replayed = match record.message() {
+        let instruction = record.message().and_then(|(command, _)| Instruction::of(&command.header));
+        let replayed = match instruction {
             _ if record.reset => transport.reset().err().map(|error| Err(error.into())),
             _ if record.is_foreign() => Some(resend_apdus(record, transport)),
-            Some((Command { header: [CLA_SRM, ins, ..], .. }, _))
-                if ins == Instruction::Hello as u8 && recorded.ok =>
-            {
-                None
-            }
-            Some((Command { header: [CLA_SRM, ins, ..], .. }, _))
-                if ins == Instruction::Authenticate as u8 && recorded.ok =>
-            {
+            Some(Instruction::Hello) if recorded.ok && !record.is_secure() => None,
+            Some(Instruction::Authenticate) if recorded.ok && !record.is_secure() => {
                 let (identity, mut trust) = credentials()?;
-                link::authenticate(transport, &identity, &mut trust, at, false, &mut Random::system())
+                let mut transport = OnChannel::new(transport, record.channel());
+                link::authenticate(&mut transport, &identity, &mut trust, at, false, &mut Random::system())
                     .map(|(new, _)| *channel = Some(new))
                     .err()
                     .map(Err)
@@ -96,15 +93,20 @@ fn resend(record: &Record, transport: &mut dyn Transport, channel: &mut Option<C
         response.as_ref().is_some_and(|response| response.status == StatusWord::OK)
     };
     let is_finished = record.exchanges.last().is_some_and(|last| {
-        last.command.first() == Some(&CLA_SRM)
+        Class::of(&last.command).is_some_and(is_whole_and_clear)
             || record.exchanges.len() > 1 && last.command.get(1) == Some(&0xC0)
     });
     match record.message() {
         Some((command, _)) if record.is_deciphered() => {
-            return link::exchange(transport, channel, &command, false);
+            return link::exchange(
+                &mut OnChannel::new(transport, record.channel()),
+                channel,
+                &command,
+                false,
+            );
         }
         Some((command, response))
-            if command.header[0] == CLA_SRM
+            if is_whole_and_clear(command.class())
                 && is_finished
                 && (was_taken(&response) || command.data.len() > 255) =>
         {
@@ -113,6 +115,10 @@ fn resend(record: &Record, transport: &mut dyn Transport, channel: &mut Option<C
         _ => {}
     }
     resend_apdus(record, transport)
+}
+
+fn is_whole_and_clear(class: Class) -> bool {
+    class.on_basic_channel().0 == CLA_SRM
 }
 
 fn resend_apdus(record: &Record, transport: &mut dyn Transport) -> Replayed {

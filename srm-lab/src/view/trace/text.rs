@@ -38,7 +38,7 @@ impl Printer {
             "{:>4} {:>10.6}  {}{} -> {}{} ({} µs)",
             self.number,
             at.as_secs_f64(),
-            exchange.command,
+            exchange.title(),
             if exchange.secure { " (sealed)" } else { "" },
             exchange.status.as_ref().map(|status| format!("{status} ")).unwrap_or_default(),
             Printable(&exchange.meaning),

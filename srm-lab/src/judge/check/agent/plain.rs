@@ -3,7 +3,7 @@
 use srm_core::message::{Bundle, Change, Request};
 use srm_core::{Action, Constraint, ContentKey, Esf, OperationId, Permission, Protocol, Random, Usage};
 
-use super::run::{CaseRun, FIRST, Played, Position};
+use super::run::{CaseRun, FIRST, Played, Position, with_channels};
 use super::tamper::StepFault;
 use super::{AgentScript, Plan};
 use crate::check::edges;
@@ -174,7 +174,7 @@ fn size() -> Vec<Plan> {
     let on_t0 = |name: &str, esfs: fn() -> Vec<Esf>, script: fn(&mut CaseRun) -> Played| {
         Plan::new(name, move |run| {
             run.story.tell("The card speaks strict T=0.");
-            run.insert_card(run.config().profile(Protocol::T0), esfs())?;
+            run.insert_card(with_channels(run.config(), Protocol::T0), esfs())?;
             script(run)
         })
     };

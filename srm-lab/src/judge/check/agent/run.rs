@@ -6,7 +6,7 @@ use srm_client::Clock;
 use srm_client::link::Link;
 use srm_core::message::{Change, Request};
 use srm_core::reply::{Entry, Hold, Reply};
-use srm_core::{Action, Esf, Handle, OperationId, Random, RoId, Time};
+use srm_core::{Action, Atr, Esf, Handle, OperationId, Protocol, Random, RoId, Time};
 use srm_daemon::{Card, CardConfig, Control};
 use srm_io::trace::Recorder;
 
@@ -93,7 +93,9 @@ impl<'r, 'a> CaseRun<'r, 'a> {
 
     /// A sound card, secure unless the suite is for open ones.
     pub(super) fn config(&self) -> CardConfig {
-        if self.shared().suite.open { CardConfig::open() } else { self.shared().fixture.secure_card() }
+        let config =
+            if self.shared().suite.open { CardConfig::open() } else { self.shared().fixture.secure_card() };
+        with_channels(config, Protocol::T1)
     }
 
     /// Puts a sound card with these rights into the slot.
@@ -333,4 +335,9 @@ impl<'r, 'a> CaseRun<'r, 'a> {
         }
         Ok(())
     }
+}
+
+/// Java and OMAPI programs open a logical channel first. The ATR stays the plain one, which a device may have listed.
+pub(super) fn with_channels(config: CardConfig, profile: Protocol) -> CardConfig {
+    config.profile(profile).channels(4).atr(Atr::standard(profile).as_bytes())
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 use srm_core::Protocol;
-use srm_core::apdu::INS_GET_RESPONSE;
+use srm_core::apdu::get_response;
 use srm_core::reply::Entry;
 use srm_daemon::{Card, Contact, Control, Cut, Effect, Fault, Lost, Sensor, Session, Silence, Supply};
 use srm_io::trace::Recorder;
@@ -132,7 +132,7 @@ impl Tamper {
             let mut response = session.transmit(&apdu);
             // The rest of the answer is fetched, so that the record is whole.
             while let Ok([.., 0x61, left]) = response.as_deref() {
-                response = session.transmit(&[0, INS_GET_RESPONSE, 0, 0, *left]);
+                response = session.transmit(&get_response(&apdu, *left));
             }
         }
     }

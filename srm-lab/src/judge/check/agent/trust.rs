@@ -1,5 +1,6 @@
 //! Cards that must not be trusted, and some that must.
 
+use srm_core::Protocol;
 use srm_core::Random;
 use srm_core::message::Instruction;
 use srm_core::pki::{Authority, Crl, Identity, Role, Terms};
@@ -8,7 +9,7 @@ use srm_daemon::CardConfig;
 use super::Plan;
 use super::forgery::{AnswerFault, Damage};
 use super::rig::RunContext;
-use super::run::{CaseRun, Played};
+use super::run::{CaseRun, Played, with_channels};
 use super::tamper::StepFault;
 use crate::check::rights::{SONG, count, song, time};
 use crate::error::Result;
@@ -18,7 +19,7 @@ const DAY: i64 = 86_400;
 
 fn insert(run: &mut CaseRun, identity: Identity) -> Played {
     let config = CardConfig::secure(identity, run.shared().fixture.authority().trust());
-    run.insert_card(config, vec![song("r", vec![count(5, 5)])])
+    run.insert_card(with_channels(config, Protocol::T1), vec![song("r", vec![count(5, 5)])])
 }
 
 fn give_list(run: &mut CaseRun, list: &Crl) -> Played {

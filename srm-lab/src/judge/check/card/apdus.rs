@@ -1,7 +1,7 @@
 //! Cases below the commands: selection, classes, lengths and chains.
 
 use srm_client::link;
-use srm_core::apdu::{AID, Apdu, CLA_CHAINED, Command, INS_GET_RESPONSE, Response};
+use srm_core::apdu::{AID, Apdu, CLA_CHAINED, Command, INS_GET_RESPONSE, Response, close_channel};
 use srm_core::message::{Change, Instruction, Request};
 use srm_core::{Constraint, StatusWord as Sw};
 
@@ -58,7 +58,9 @@ pub(super) fn bad_apdus(p: &mut Probe) -> Checked {
         require_status(what, p.send(&Command { header, data: Vec::new() })?.status, &[wanted])?;
     }
     p.refuses_apdu("class A0", &[0xA0, 0x20, 0, 0, 0], &[Sw::UNKNOWN_CLASS])?;
-    p.refuses_apdu("MANAGE CHANNEL", &[0, 0x70, 0, 0, 1], &[Sw::NO_LOGICAL_CHANNELS])?;
+    if let Some(number) = super::channels::try_open(p)? {
+        p.raw(&close_channel(number))?;
+    }
     p.refuses_apdu("a chained GET CHALLENGE", &[0x10, 0x84, 0, 0, 8], &[Sw::NO_CHAINING, Sw::UNKNOWN_CLASS])?;
     // A reader may refuse to send it.
     match p.raw(&[0x80, 0x24, 0, 0, 4, 0, 0]) {
@@ -126,7 +128,7 @@ pub(super) fn on_wire(p: &mut Probe, request: &Request) -> Checked<Command> {
     })
 }
 
-fn piece(command: &Command, data: &[u8], is_last: bool) -> Vec<u8> {
+pub(super) fn piece(command: &Command, data: &[u8], is_last: bool) -> Vec<u8> {
     let mut header = command.header;
     header[0] |= if is_last { 0 } else { CLA_CHAINED };
     let apdu = Apdu { header, data, expected: is_last.then_some(256), extended: false };
@@ -167,8 +169,15 @@ pub(super) fn extended(p: &mut Probe) -> Checked {
         let status = p.raw(&[0x80, 0x20, 0, 0, 0, 0, 0]).map_or(Sw::WRONG_LENGTH, |response| response.status);
         return require_status("an extended APDU to a T=0 card", status, &[Sw::WRONG_LENGTH]);
     }
-    if !p.has_extended_apdus() {
-        return Err(CaseEnd::Skip("the card or its reader has no extended APDUs".into()));
+    if !p.profile.extended_apdus {
+        return Err(CaseEnd::Skip("the card's profile has no extended APDUs".into()));
+    }
+    // A reader that says nothing of them, as vpcd does, may carry them all the same.
+    let challenge = [0, 0x84, 0, 0, 0, 2, 0];
+    if !p.has_extended_apdus() && !p.raw(&challenge).is_ok_and(|response| response.data.len() == 512) {
+        return Err(CaseEnd::Skip(
+            "the reader does not say that it carries extended APDUs, and one failed".into(),
+        ));
     }
     let mut rights = p.rights(vec![Constraint::count(5)]);
     rights.ro_alias = "a".repeat(700);

@@ -2,8 +2,8 @@
 
 use super::probe::{Checked, Probe};
 use super::{
-    age, apdus, connections, holds, listing, malformed, narrowing, operations, optional, secure, storing,
-    trust, uses,
+    age, apdus, channels, connections, holds, listing, malformed, narrowing, operations, optional, secure,
+    storing, trust, uses,
 };
 use crate::referee::Rule;
 
@@ -119,6 +119,12 @@ tests! {
         All "install-several" optional::install_several, "An INSTALL of several, if the card has it, takes all or none, each under its own operation id.";
         All "confirm" optional::confirm, "CONFIRM, if the card has it, gives its holder the digest of the answer and the issuer.";
         All "damage" optional::damage, "DAMAGE, if the card has it, does not name sound rights.";
+    }
+    "Logical channels" {
+        All "channels-managed" channels::manage, "MANAGE CHANNEL gives each free channel out once. One that is closed, or from before a reset, gets 68 81.";
+        All "channels-own-sessions" channels::own_sessions, "Each logical channel has its own selection, device, secure channel and waiting answer.";
+        All "channels-interleaved" channels::interleaved_chain, "A chain outlasts commands on other channels, and an operation is the same on any.";
+        All "channels-holds" channels::holds, "A lock belongs to its device, and outlives the logical channel that it was made on.";
     }
     "The handshake" {
         Secure "needs-channel" secure::needs_channel, "In the clear, a secure card answers only the handshake and INFO.";

@@ -4,6 +4,7 @@ mod age;
 mod apdus;
 mod catalogue;
 mod changes;
+mod channels;
 mod connections;
 mod history;
 mod holds;

@@ -1,7 +1,7 @@
 //! A device that says exactly what a case tells it to, and never tries again.
 
 use srm_client::link;
-use srm_client::transport::{Transport, TransportError};
+use srm_client::transport::{OnChannel, Transport, TransportError};
 use srm_core::apdu::{Command, Response};
 use srm_core::channel::Channel;
 use srm_core::message::{Bundle, Change, Filter, Request};
@@ -193,24 +193,39 @@ impl Probe {
     }
 
     pub(super) fn act_as(&mut self, who: Party) -> Checked {
-        let device = self.device(who)?;
+        self.device(who)?;
         self.who = who;
-        self.select()?;
-        if !self.profile.secure {
-            return self.ask(&Request::Identify(device)).map(drop);
-        }
-        let identity = self.identity(who)?.clone();
-        let mut trust = self.keyring()?.trust.clone();
+        self.channel = None;
+        self.channel = self.introduce(who, 0)?;
+        Ok(())
+    }
+
+    /// Selects on a logical channel and makes a device known there. Returns the secure channel, if the card has one.
+    pub(super) fn introduce(&mut self, who: Party, number: u8) -> Checked<Option<Channel>> {
+        let device = self.device(who)?;
+        let credentials = match self.profile.secure {
+            true => Some((self.identity(who)?.clone(), self.keyring()?.trust.clone())),
+            false => None,
+        };
+        let mut transport = OnChannel::new(&mut self.transport, number);
+        link::select(&mut transport)?;
+        let Some((identity, mut trust)) = credentials else {
+            let answer =
+                link::exchange(&mut transport, &mut None, &Request::Identify(device).to_command()?, false)?;
+            require(answer.status == StatusWord::OK, format!("IDENTIFY was refused with {}", answer.status))?;
+            require(answer.data.is_empty(), "the answer to IDENTIFY has data")?;
+            return Ok(None);
+        };
         let (channel, id) = link::authenticate(
-            &mut self.transport,
+            &mut transport,
             &identity,
             &mut trust,
             self.now,
             false,
             &mut Random::system(),
         )?;
-        self.channel = Some(channel);
-        require(id == self.profile.id, "HELLO and SELECT give different card ids")
+        require(id == self.profile.id, "HELLO and SELECT give different card ids")?;
+        Ok(Some(channel))
     }
 
     /// One APDU, and nothing to follow it up.
