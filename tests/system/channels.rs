@@ -105,3 +105,28 @@ fn java_opens_a_logical_channel_and_is_judged_on_it() {
         assert!(sandbox.text("page.html").contains("CONSUME on channel 1"));
     });
 }
+
+#[test]
+fn a_key_stays_hidden_on_a_channel_that_has_inherited_its_selection_and_a_fault_keeps_to_its_channel() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("vsrm card create default --open --channels 4 --profile t0");
+    let _daemon = sandbox.serve("");
+    let esf = sandbox.ok(&format!("vsrm issue cid:a --key {KEY} --play | vsrm convert - --hex")).out;
+    let esf = esf.trim();
+    let script = format!(
+        "0070000001\n#> 01A40400 F053524D45534601\n0170000001\n9230000008 {{new}}\n82300000{:02X}{esf}\n#= 61 ??",
+        esf.len() / 2
+    );
+    sandbox.write("s.apdu", script);
+    sandbox.ok("vsrm script -q s.apdu --connect home/vsrm.sock --trace t");
+    assert!(!sandbox.text("t").contains(KEY));
+
+    let select = "A4040008F053524D45534601";
+    let fetch = "#= * 84 08 F053524D45534601 85 12 01 00";
+    sandbox.ok("vsrm lab fault --truncate 3 --header '00 A4'");
+    sandbox.write(
+        "s.apdu",
+        format!("0070000001\n01{select}\n00{select}\n01C0000020\n{fetch} * 9000\n00C0000020\n#= 6F1E84"),
+    );
+    sandbox.ok("vsrm script s.apdu");
+}

@@ -169,3 +169,23 @@ fn noise_and_wrong_frames_are_refused_and_the_next_frame_is_answered() {
     line.read_exact(&mut answer).unwrap();
     assert_eq!(hex::encode_upper(answer), expected);
 }
+
+#[test]
+fn a_host_that_restarts_in_the_middle_of_a_slow_command_gets_its_reader_and_not_the_old_answer() {
+    in_namespaces(|| {
+        let sandbox = Sandbox::new();
+        sandbox.ok("vsrm card create default --open --profile t0");
+        let mut daemon = sandbox.serve("--serial line");
+        let service = twin_pcscd(&sandbox, "line");
+        wait(&sandbox, TWIN, "");
+        sandbox.ok("vsrm lab fault --delay 1h --occurrence 1; echo 0084000008 > slow.apdu");
+        let _program =
+            sandbox.start("sh -c 'echo started; exec vsrm script slow.apdu --reader Twin'", "started");
+        daemon.wait_for("injected fault");
+        drop(service);
+        sandbox.ok("rm /run/pcscd/*");
+        let _service = twin_pcscd(&sandbox, "line");
+        wait(&sandbox, TWIN, "");
+        assert_eq!(pyscard(&sandbox, TWIN, "print(len(send('0084000002')[1]))"), "8\n");
+    });
+}

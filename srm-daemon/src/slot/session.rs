@@ -1,5 +1,7 @@
 //! One reader's session with a slot: each exchange passes the power, the faults and the trace.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -31,8 +33,18 @@ pub struct Session {
     /// The card's name in the daemon's log.
     logged_as: Option<String>,
     explanation: Explanation,
-    /// A fault on an answer whose data is yet to be fetched, and the INS that would fetch it.
-    pending: Option<(Effect, u8)>,
+    pending: Option<PendingFault>,
+    /// Set by a reader whose host has stopped waiting for the answer.
+    is_abandoned: Option<Arc<AtomicBool>>,
+}
+
+/// A fault on an answer whose data is yet to be fetched.
+#[derive(Clone, Copy)]
+struct PendingFault {
+    effect: Effect,
+    channel: u8,
+    /// The instruction that would fetch it.
+    ins: u8,
 }
 
 /// A slot, with its power epoch at the session's last reset.
@@ -62,6 +74,7 @@ impl Slot {
             logged_as: None,
             explanation: Explanation::default(),
             pending: None,
+            is_abandoned: None,
         }
     }
 }
@@ -205,6 +218,10 @@ impl Session {
         self.powered.epoch == OFF
     }
 
+    pub(crate) fn end_delays_by(&mut self, is_abandoned: Arc<AtomicBool>) {
+        self.is_abandoned = Some(is_abandoned);
+    }
+
     pub(crate) fn set_client(&mut self, client: Stream) {
         self.powered.client = Some(client);
     }
@@ -262,7 +279,9 @@ impl Session {
         is_in_blocks: bool,
         clear: Option<&mut Option<Plaintext>>,
     ) -> Result<(Vec<u8>, Option<BlockFault>), Silence> {
-        let pending = self.pending.take().filter(|(_, ins)| apdu.get(1) == Some(ins));
+        let channel = Class::of(apdu).map_or(0, Class::channel);
+        let pending = self.pending.take_if(|pending| pending.channel == channel);
+        let pending = pending.filter(|pending| apdu.get(1) == Some(&pending.ins));
         self.powered.check()?;
         let slot = &self.powered.slot;
         let is_own = slot.chip().is_some();
@@ -293,17 +312,32 @@ impl Session {
         }
         let slot = self.slot();
         slot.0.faults.after_apdu(number, &slot.0.power).map_err(|cut| self.powered.torn(cut))?;
-        let effect = effect.or(pending.map(|(effect, _)| effect));
+        let effect = effect.or(pending.map(|pending| pending.effect));
         // Under T=0 the answer's data comes with the next APDU.
         if let ([first @ (0x61 | 0x6C), _], Some(effect @ (Effect::Corrupt | Effect::Truncate(2..)))) =
             (&response[..], effect)
         {
             let fetcher = if *first == 0x61 { Some(&INS_GET_RESPONSE) } else { apdu.get(1) };
-            self.pending = fetcher.map(|ins| (effect, *ins));
+            self.pending = fetcher.map(|ins| PendingFault { effect, channel, ins: *ins });
             return Ok((response, None));
         }
         let middle = response.len() / 2;
         Ok((self.apply_effect(response, effect, middle)?, effect.and_then(Effect::on_block)))
+    }
+
+    /// A host that resets a slow card does not wait the delay out.
+    fn delay(&self, time: Duration) -> Result<(), Lost> {
+        const POLL: Duration = Duration::from_millis(20);
+        let wait = |time| self.slot().0.power.wait(self.powered.epoch, time);
+        let Some(is_abandoned) = &self.is_abandoned else { return wait(time) };
+        let started = Instant::now();
+        while let Some(left) = time.checked_sub(started.elapsed()) {
+            if is_abandoned.load(Ordering::SeqCst) {
+                return Err(Lost::Reply);
+            }
+            wait(left.min(POLL))?;
+        }
+        Ok(())
     }
 
     fn apply_effect(
@@ -314,9 +348,7 @@ impl Session {
     ) -> Result<Vec<u8>, Silence> {
         match effect {
             Some(Effect::DropReply) => return Err(Lost::Reply.into()),
-            Some(Effect::Delay(millis)) => {
-                self.slot().0.power.wait(self.powered.epoch, Duration::from_millis(millis))?
-            }
+            Some(Effect::Delay(millis)) => self.delay(Duration::from_millis(millis))?,
             Some(Effect::Truncate(length)) => answer.truncate(length),
             Some(Effect::Corrupt) if byte_to_flip < answer.len() => answer[byte_to_flip] ^= 1,
             _ => {}

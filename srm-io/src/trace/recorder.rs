@@ -46,7 +46,8 @@ impl Recorder {
             let mut last = [0];
             file.read_exact_at(&mut last, length - 1)?;
             if last != *b"\n" {
-                return Err(io::Error::other("its last record is cut short; start a new trace"));
+                // A crash or a full disk has cut the last record short.
+                file.write_all(b"\n")?;
             }
         }
         file.unlock()?;
@@ -182,6 +183,9 @@ impl Tap {
         {
             self.record.foreign = !is_ours;
         }
+        if let Ok(response) = response {
+            self.note_new_channel(command, response);
+        }
         self.add(exchange(command, response, started));
         if let Some((command, response)) = clear {
             self.clear(&command, response.as_ref());
@@ -218,6 +222,21 @@ impl Tap {
         let is_awaited = self.others.get(&class.channel()).is_some_and(|other| !other.exchanges.is_empty());
         if !is_fetching || is_awaited {
             self.switch_to(class.channel());
+        }
+    }
+
+    /// A channel that is opened from another than the basic one starts with that one's application.
+    fn note_new_channel(&mut self, command: &[u8], response: &[u8]) {
+        let [cla, INS_MANAGE_CHANNEL, 0x00, asked, ..] = *command else { return };
+        let number = match *response {
+            [chosen, 0x90, 0x00] => chosen,
+            [0x90, 0x00] => asked,
+            _ => return,
+        };
+        if Class(cla).is_plain_iso() && (1..Class::CHANNELS).contains(&number) && number != self.channel {
+            let foreign = if self.channel == 0 { self.is_any_card } else { self.record.foreign };
+            let Record { session, card, .. } = &self.record;
+            self.others.entry(number).or_insert_with(|| Record::empty(*session, card)).foreign = foreign;
         }
     }
 

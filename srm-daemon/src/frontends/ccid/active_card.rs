@@ -12,8 +12,10 @@ pub(super) struct ActiveCard {
     pub protocol: Protocol,
     /// The protocol that the card has been told of.
     chosen: Option<Protocol>,
-    /// abProtocolDataStructure, if the host has set it. No link of ours has a speed or a guard time.
-    pub parameters: Option<Vec<u8>>,
+    /// The reader's protocol and abProtocolDataStructure, if the host has set them. No link of ours has a speed.
+    pub parameters: Option<(Protocol, Vec<u8>)>,
+    /// After a PPS that has failed, the card must be reset (ISO 7816-3:2006, 9.1).
+    has_refused_pps: bool,
     /// Whether nothing has been sent since the ATR, so that PPS may come.
     pub is_fresh: bool,
     pub t1: T1,
@@ -30,6 +32,7 @@ impl ActiveCard {
             protocol: transmission.initial(),
             chosen: None,
             parameters: None,
+            has_refused_pps: false,
             is_fresh: true,
             t1: T1::new(&transmission),
             fault: None,
@@ -48,20 +51,43 @@ impl ActiveCard {
         (has_choice && is_news).then_some(self.protocol)
     }
 
-    /// CCID 1.1, 6.1.7.
-    pub(super) fn set_parameters(&mut self, number: u8, data: &[u8]) -> Result<(), SlotError> {
+    pub(super) fn negotiate(&mut self, request: &[u8]) -> Result<(), SlotError> {
+        let agreed = pps::agree(request, &self.transmission);
+        self.has_refused_pps = agreed.is_err();
+        self.protocol = agreed.map_err(|error| {
+            tracing::info!("the card stays mute until it is reset: {error}");
+            SlotError::Mute
+        })?;
+        Ok(())
+    }
+
+    pub(super) fn understands_reader(&self) -> bool {
+        if let Some((other, _)) = self.parameters.as_ref().filter(|(protocol, _)| *protocol != self.protocol)
+        {
+            tracing::info!(
+                "the card stays mute: the reader is set to {other}, and no PPS has asked the card for that"
+            );
+            return false;
+        }
+        !self.has_refused_pps
+    }
+
+    /// CCID 1.1, 6.1.7. A reader of APDUs does the PPS that goes with it.
+    pub(super) fn set_parameters(&mut self, level: Level, number: u8, data: &[u8]) -> Result<(), SlotError> {
         let allowed = pps::protocol(number).filter(|protocol| self.transmission.allows(*protocol));
         let protocol = allowed.ok_or(SlotError::Protocol)?;
         if data.len() != self.default_parameters(protocol).len() {
             return Err(SlotError::Length);
         }
-        self.protocol = protocol;
-        self.parameters = Some(data.into());
+        if level == Level::Apdu {
+            self.protocol = protocol;
+        }
+        self.parameters = Some((protocol, data.into()));
         Ok(())
     }
 
-    pub(super) fn parameters(&self) -> Vec<u8> {
-        self.parameters.clone().unwrap_or_else(|| self.default_parameters(self.protocol))
+    pub(super) fn parameters(&self) -> (Protocol, Vec<u8>) {
+        self.parameters.clone().unwrap_or_else(|| (self.protocol, self.default_parameters(self.protocol)))
     }
 
     fn default_parameters(&self, protocol: Protocol) -> Vec<u8> {

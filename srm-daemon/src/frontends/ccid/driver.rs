@@ -5,6 +5,7 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -46,6 +47,8 @@ struct Shared<'a, L, P> {
     input: Vec<u8>,
     output: Vec<u8>,
     is_card_busy: bool,
+    /// Whether nobody waits for what the card is busy with.
+    is_abandoned: Arc<AtomicBool>,
     /// What the slot was last told that the host has seen.
     seen: Option<u64>,
     /// What the second thread has met.
@@ -62,6 +65,7 @@ pub(crate) fn serve<L: Link>(link: L, port: &impl Port, access: &Access) -> Resu
         input: Vec::new(),
         output: Vec::new(),
         is_card_busy: false,
+        is_abandoned: Arc::default(),
         seen: None,
         failure: None,
     });
@@ -86,15 +90,13 @@ fn answer_host<L: Link, P: Port>(
     port: &P,
     access: &Access,
 ) -> Result<(), LinkError> {
-    let mut session = None;
+    let mut card = CardSide { access, session: None, is_abandoned: shared.lock().is_abandoned.clone() };
     let mut silence = Duration::ZERO;
     while !access.is_stopping() {
         let is_readable = wait_for_input(port, TICK)?;
         silence = if is_readable { Duration::ZERO } else { silence + TICK };
         let mut shared = shared.lock();
-        if let Some(failure) = shared.failure.take() {
-            return Err(failure);
-        }
+        shared.check()?;
         if is_readable {
             shared.read()?;
         } else if L::IS_LOSSY && silence >= LONGEST_GAP {
@@ -103,8 +105,10 @@ fn answer_host<L: Link, P: Port>(
         shared.digest()?;
         while let Some(job) = shared.reader.take_job() {
             shared.is_card_busy = true;
-            let answer = MutexGuard::unlocked(&mut shared, || run(job, &mut session, access));
+            shared.is_abandoned.store(false, SeqCst);
+            let answer = MutexGuard::unlocked(&mut shared, || card.run(job));
             shared.is_card_busy = false;
+            shared.check()?;
             shared.reader.update(access.presence(SLOT), Instant::now());
             shared.reader.finish(answer, Instant::now());
             shared.digest()?;
@@ -120,6 +124,7 @@ fn keep_time<L: Link, P: Port>(shared: &Mutex<Shared<L, P>>, access: &Access, is
         let mut shared = shared.lock();
         if let Err(failure) = shared.tick() {
             shared.failure = Some(failure);
+            shared.is_abandoned.store(true, SeqCst);
             return;
         }
         drop(shared);
@@ -133,12 +138,34 @@ fn wait_for_input(port: &impl AsFd, timeout: Duration) -> io::Result<bool> {
 }
 
 impl<L: Link, P: Port> Shared<'_, L, P> {
+    fn check(&mut self) -> Result<(), LinkError> {
+        self.failure.take().map_or(Ok(()), Err)
+    }
+
+    /// Does the first thread's work while the card keeps that one busy.
+    fn stand_in(&mut self) -> Result<(), LinkError> {
+        if wait_for_input(self.port, Duration::ZERO)? {
+            // On a line, a host that speaks before it has had its echo is a new one.
+            if L::IS_LOSSY {
+                self.output.clear();
+            }
+            match self.read() {
+                // The next host on this line cannot wait until the card is done.
+                Err(LinkError::Finished) if L::IS_LOSSY => {
+                    self.reader.reset();
+                    self.input.clear();
+                }
+                read => read?,
+            }
+        }
+        self.digest()?;
+        self.is_abandoned.store(!self.reader.awaits_card(), SeqCst);
+        Ok(())
+    }
+
     fn tick(&mut self) -> Result<(), LinkError> {
         if self.is_card_busy {
-            if wait_for_input(self.port, Duration::ZERO)? {
-                self.read()?;
-            }
-            self.digest()?;
+            self.stand_in()?;
         }
         self.reader.update(self.access.presence(SLOT), Instant::now());
         self.flush()?;
@@ -191,34 +218,44 @@ impl<L: Link, P: Port> Shared<'_, L, P> {
     }
 }
 
-fn run(job: Job, session: &mut Option<Session>, access: &Access) -> Answer {
-    let answer = match job {
-        Job::PowerOn => power_on(session, access).map(|atr| (atr, None)),
-        Job::PowerOff => {
-            session.iter_mut().for_each(Session::power_off);
-            Ok((Vec::new(), None))
-        }
-        Job::Transmit { apdu, protocol, is_in_blocks } => {
-            let session = session.as_mut().ok_or(Lost::Power)?;
-            if protocol.is_some_and(|protocol| !session.choose_protocol(protocol)) {
-                return Err(Lost::Power);
-            }
-            session.exchange_on_line(&apdu, is_in_blocks)
-        }
-    };
-    answer.map_err(|silence| {
-        if silence.lost == Lost::Refused {
-            tracing::warn!("the reader's card stays mute: {silence}");
-        }
-        silence.lost
-    })
+/// The reader's session with the card in the slot.
+struct CardSide<'a> {
+    access: &'a Access,
+    session: Option<Session>,
+    is_abandoned: Arc<AtomicBool>,
 }
 
-fn power_on(session: &mut Option<Session>, access: &Access) -> Result<Vec<u8>, Silence> {
-    let card = access.in_slot(SLOT).ok_or(Lost::NoCard)?;
-    let current = match session.take() {
-        Some(session) if access.may_reuse(&session, &card) => session,
-        _ => access.session(&card)?,
-    };
-    session.insert(current).reset_as(None)
+impl CardSide<'_> {
+    fn run(&mut self, job: Job) -> Answer {
+        let answer = match job {
+            Job::PowerOn => self.power_on().map(|atr| (atr, None)),
+            Job::PowerOff => {
+                self.session.iter_mut().for_each(Session::power_off);
+                Ok((Vec::new(), None))
+            }
+            Job::Transmit { apdu, protocol, is_in_blocks } => {
+                let session = self.session.as_mut().ok_or(Lost::Power)?;
+                if protocol.is_some_and(|protocol| !session.choose_protocol(protocol)) {
+                    return Err(Lost::Power);
+                }
+                session.exchange_on_line(&apdu, is_in_blocks)
+            }
+        };
+        answer.map_err(|silence| {
+            if silence.lost == Lost::Refused {
+                tracing::warn!("the reader's card stays mute: {silence}");
+            }
+            silence.lost
+        })
+    }
+
+    fn power_on(&mut self) -> Result<Vec<u8>, Silence> {
+        let card = self.access.in_slot(SLOT).ok_or(Lost::NoCard)?;
+        let mut session = match self.session.take() {
+            Some(session) if self.access.may_reuse(&session, &card) => session,
+            _ => self.access.session(&card)?,
+        };
+        session.end_delays_by(self.is_abandoned.clone());
+        self.session.insert(session).reset_as(None)
+    }
 }

@@ -16,6 +16,8 @@ pub(super) enum PpsError {
     Fixed,
     #[error("the PPS request asks for T={0}, which the ATR does not offer")]
     NotOffered(u8),
+    #[error("the PPS request has the reserved Fi or Di of {0:02X}")]
+    Reserved(u8),
 }
 
 /// The protocol that a request asks for. The card agrees by echoing it, as every speed is the same to it.
@@ -27,6 +29,10 @@ pub(super) fn agree(request: &[u8], transmission: &Transmission) -> Result<Proto
     }
     if transmission.fixed.is_some() {
         return Err(PpsError::Fixed);
+    }
+    let speed = request[2];
+    if format & 0x10 != 0 && (matches!(speed >> 4, 7 | 8 | 14 | 15) || !(1..=9).contains(&(speed & 0x0F))) {
+        return Err(PpsError::Reserved(speed));
     }
     let number = format & 0x0F;
     protocol(number).filter(|wanted| transmission.allows(*wanted)).ok_or(PpsError::NotOffered(number))
@@ -51,6 +57,7 @@ mod tests {
             ("3B80800101", "FF02FD", Err(PpsError::NotOffered(2))),
             ("3B80800101", "FF01FF", Err(PpsError::Malformed)),
             ("3B80800101", "FF11EE", Err(PpsError::Malformed)),
+            ("3B80800101", "FF11709E", Err(PpsError::Reserved(0x70))),
             ("3B80900101", "FF01FE", Err(PpsError::Fixed)),
         ];
         for (atr, request, expected) in known {

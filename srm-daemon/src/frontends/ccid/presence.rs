@@ -28,6 +28,10 @@ pub(super) struct Presence {
 }
 
 impl Presence {
+    pub(super) fn for_new_host(&self) -> Self {
+        Self { token: self.token, ..Self::default() }
+    }
+
     pub(super) fn is_present(&self) -> bool {
         self.token != 0 && !self.is_held_empty
     }

@@ -80,7 +80,11 @@ impl Reader {
 
     /// The host has restarted, and knows nothing of what went before.
     pub(crate) fn reset(&mut self) {
-        *self = Self { job: Some(Job::PowerOff), ..Self::new(self.level) };
+        *self = Self {
+            presence: self.presence.for_new_host(),
+            job: Some(Job::PowerOff),
+            ..Self::new(self.level)
+        };
     }
 
     /// Takes the time, and the slot's token: zero while it is empty, and another for each stay of a card.
@@ -114,6 +118,17 @@ impl Reader {
 
     pub(crate) fn has_job(&self) -> bool {
         self.job.is_some()
+    }
+
+    /// Whether the host still wants the result of the job that is under way.
+    pub(crate) fn awaits_card(&self) -> bool {
+        self.awaited.is_some()
+    }
+
+    /// The host gives up its command, and whatever replies it has not fetched (5.3.1).
+    pub(crate) fn abort(&mut self) {
+        self.abandon();
+        self.replies.clear();
     }
 
     /// The next is not to be taken before this one is finished.
@@ -207,12 +222,12 @@ impl Reader {
     fn parameters(&mut self, header: Header, data: &[u8]) -> Result<(), SlotError> {
         let card = self.card.as_mut().ok_or(SlotError::Mute)?;
         match header.kind {
-            kind::SET_PARAMETERS => card.set_parameters(header.specific[0], data)?,
+            kind::SET_PARAMETERS => card.set_parameters(self.level, header.specific[0], data)?,
             kind::RESET_PARAMETERS => card.parameters = None,
             _ => {}
         }
-        let number = u8::from(card.protocol == Protocol::T1);
-        let parameters = card.parameters();
+        let (protocol, parameters) = card.parameters();
+        let number = u8::from(protocol == Protocol::T1);
         self.reply(header, &Outcome::Done(&parameters, number));
         Ok(())
     }
@@ -230,12 +245,10 @@ impl Reader {
                 None => self.reply(header, &Outcome::Done(&[], 0x10)),
             },
             _ if is_first && data.first() == Some(&pps::START) => {
-                card.protocol = pps::agree(data, &card.transmission).map_err(|error| {
-                    tracing::info!("the card stays mute: {error}");
-                    SlotError::Mute
-                })?;
+                card.negotiate(data)?;
                 self.reply_with_data(header, data);
             }
+            _ if !card.understands_reader() => return Err(SlotError::Mute),
             (_, Protocol::T0) => self.run(header, data.into(), now),
             (_, Protocol::T1) => {
                 let was_running = card.t1.is_running();

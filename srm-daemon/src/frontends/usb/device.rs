@@ -61,7 +61,7 @@ impl Device {
         Ok(())
     }
 
-    /// The standard requests (9.4), and CCID's ABORT, whose bulk half does the work.
+    /// The standard requests (9.4), and CCID's ABORT. A host that recovers leaves no half of a message behind.
     pub(super) fn control(&mut self, setup: &Setup, reader: &mut Reader) -> Result<Vec<u8>, Stall> {
         const GET_STATUS: u8 = 0;
         const CLEAR_FEATURE: u8 = 1;
@@ -81,7 +81,17 @@ impl Device {
             (0x81, GET_INTERFACE) => vec![0],
             (0x00, SET_CONFIGURATION) => self.configure(low, reader).map(|()| Vec::new())?,
             (0x01, SET_INTERFACE) if low == 0 => Vec::new(),
-            (0x00..=0x02, CLEAR_FEATURE) | (0x00, SET_ADDRESS) | (0x21, CCID_ABORT) => Vec::new(),
+            (0x00 | 0x01, CLEAR_FEATURE) | (0x00, SET_ADDRESS) => Vec::new(),
+            (0x02, CLEAR_FEATURE) => {
+                self.incoming.clear();
+                Vec::new()
+            }
+            (0x21, CCID_ABORT) => {
+                self.incoming.clear();
+                self.outgoing = None;
+                reader.abort();
+                Vec::new()
+            }
             _ => return Err(Stall),
         };
         data.truncate(setup.length.into());
@@ -149,5 +159,29 @@ impl Device {
             self.outgoing = Some(rest);
         }
         Some(piece)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::frontends::ccid::Level;
+
+    #[test]
+    fn an_abort_drops_half_a_command_and_a_reply_of_whole_packets_ends_with_an_empty_one() {
+        let now = Instant::now();
+        let reader = &mut Reader::new(Level::Apdu);
+        let mut device = Device::new(UsbId::default());
+        let mut start = vec![0x6F, 64, 0, 0, 0];
+        start.resize(64, 0);
+        assert!(device.write(BULK_OUT, &start, reader, now).is_ok());
+        assert!(device.control(&Setup { kind: 0x21, request: 1, value: 0, length: 0 }, reader).is_ok());
+        assert!(device.write(BULK_OUT, &[0x72, 0, 0, 0, 0, 0, 9, 0, 0, 0], reader, now).is_ok());
+        assert_eq!(device.take_reply(64, reader).unwrap(), [0x81, 0, 0, 0, 0, 0, 9, 2, 0, 0]);
+
+        device.outgoing = Some(vec![7; 128].into());
+        let lengths: Vec<_> =
+            std::iter::from_fn(|| device.take_reply(64, reader)).map(|piece| piece.len()).collect();
+        assert_eq!(lengths, [64, 64, 0]);
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use srm_client::transport::{Transport, TransportError, Watch};
 use srm_core::{Protocol, Transmission};
 use srm_io::Address;
@@ -64,7 +65,7 @@ impl Simulator {
 impl Line {
     /// The number of the card's stay; zero while no simulator is connected.
     fn look(&mut self) -> std::result::Result<u64, TransportError> {
-        if self.stream.take_if(|stream| stream.wait_for_hangup(Duration::ZERO)).is_some() {
+        if self.stream.take_if(|stream| has_spoken_unasked(stream)).is_some() {
             return Ok(0);
         }
         if self.stream.is_none() {
@@ -97,12 +98,19 @@ impl Line {
 
     /// After a failure a late answer may still come, so the connection is given up.
     fn call(&mut self, frames: &[&[u8]]) -> std::result::Result<Vec<u8>, TransportError> {
-        let stream = self.stream.take().ok_or(TransportError::NoCard)?;
+        let stream =
+            self.stream.take().filter(|stream| !has_spoken_unasked(stream)).ok_or(TransportError::NoCard)?;
         let answer = call(&stream, frames)
             .map_err(|error| TransportError::Interrupted(format!("the simulator did not answer: {error}")))?;
         self.stream = Some(stream);
         Ok(answer)
     }
+}
+
+/// Whether it has closed the connection, or sent a frame that would be taken for the next answer.
+fn has_spoken_unasked(stream: &Stream) -> bool {
+    let timeout = Timespec::default();
+    poll(&mut [PollFd::new(stream, PollFlags::IN)], Some(&timeout)).is_ok_and(|ready| ready > 0)
 }
 
 /// Sends frames, of which only the last is answered.

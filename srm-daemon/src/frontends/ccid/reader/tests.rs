@@ -167,3 +167,26 @@ fn a_wrong_message_is_answered_with_the_offset_of_its_fault() {
         assert_eq!(hex::encode_upper(host.reader.take_reply().unwrap()), reply);
     }
 }
+
+#[test]
+fn only_a_sound_pps_changes_the_protocol_of_a_card_on_a_line() {
+    let both = [0x3B, 0x80, 0x80, 0x01, 0x01];
+    for (request, is_understood) in
+        [(&[0xFF, 0x01, 0xFE][..], true), (&[0xFF, 0x01, 0xFF], false), (&[], false)]
+    {
+        let mut host = Host::powered(Level::Tpdu, &both);
+        if !request.is_empty() {
+            assert_eq!(host.send(kind::TRANSFER, [0; 3], request).unwrap()[10..] == *request, is_understood);
+        }
+        host.send(kind::SET_PARAMETERS, [1, 0, 0], &[0x11; 7]);
+        assert_eq!(host.send_block(0xC1, &[254]).unwrap()[7] == 0, is_understood, "{request:02X?}");
+    }
+}
+
+#[test]
+fn a_new_host_finds_the_card_present_and_unpowered() {
+    let mut host = Host::powered(Level::Tpdu, T1_ATR);
+    assert_eq!(host.send(kind::ESCAPE, [0; 3], &[0x02]).unwrap()[7], 0);
+    assert_eq!(host.send(kind::ESCAPE, [0; 3], &[1, 1, 1]).unwrap()[7], 1);
+    assert_eq!(host.reader.take_notification(host.now), Some([0x50, 3]));
+}
