@@ -88,7 +88,10 @@ impl Inspection<'_> {
                 self.trigger(&Trigger::read(bytes, self.args.keys.table)?)
             }
             Format::Keyset => self.fields(Keyset::annotate(bytes)),
-            Format::RecordingBlock => self.fields(RecordingBlock::from_bytes(bytes)?.annotate()),
+            Format::RecordingBlock => {
+                self.report["guessed"] = json!(true);
+                self.fields(RecordingBlock::from_bytes(bytes)?.annotate());
+            }
             Format::Esf => {
                 let (fields, esfs) = Esf::annotate(bytes);
                 self.fields(if self.args.bytes { fields } else { Vec::new() });

@@ -7,6 +7,7 @@ use srm_core::Esf;
 use crate::dcf::Dcf;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Format, Input};
+use crate::wrapper::push::Pushed;
 use crate::{Keys, Rights, bcast, rel, roap, wbxml, wrapper, xml};
 
 /// Every rights object in a document of any format, except those for other devices.
@@ -42,7 +43,7 @@ fn read(document: &[u8], keys: &Keys, outermost: bool) -> Result<Vec<Result<Righ
             Ok(Dcf::read(&mut Cursor::new(bytes))?.convert_embedded(keys))
         }
         Input::Binary(Format::WapPush, bytes) if outermost => {
-            read(wrapper::push::body(&bytes).unwrap_or_default(), keys, false)
+            read(Pushed::of(&bytes).map_or(&[], Pushed::body), keys, false)
         }
         Input::Binary(Format::Mime, bytes) if outermost => {
             let parcel = wrapper::Parcel::read(&bytes)?;
@@ -72,7 +73,7 @@ impl Dcf {
     }
 }
 
-fn read_inner(documents: &[Vec<u8>], keys: &Keys) -> Vec<Result<Rights>> {
+pub(crate) fn read_inner(documents: &[Vec<u8>], keys: &Keys) -> Vec<Result<Rights>> {
     documents
         .iter()
         .flat_map(|document| read(document, keys, false).unwrap_or_else(|error| vec![Err(error)]))

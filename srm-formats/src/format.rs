@@ -9,6 +9,8 @@ use crate::bcast::{RecordingBlock, UnverifiedBcro};
 use crate::error::{Error, Result};
 use crate::text::{decode_text, from_dump};
 use crate::wbxml::Table;
+use crate::wrapper::push::Pushed;
+use crate::wrapper::sms;
 use crate::xml::{self, EX, Node, ROAP};
 use crate::{MAX_DOCUMENT, bcast, dcf, wbxml, wrapper};
 
@@ -35,7 +37,7 @@ pub enum Format {
     Bcro,
     /// A device's broadcast keys.
     Keyset,
-    /// A recording's information block.
+    /// What may be a recording's information block. That has no sign of its own, so this is a guess by the length.
     RecordingBlock,
     /// ESFs as `vsrm convert --json` prints them.
     EsfJson,
@@ -78,7 +80,9 @@ impl Format {
             Self::Dcf => "DCF content",
             Self::Bcro => "a broadcast rights object",
             Self::Keyset => "a broadcast keyset",
-            Self::RecordingBlock => "a recording information block",
+            Self::RecordingBlock => {
+                "binary data, perhaps a recording information block (a guess by its length)"
+            }
         }
     }
 
@@ -101,7 +105,7 @@ impl Format {
             _ if bcast::is_whole_stream(bytes) => Some(Self::Bcro),
             _ if bcast::is_keyset(bytes) => Some(Self::Keyset),
             _ if wrapper::is_mime(bytes) => Some(Self::Mime),
-            _ if wrapper::push::body(bytes).is_some() => Some(Self::WapPush),
+            _ if Pushed::of(bytes).is_some() => Some(Self::WapPush),
             _ => wbxml::format(bytes),
         }
     }
@@ -126,11 +130,27 @@ impl<'a> Input<'a> {
             )));
         }
         // A recording block starts with a BCI or with ciphertext, so by chance it can bear any other sign.
-        match Self::by_signs(bytes) {
+        match Self::by_signs(bytes).and_then(Self::without_push_of_trigger) {
             Ok(input) if !is_like_block(input.binary().unwrap_or(bytes)) || input.is_readable() => Ok(input),
             Ok(Self::Binary(_, bytes)) => Ok(Self::Binary(Format::RecordingBlock, bytes)),
             Err(error) if !is_like_block(bytes) => Err(error),
             _ => Ok(Self::Binary(Format::RecordingBlock, bytes.into())),
+        }
+    }
+
+    /// A pushed trigger is read like a bare one.
+    fn without_push_of_trigger(self) -> Result<Self> {
+        let Self::Binary(Format::WapPush, bytes) = &self else { return Ok(self) };
+        let Some(Pushed::Trigger(body)) = Pushed::of(bytes) else { return Ok(self) };
+        match Input::by_signs(body)? {
+            Input::Xml(text) => Ok(Self::Xml(text.into_owned().into())),
+            Input::Binary(Format::TriggerWbxml, bytes) => {
+                Ok(Self::Binary(Format::TriggerWbxml, bytes.into_owned().into()))
+            }
+            Input::Binary(other, _) => Err(Error::malformed(format_args!(
+                "the push says that it has a trigger, and has {}",
+                other.name()
+            ))),
         }
     }
 
@@ -149,7 +169,7 @@ impl<'a> Input<'a> {
                 .into_iter()
                 .any(|table| wbxml::decode_trigger(bytes, table).is_ok()),
             Self::Binary(Format::WapPush, bytes) => {
-                wrapper::push::body(bytes).is_some_and(|body| wbxml::decode_rel(body).is_ok())
+                Pushed::of(bytes).is_some_and(|pushed| wbxml::decode_rel(pushed.body()).is_ok())
             }
             Self::Binary(..) => true,
         }
@@ -178,11 +198,12 @@ impl<'a> Input<'a> {
             }
             Ok(text) if text.trim().is_empty() => return Err(Error::malformed("it is empty")),
             Ok(text) if !text.contains(|c: char| c.is_control() && !c.is_whitespace()) => {
-                from_dump(&text).map(Cow::Owned)
+                sms::join(&text)?.or_else(|| from_dump(&text)).map(Cow::Owned)
             }
             Err(error) if has_markup() => return Err(error),
             _ => Some(bytes.into()),
         };
+        binary.as_deref().map_or(Ok(()), sms::refuse_part)?;
         binary
             .and_then(|bytes| {
                 Some(Self::Binary(Format::by_signature(&bytes).or_else(|| Format::by_shape(&bytes))?, bytes))
@@ -214,6 +235,7 @@ fn is_page(text: &str) -> bool {
 /// A block is mostly random bytes, half of which have their top bit set. Damaged documents seldom come near that.
 fn is_like_block(bytes: &[u8]) -> bool {
     RecordingBlock::has_length(bytes.len())
+        && !sms::Sms::parse(bytes).is_some_and(|sms| sms.is_for_push)
         && bytes.iter().filter(|byte| !byte.is_ascii()).count() * 4 >= bytes.len()
         && RecordingBlock::from_bytes(bytes).is_ok()
 }

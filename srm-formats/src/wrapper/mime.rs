@@ -1,13 +1,20 @@
-//! MIME. `mailparse` reads headers, encodings and multiparts. A DRM message is no multipart to it, so that is cut here.
+//! Finding rights and content in a DRM message, a download or an e-mail.
 
-use mailparse::{MailHeaderMap, MailParseError, ParsedMail, parse_mail};
+use std::collections::{BTreeSet, HashMap};
 
+use percent_encoding::percent_decode_str;
+use srm_core::Time;
+
+use super::entity::{Entity, Parts, split};
 use super::{Media, Parcel};
+use crate::Keys;
 use crate::error::{Error, Result};
 
 const MOST_PARTS: usize = 256;
 const MOST_NESTING: usize = 8;
 const LONGEST_PREAMBLE: usize = 1024;
+const TEXT: &str = "text/plain";
+const MAIL: &str = "message/rfc822";
 const MESSAGE: &str = "application/vnd.oma.drm.message";
 const RIGHTS: [&str; 4] = [
     "application/vnd.oma.drm.rights+xml",
@@ -52,10 +59,6 @@ fn behind_preamble(bytes: &[u8]) -> &[u8] {
     bytes
 }
 
-fn malformed(error: MailParseError) -> Error {
-    Error::malformed(format_args!("a MIME part is malformed: {error}"))
-}
-
 pub(super) fn read(bytes: &[u8]) -> Result<Parcel> {
     if bytes.len() > crate::MAX_DOCUMENT {
         return Err(Error::malformed(format_args!(
@@ -63,24 +66,28 @@ pub(super) fn read(bytes: &[u8]) -> Result<Parcel> {
             crate::MAX_DOCUMENT >> 20
         )));
     }
-    let mut parcel = Parcel::default();
-    parcel.add_file(behind_preamble(trimmed(bytes)), 0)?;
+    let mut reader = Reader { parcel: Parcel::default(), parts_left: MOST_PARTS };
+    reader.add_file(behind_preamble(trimmed(bytes)), 0)?;
+    let mut parcel = reader.parcel;
     if parcel.rights.is_empty() && parcel.media.is_empty() {
         return Err(Error::malformed(
             "it is an e-mail or another MIME file, with no DRM message, rights or DCF in it",
         ));
     }
+    spell_ids_as_rights_do(&mut parcel);
     Ok(parcel)
 }
 
-impl Parcel {
+struct Reader {
+    parcel: Parcel,
+    /// The limit is for the whole file, at whatever level they are.
+    parts_left: usize,
+}
+
+impl Reader {
     fn add_file(&mut self, bytes: &[u8], depth: usize) -> Result<()> {
         if bytes.starts_with(b"--") {
             return self.add_message(bytes, None);
-        }
-        // Each part costs far more memory than its bytes.
-        if bytes.array_windows().filter(|three| *three == b"\n--").count() > 64 * MOST_PARTS {
-            return Err(too_many_parts());
         }
         // A mailbox or a saved HTTP response has one more line in front.
         let has_lead = bytes.starts_with(b"From ") || bytes.starts_with(b"HTTP/");
@@ -88,111 +95,112 @@ impl Parcel {
             Some(end) if has_lead => end + 1,
             _ => 0,
         };
-        self.add_entity(&parse_mail(&bytes[start..]).map_err(malformed)?, depth)
+        self.add_entity(&Entity::read(&bytes[start..])?, TEXT, depth)
     }
 
-    fn add_entity(&mut self, entity: &ParsedMail, depth: usize) -> Result<()> {
+    fn add_entity(&mut self, entity: &Entity, default_type: &str, depth: usize) -> Result<()> {
         if depth > MOST_NESTING {
             return Err(Error::malformed(format_args!("its parts are nested more than {MOST_NESTING} deep")));
         }
-        if self.rights.len() + self.media.len() > MOST_PARTS {
-            return Err(too_many_parts());
-        }
-        let body = || entity.get_body_raw().map_err(malformed);
-        let name = entity
-            .get_content_disposition()
-            .params
-            .remove("filename")
-            .or_else(|| entity.ctype.params.get("name").cloned());
-        match entity.ctype.mimetype.as_str() {
-            MESSAGE => {
-                self.add_message(&body()?, entity.ctype.params.get("boundary").map(String::as_bytes))?
+        let is_named_as_message =
+            entity.file_name.as_ref().is_some_and(|name| name.to_lowercase().ends_with(".dm"));
+        match (entity.media_type().unwrap_or(default_type), entity.boundary()) {
+            (MESSAGE, boundary) => self.add_message(&entity.body()?, boundary)?,
+            (MAIL, _) => self.add_file(&entity.body()?, depth + 1)?,
+            (kind, _) if RIGHTS.contains(&kind) => self.parcel.rights.push(entity.body()?.into()),
+            (kind, _) if DCF.contains(&kind) => self.parcel.media.push(media(entity, false)?),
+            _ if is_named_as_message => self.add_message(&entity.body()?, None)?,
+            (kind, Some(boundary)) if kind.starts_with("multipart/") => {
+                let default_type = if kind == "multipart/digest" { MAIL } else { TEXT };
+                // Mailers lose the last boundary. What is inside shows by itself if it is cut short.
+                for part in self.split(&entity.body()?, boundary)?.parts {
+                    self.add_entity(&Entity::read(part)?, default_type, depth + 1)?;
+                }
             }
-            "message/rfc822" => self.add_file(&body()?, depth + 1)?,
-            kind if RIGHTS.contains(&kind) => self.rights.push(body()?),
-            kind if DCF.contains(&kind) => self.media.push(media(entity, false)?),
-            _ if name.is_some_and(|name| name.to_lowercase().ends_with(".dm")) => {
-                self.add_message(&body()?, None)?
-            }
-            _ => entity.subparts.iter().try_for_each(|part| self.add_entity(part, depth + 1))?,
+            _ => {}
         }
         Ok(())
     }
 
     /// With no `boundary` stated, the first line is one.
     fn add_message(&mut self, body: &[u8], boundary: Option<&[u8]>) -> Result<()> {
+        let body = if boundary.is_some() { trimmed(body) } else { behind_preamble(trimmed(body)) };
+        let first_line = body.split(|byte| *byte == b'\n').next().unwrap_or_default();
+        let boundary = boundary
+            .or(first_line.trim_ascii_end().strip_prefix(b"--"))
+            .ok_or_else(|| Error::malformed("the DRM message does not start with a boundary"))?;
+        let Parts { parts, is_whole: true } = self.split(body, boundary)? else {
+            return Err(Error::malformed(
+                "the DRM message ends before its last boundary: the file is cut short",
+            ));
+        };
         let mut content = Vec::new();
         let mut has_rights = false;
-        let body = if boundary.is_some() { trimmed(body) } else { behind_preamble(trimmed(body)) };
-        for part in split(body, boundary)? {
-            let entity = parse_mail(part).map_err(malformed)?;
-            if RIGHTS.contains(&entity.ctype.mimetype.as_str()) {
-                self.rights.push(entity.get_body_raw().map_err(malformed)?);
+        for part in parts {
+            let entity = Entity::read(part)?;
+            if RIGHTS.contains(&media_type(&entity)) {
+                self.parcel.rights.push(entity.body()?.into());
                 has_rights = true;
-            } else if !entity.ctype.mimetype.contains("roap-trigger") {
+            } else if !media_type(&entity).contains("roap-trigger") {
                 content.push(entity);
             }
         }
         // Rights under another type would otherwise pass for content, and the content for free.
-        if content.len() > 1 && !content.iter().all(|entity| DCF.contains(&entity.ctype.mimetype.as_str())) {
-            let types: Vec<_> = content.iter().map(|entity| entity.ctype.mimetype.as_str()).collect();
+        let types: Vec<_> = content.iter().map(media_type).collect();
+        if types.len() > 1 && !types.iter().all(|kind| DCF.contains(kind)) {
+            let types = types.join(" and ");
             return Err(Error::malformed(format_args!(
-                "a DRM message has one part of content, and here are {}",
-                types.join(" and ")
+                "a DRM message has one part of content, and here are {types}"
             )));
         }
-        content.iter().try_for_each(|entity| media(entity, has_rights).map(|media| self.media.push(media)))
+        for entity in &content {
+            self.parcel.media.push(media(entity, has_rights)?);
+        }
+        Ok(())
+    }
+
+    fn split<'a>(&mut self, body: &'a [u8], boundary: &[u8]) -> Result<Parts<'a>> {
+        let found = split(body, boundary, self.parts_left);
+        self.parts_left = (self.parts_left.checked_sub(found.parts.len()))
+            .ok_or_else(|| Error::malformed(format_args!("it has more than {MOST_PARTS} parts")))?;
+        Ok(found)
     }
 }
 
-fn too_many_parts() -> Error {
-    Error::malformed(format_args!("it has more than {MOST_PARTS} parts"))
+fn media_type<'a>(entity: &'a Entity) -> &'a str {
+    entity.media_type().unwrap_or(TEXT)
 }
 
-fn media(entity: &ParsedMail, has_rights: bool) -> Result<Media> {
-    let encoding =
-        entity.headers.get_first_value("Content-Transfer-Encoding").unwrap_or_default().trim().to_lowercase();
-    if !["", "binary", "7bit", "8bit", "base64", "quoted-printable"].contains(&encoding.as_str()) {
-        return Err(Error::malformed(format_args!("the transfer encoding \"{encoding}\" is unknown")));
-    }
-    let id = entity.headers.get_first_value("Content-ID").unwrap_or_default();
-    let id = id.trim().trim_start_matches('<').trim_end_matches('>');
+/// Content that is a multipart is passed on whole.
+fn media(entity: &Entity, has_rights: bool) -> Result<Media> {
+    let id = &entity.id;
     Ok(Media {
-        content_type: entity.ctype.mimetype.clone(),
+        content_type: media_type(entity).into(),
         content_id: if id.is_empty() || id.starts_with("cid:") { id.into() } else { format!("cid:{id}") },
         has_rights,
-        data: entity.get_body_raw().map_err(malformed)?,
+        data: entity.body()?.into(),
     })
 }
 
-/// The parts between the boundary lines. The line end before a boundary belongs to the boundary.
-fn split<'a>(body: &'a [u8], boundary: Option<&[u8]>) -> Result<Vec<&'a [u8]>> {
-    let lines = || body.split_inclusive(|byte| *byte == b'\n');
-    let first = lines().next().and_then(|line| line.trim_ascii_end().strip_prefix(b"--"));
-    let boundary = boundary
-        .or(first)
-        .ok_or_else(|| Error::malformed("the DRM message does not start with a boundary"))?;
-
-    let mut parts = Vec::new();
-    // Where the present part starts, and the line end of the boundary before it.
-    let mut open: Option<(usize, &[u8])> = None;
-    let mut end = 0;
-    for line in lines() {
-        let start = end;
-        end += line.len();
-        let rest = line.trim_ascii_end().strip_prefix(b"--").and_then(|rest| rest.strip_prefix(boundary));
-        let Some(rest @ (b"" | b"--")) = rest else { continue };
-        if let Some((from, line_end)) = open {
-            let part = &body[from..start];
-            parts.push(part.strip_suffix(line_end).or(part.strip_suffix(b"\n")).unwrap_or(part));
-        }
-        if parts.len() > MOST_PARTS {
-            return Err(too_many_parts());
-        }
-        if rest == b"--" || !parts.is_empty() && body[end..].trim_ascii().is_empty() {
-            return Ok(parts);
-        }
-        open = Some((end, if line.ends_with(b"\r\n") { b"\r\n" } else { b"\n" }));
+/// A cid: URL may be percent-encoded where its Content-ID is not (RFC 2392), and rights are found by their exact id.
+fn spell_ids_as_rights_do(parcel: &mut Parcel) {
+    let has_escapes = parcel.rights.iter().any(|document| document.contains(&b'%'))
+        || parcel.media.iter().any(|media| media.content_id.contains('%'));
+    if !has_escapes {
+        return;
     }
-    Err(Error::malformed("the DRM message ends before its last boundary: the file is cut short"))
+    let mut keys = Keys::new(Time::FIRST);
+    keys.omit_content_keys = true;
+    let all = crate::convert::read_inner(&parcel.rights, &keys);
+    let assets = all.iter().flatten().flat_map(|rights| rights.esfs()).flat_map(|esf| &esf.assets);
+    let urls: BTreeSet<_> = assets.map(|asset| asset.content_id.as_str()).collect();
+    let decoded = |url: &str| percent_decode_str(url).collect::<Vec<_>>();
+    let spellings: HashMap<_, _> = urls.iter().map(|url| (decoded(url), *url)).collect();
+    for media in parcel.media.iter_mut().filter(|media| !urls.contains(media.content_id.as_str())) {
+        if let Some(url) =
+            spellings.get(media.content_id.as_bytes()).or(spellings.get(&decoded(&media.content_id)))
+        {
+            media.content_id = (*url).into();
+        }
+    }
 }

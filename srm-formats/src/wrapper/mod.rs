@@ -1,7 +1,9 @@
 //! What rights and content travel in: DRM messages, ROAP downloads, e-mail and WAP push.
 
+mod entity;
 mod mime;
 pub(crate) mod push;
+pub(crate) mod sms;
 
 use std::io::Cursor;
 
@@ -26,7 +28,7 @@ pub struct Parcel {
 pub struct Media {
     /// Its media type.
     pub content_type: String,
-    /// `cid:` and its Content-ID; empty if it has none.
+    /// `cid:` and its Content-ID, with such escapes as its rights have; empty if it has none.
     pub content_id: String,
     /// Whether it came in a combined delivery. If not, it is forward-locked or a DCF.
     pub has_rights: bool,

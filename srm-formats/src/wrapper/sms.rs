@@ -1,0 +1,98 @@
+//! The user data of an SMS, and a push that is cut into several (3GPP TS 23.040, 9.2.3.24, as recalled).
+
+use std::collections::BTreeMap;
+
+use crate::error::{Error, Place, Result};
+use crate::text::from_dump;
+
+/// The port of WAP push, 2948.
+const PUSH_PORT: [u8; 2] = [0x0B, 0x84];
+
+/// User data behind its header.
+pub(crate) struct Sms<'a> {
+    pub is_for_push: bool,
+    part: Option<Part>,
+    pub data: &'a [u8],
+}
+
+#[derive(Clone, Copy)]
+struct Part {
+    /// The same in all the parts of one message.
+    reference: u16,
+    count: u8,
+    /// From 1.
+    number: u8,
+}
+
+impl<'a> Sms<'a> {
+    pub(crate) fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (length, rest) = bytes.split_first()?;
+        let (mut header, data) = rest.split_at_checked(usize::from(*length))?;
+        let mut sms = Self { is_for_push: false, part: None, data };
+        while let [element, length, rest @ ..] = header {
+            let (value, rest) = rest.split_at_checked(usize::from(*length))?;
+            match (element, value) {
+                (0x00, &[reference, count, number]) => {
+                    sms.part = Some(Part { reference: reference.into(), count, number })
+                }
+                (0x08, &[high, low, count, number]) => {
+                    sms.part = Some(Part { reference: u16::from_be_bytes([high, low]), count, number });
+                }
+                (0x05, &[high, low, _, _]) => sms.is_for_push = [high, low] == PUSH_PORT,
+                _ => {}
+            }
+            header = rest;
+        }
+        header.is_empty().then_some(sms)
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        self.part.is_none_or(|part| part.count <= 1)
+    }
+}
+
+/// Fails if `bytes` is one SMS of several.
+pub(crate) fn refuse_part(bytes: &[u8]) -> Result<()> {
+    match Sms::parse(bytes) {
+        Some(Sms { is_for_push: true, part: Some(Part { count: count @ 2.., number, .. }), .. }) => {
+            Err(Error::malformed(format_args!(
+                "it is SMS {number} of the {count} that carry one push; give them all in one file, each as a line of hex"
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The push that the lines of `text` make, if each is the dump of one of its SMS. They may come in any order.
+pub(crate) fn join(text: &str) -> Result<Option<Vec<u8>>> {
+    let mut first: Option<Part> = None;
+    let mut pieces = BTreeMap::new();
+    let mut is_push = false;
+    let mut fault = None;
+    for (line, dump) in (1..).zip(text.lines()).filter(|(_, dump)| !dump.trim().is_empty()) {
+        let bytes = from_dump(dump).unwrap_or_default();
+        let Some(Sms { is_for_push, part: Some(part), data }) = Sms::parse(&bytes) else { return Ok(None) };
+        is_push |= is_for_push;
+        let Part { reference, count, .. } = *first.get_or_insert(part);
+        let cause = if (part.reference, part.count) != (reference, count) {
+            "this SMS belongs to another message than the first"
+        } else if !(1..=count).contains(&part.number) {
+            "the number of this SMS is not one of its message's"
+        } else if *pieces.entry(part.number).or_insert_with(|| data.to_vec()) != data {
+            "this SMS has the number of an earlier one, and other data"
+        } else {
+            continue;
+        };
+        fault.get_or_insert((line, cause));
+    }
+    let (Some(Part { count, .. }), true) = (first, is_push) else { return Ok(None) };
+    if let Some((line, cause)) = fault {
+        return Err(Error::at(Place::Line(line, 1), cause));
+    }
+    if let Some(missing) = (1..=count).find(|number| !pieces.contains_key(number)) {
+        return Err(Error::malformed(format_args!(
+            "SMS {missing} of the {count} that carry this push is missing"
+        )));
+    }
+    Ok(Some(pieces.into_values().flatten().collect()))
+}
