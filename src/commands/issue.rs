@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use srm_core::pki::Identity;
-use srm_core::{Action, Asset, ContentId, ContentKey, Esf, Random};
+use srm_core::{Action, Asset, Constraint, ContentId, ContentKey, Esf, Random};
 use srm_formats::bcast::{Bci, RecordingBlock};
 use srm_formats::rel::Offer;
 use srm_formats::roap::{Issuer, Recipient};
@@ -128,6 +128,15 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             "save is only for a broadcast, which has a bci: id or --access; --forbidden writes it all the same",
         ));
     }
+    let lacking =
+        if offer.esf.drm_version == "1.0" { beyond_rel_1(&offer, &args.protection) } else { Vec::new() };
+    if !lacking.is_empty() && !args.forbidden {
+        warn!(
+            "REL 1.0 has no {}, so a device may refuse these rights or grant more than they say; give --rel-version \
+             2.0, or --forbidden if that is the test",
+            lacking.join(" and no ")
+        );
+    }
     if args.group.is_some() && !offer.esf.assets.iter().any(|asset| Bci::of(&asset.content_id).is_some()) {
         return Err(usage("--group is for broadcast content, whose id starts with bci:"));
     }
@@ -144,6 +153,33 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     }
     output::answer(|| json!({ "esf": offer.esf.without_keys(), "document": is_printed.then_some(document) }));
     Ok(())
+}
+
+/// What the rights have, and REL 1.0 lacks.
+fn beyond_rel_1(offer: &Offer, protection: &Protection) -> Vec<&'static str> {
+    let mut lacking = Vec::new();
+    for clause in offer.esf.permissions.iter().flat_map(|permission| &permission.clauses) {
+        match clause.action {
+            Some(Action::Play | Action::Display | Action::Execute | Action::Print) => {}
+            Some(action) => lacking.push(action.name()),
+            None => lacking.push("constraints that actions share"),
+        }
+        lacking.extend(clause.constraints.iter().filter_map(|constraint| match constraint {
+            Constraint::TimedCount { .. } => Some("timed-count"),
+            Constraint::Accumulated { .. } => Some("accumulated"),
+            Constraint::Individual { .. } => Some("individual"),
+            Constraint::System { .. } => Some("system"),
+            _ => None,
+        }));
+    }
+    let Protection { protect, recipient, domain, rek, .. } = protection;
+    let is_protected = *protect || recipient.is_some() || domain.is_some() || rek.is_some();
+    lacking.extend(is_protected.then_some("protected keys"));
+    lacking.extend(offer.parent.as_ref().map(|_| "parent"));
+    lacking.extend((offer.esf.assets.len() > 1).then_some("second asset"));
+    lacking.sort_unstable();
+    lacking.dedup();
+    lacking
 }
 
 impl Protection {

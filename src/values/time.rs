@@ -1,4 +1,7 @@
 //! Dates and durations, as people type them.
+//!
+//! The crates for durations do not take all the released forms: jiff wants the units in order and no "and", and
+//! humantime has other lengths for a month and a year.
 
 use srm_core::{Period, Time};
 
@@ -90,7 +93,8 @@ pub(crate) fn duration(text: &str) -> Result<Period, String> {
         let period: Period = text.replace(' ', "").to_uppercase().parse().map_err(|_| NO_DURATION)?;
         return Ok(if text.contains('w') { in_largest_units(period.seconds()) } else { period });
     }
-    let amounts = amounts(&text).ok_or(NO_DURATION)?;
+    let mut amounts = amounts(&text).ok_or(NO_DURATION)?;
+    read_m_as_months(&text, &mut amounts)?;
     if let Some(period) = as_typed(&amounts) {
         return Ok(period);
     }
@@ -122,14 +126,16 @@ struct Unit {
 }
 
 const SECOND: Unit = Unit { names: &["s", "sec", "second"], millis: 1000, letter: Some('S') };
+const MINUTE: Unit = Unit { names: &["m", "min", "minute"], millis: 60_000, letter: Some('M') };
+const MONTH: Unit = Unit { names: &["mo", "month"], millis: 30_000 * DAY, letter: Some('M') };
 const UNITS: [Unit; 8] = [
     Unit { names: &["ms", "msec", "millisecond"], millis: 1, letter: None },
     SECOND,
-    Unit { names: &["m", "min", "minute"], millis: 60_000, letter: Some('M') },
+    MINUTE,
     Unit { names: &["h", "hr", "hour"], millis: 3_600_000, letter: Some('H') },
     Unit { names: &["d", "day"], millis: 1000 * DAY, letter: Some('D') },
     Unit { names: &["w", "wk", "week"], millis: 7000 * DAY, letter: None },
-    Unit { names: &["mo", "month"], millis: 30_000 * DAY, letter: Some('M') },
+    MONTH,
     Unit { names: &["y", "yr", "year"], millis: 365_000 * DAY, letter: Some('Y') },
 ];
 
@@ -149,14 +155,29 @@ fn amounts(text: &str) -> Option<Vec<(&str, Unit)>> {
         amounts.push((number, named(name).or_else(|| named(name.strip_suffix('s')?))?));
         rest = behind;
     }
-    // The release read M before D as months.
-    if let Some(days) = amounts.iter().position(|(_, unit)| unit.letter == Some('D')) {
-        amounts[..days]
-            .iter_mut()
-            .filter(|(_, unit)| unit.millis == 60_000)
-            .for_each(|(_, unit)| *unit = UNITS[6]);
-    }
     Some(amounts)
+}
+
+/// In 1y2m3d the m is months, as in ISO 8601. Anywhere else, and when it is spelt out, it is minutes.
+fn read_m_as_months(text: &str, amounts: &mut [(&str, Unit)]) -> Result<(), String> {
+    let has_bare_m = text.split(|letter: char| !letter.is_alphabetic()).any(|word| word == "m");
+    let (has_years, (number, unit), later) = match amounts {
+        [(_, first), second, later @ ..] if first.letter == Some('Y') => (true, second, later),
+        [first, later @ ..] => (false, first, later),
+        [] => return Ok(()),
+    };
+    if !has_bare_m || unit.millis != MINUTE.millis || !later.iter().any(|(_, unit)| unit.letter == Some('D'))
+    {
+        return Ok(());
+    }
+    if !has_years {
+        if text.contains(' ') || !number.parse::<u8>().is_ok_and(|months| months < 12) {
+            return Err(format!("it is ambiguous; write {number}min for minutes, or {number}mo for months"));
+        }
+        warn!("in {text}, the m before the days is read as months; write {number}min for minutes");
+    }
+    *unit = MONTH;
+    Ok(())
 }
 
 fn as_typed(amounts: &[(&str, Unit)]) -> Option<Period> {
@@ -217,11 +238,29 @@ mod tests {
             ("P1WT1H", "P7DT1H"),
             ("1 year", "P1Y"),
             ("1y2m3d", "P1Y2M3D"),
+            ("2m3d", "P2M3D"),
+            ("30 minutes 1 day", "P1DT30M"),
+            ("30min1d", "P1DT30M"),
+            ("1 year 5 mins 2 days", "P367DT5M"),
+            ("1h 5m 2d", "P2DT1H5M"),
             ("0.1m", "PT6S"),
         ] {
             assert_eq!(duration(text).unwrap().as_str(), iso, "{text}");
         }
-        for bad in ["", "-5", "5x", "1h30", "m", "1,5h", "1.2.3s", "10ms", "99999999999999999999d", "1é"] {
+        for bad in [
+            "",
+            "-5",
+            "5x",
+            "1h30",
+            "m",
+            "1,5h",
+            "1.2.3s",
+            "10ms",
+            "99999999999999999999d",
+            "1é",
+            "30m1d",
+            "5m 1d",
+        ] {
             assert!(duration(bad).is_err(), "{bad}");
         }
     }

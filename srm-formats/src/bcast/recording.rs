@@ -129,6 +129,7 @@ impl Recording {
         let mut packer = Packer::new(self.content_id()?, self.key.clone());
         packer.issuer_url = format!("{issuer_url}{kind}?rib={}", to_base64(block));
         packer.group = Some((self.bci.content_id(), broadcast_key.clone()));
+        packer.is_recording = true;
         Ok(packer)
     }
 }

@@ -29,6 +29,8 @@ pub struct Packer {
     pub group: Option<(ContentId, ContentKey)>,
     /// Rights documents to carry inside the file.
     pub embedded_rights: Vec<Vec<u8>>,
+    /// A recording's content key is under CBC whatever its content's method is.
+    pub(crate) is_recording: bool,
 }
 
 impl Packer {
@@ -43,6 +45,7 @@ impl Packer {
             headers: Vec::new(),
             group: None,
             embedded_rights: Vec::new(),
+            is_recording: false,
         }
     }
 
@@ -117,28 +120,29 @@ impl Packer {
         Ok(output.flush()?)
     }
 
+    /// Bento4 opens the content key by the content's method, whatever this box says.
+    fn group_box(&self, random: &mut Random) -> Result<Vec<u8>> {
+        let Some((id, group_key)) = &self.group else { return Ok(Vec::new()) };
+        let method = if self.method == Method::Ctr && !self.is_recording { Method::Ctr } else { Method::Cbc };
+        let iv = random.array();
+        let mut sealed = aes_key(&self.key)?.to_vec();
+        if method == Method::Ctr {
+            ctr(&aes_key(group_key)?, &iv, 0, &mut sealed);
+        } else {
+            sealed.extend([16; 16]);
+            cbc_encrypt(&aes_key(group_key)?, &iv, &mut sealed);
+        }
+        let id_length = length_of::<2>("the group id", id.as_str())?;
+        let scheme = [method as u8, 0, (iv.len() + sealed.len()).to_le_bytes()[0]];
+        boxed(b"grpi", &[&[0; 4], &id_length, &scheme, id.as_str().as_bytes(), &iv, &sealed])
+    }
+
     fn headers_box(&self, length: u64, random: &mut Random) -> Result<Vec<u8>> {
         if self.headers.iter().any(|(name, value)| name.contains([':', '\0']) || value.contains('\0')) {
             return Err(Error::malformed("a header's name has a colon, or a header has a NUL"));
         }
         let text: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\0")).collect();
-        let mut group = Vec::new();
-        if let Some((id, group_key)) = &self.group {
-            let iv = random.array();
-            let mut sealed = [aes_key(&self.key)?, [16; 16]].concat();
-            cbc_encrypt(&aes_key(group_key)?, &iv, &mut sealed);
-            group = boxed(
-                b"grpi",
-                &[
-                    &[0; 4],
-                    &length_of::<2>("the group id", id.as_str())?,
-                    &[Method::Cbc as u8, 0, 48],
-                    id.as_str().as_bytes(),
-                    &iv,
-                    &sealed,
-                ],
-            )?;
-        }
+        let group = self.group_box(random)?;
         let id = self.content_id.as_str();
         let url = &self.issuer_url;
         let lengths = [

@@ -26,9 +26,10 @@ impl Setting<'_> {
 }
 
 pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
-    let context = rights
-        .optional(EX, "context")?
-        .ok_or_else(|| rights.fault("has no <context> with a <version>, so it is not OMA REL"))?;
+    if !rights.children().any(|child| child.name() == "context") {
+        return Err(rights.fault("has no <context> with a <version>, so it is not OMA REL"));
+    }
+    let context = rights.one(EX, "context")?;
     let version = context.one(DD, "version")?;
     let own_id = context.optional(DD, "uid")?.map(Node::text).transpose()?;
     let mut header = Esf::new(setting.id.or(own_id.as_deref()).unwrap_or_default());

@@ -18,6 +18,7 @@ pub(super) fn decode(bytes: &[u8], codes: &Codes) -> Result<String> {
         mark: 0,
         strings: &[],
         latin1: false,
+        has_lost_prefixes: false,
         pages: [0; 2],
         xml: String::new(),
     };
@@ -43,6 +44,8 @@ struct Decoder<'a> {
     mark: usize,
     strings: &'a [u8],
     latin1: bool,
+    /// Whether it is REL whose names are spelt out with no prefix, as libwbxml writes them.
+    has_lost_prefixes: bool,
     pages: [u8; 2],
     xml: String,
 }
@@ -143,6 +146,16 @@ impl<'a> Decoder<'a> {
         Ok(name)
     }
 
+    /// A name that the table lacks goes into ODRL's own namespace, where what is unknown withholds and is not skipped.
+    fn with_prefix(&self, name: Cow<'a, str>) -> Cow<'a, str> {
+        if !self.has_lost_prefixes || name.contains(':') {
+            return name;
+        }
+        let mut known = self.codes.tags.iter().copied().flatten();
+        let prefixed = known.find(|tag| tag.split_once(':').is_some_and(|(_, local)| local == name));
+        prefixed.map_or_else(|| format!("o-ex:{name}").into(), |tag| Cow::Borrowed(*tag))
+    }
+
     /// References into the string table could otherwise multiply the input without bound.
     fn write(&mut self, parts: &[&str]) -> Result<()> {
         self.xml.extend(parts.iter().copied());
@@ -181,7 +194,9 @@ impl<'a> Decoder<'a> {
             return Err(self.fault(format_args!("elements nest deeper than {MAX_DEPTH}")));
         }
         let name = if token & 0x3F == LITERAL {
-            self.literal_name()?
+            let name = self.literal_name()?;
+            self.has_lost_prefixes |= depth == 1 && name == "rights";
+            self.with_prefix(name)
         } else {
             self.coded(&self.codes.tags, TAGS, token, "tag")?.into()
         };

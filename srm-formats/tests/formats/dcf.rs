@@ -68,7 +68,10 @@ fn several_containers_groups_and_embedded_rights_are_read() {
         (dcf.embedded_rights(), dcf.containers[1].key_from_group(&[9; 16].into())),
         (&[b"<rights/>".to_vec()][..], Ok([7; 16].into()))
     );
-    refused(dcf.containers[1].key_from_group(&[8; 16].into()), "does not fit");
+    // Only CBC has padding that shows a wrong group key.
+    let padded = pack(Method::Cbc, b"three", |packer| packer.group = Some(("gid:g".into(), [9; 16].into())));
+    let dcf = Dcf::read(&mut Cursor::new(&padded)).unwrap();
+    refused(dcf.containers[0].key_from_group(&[8; 16].into()), "does not fit");
 }
 
 #[test]

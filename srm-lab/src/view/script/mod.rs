@@ -1,5 +1,6 @@
 //! APDU scripts: scriptor's files, with directives in their comments. `docs/scripts.md` gives the syntax.
 
+mod dialect;
 mod junit;
 mod parse;
 mod pattern;

@@ -5,7 +5,7 @@ use srm_core::{Printable, Protocol};
 use srm_formats::{MAX_DOCUMENT, decode_text};
 
 use super::pattern::{Pattern, is_name};
-use super::{ScriptError, Who};
+use super::{ScriptError, Who, dialect};
 
 /// The card that a script asks `--fresh` for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -113,7 +113,9 @@ impl Script {
         if code.eq_ignore_ascii_case("reset") {
             self.statements.push((line, Statement::Reset));
         } else if !code.is_empty() {
-            self.statements.push((line, Statement::Apdu(Pattern::parse(code, false)?)));
+            let apdu =
+                Pattern::parse(code, false).map_err(|cause| dialect::explain(code).unwrap_or(cause))?;
+            self.statements.push((line, Statement::Apdu(apdu)));
         }
         let Some((mark, rest)) = directive(comment) else { return Ok(()) };
         let (body, comment) = split_comment(rest);
@@ -182,11 +184,13 @@ impl FreshCard {
     }
 }
 
-/// A doubled mark is a banner, and `#!/` starts an interpreter line.
+/// A doubled mark is a banner, and `#!` before a path is an interpreter line.
 fn directive(comment: &str) -> Option<(char, &str)> {
     let mark = comment.strip_prefix('#')?.chars().next().filter(|mark| "=>!".contains(*mark))?;
     let is_banner = comment[2..].starts_with(['=', '>', '!', '/', '-']);
-    (!is_banner).then(|| (mark, comment[2..].trim()))
+    let body = comment[2..].trim();
+    let is_interpreter = mark == '!' && body.starts_with('/');
+    (!is_banner && !is_interpreter).then_some((mark, body))
 }
 
 /// Splits at the first `#`, or `//` after a space, outside quotes.
