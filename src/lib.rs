@@ -11,6 +11,7 @@ mod files;
 mod hints;
 mod issuing;
 mod overwriting;
+mod signals;
 mod sources;
 mod suggestions;
 mod targets;
@@ -51,6 +52,7 @@ pub fn main(words: &[OsString]) -> u8 {
 }
 
 fn run(command: commands::Command, matches: &ArgMatches, cx: &context::Context) -> CliResult {
+    signals::start()?;
     let takes = command.takes(cx);
     takes.refuse_others(matches, cx)?;
     let is_silent = takes.trace == targets::Trace::StaysEmpty;

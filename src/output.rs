@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::io::{self, IsTerminal, Write};
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
@@ -20,6 +20,9 @@ use crate::error::{CliError, CliResult, Exit};
 static JSON: AtomicBool = AtomicBool::new(false);
 static ANSWERED: AtomicBool = AtomicBool::new(false);
 static WRITE_ERROR: OnceLock<io::Error> = OnceLock::new();
+/// How many writes to the two streams have begun, and how many have ended.
+static WRITES_BEGUN: AtomicUsize = AtomicUsize::new(0);
+static WRITES_ENDED: AtomicUsize = AtomicUsize::new(0);
 
 /// A line of the result for people. With --json it is left out.
 macro_rules! say {
@@ -34,7 +37,10 @@ pub(crate) fn start(json: bool, verbose: bool) {
     JSON.store(json, Relaxed);
     tracing_subscriber::fmt()
         .with_max_level(if verbose { Level::INFO } else { Level::WARN })
-        .with_writer(io::stderr.with_filter(|event| *event.level() < Level::INFO || !is_log_backed_up()))
+        .with_writer(
+            (|| Counted(io::stderr()))
+                .with_filter(|event| *event.level() < Level::INFO || !is_log_backed_up()),
+        )
         .event_format(Plain)
         .init();
 }
@@ -79,8 +85,38 @@ pub(crate) fn is_json() -> bool {
     JSON.load(Relaxed)
 }
 
+/// Lets `time` pass, and says whether a write has waited for its reader all through it.
+pub(crate) fn is_stuck_for(time: std::time::Duration) -> bool {
+    let ended = WRITES_ENDED.load(Relaxed);
+    let is_writing = WRITES_BEGUN.load(Relaxed) != ended;
+    std::thread::sleep(time);
+    is_writing && WRITES_ENDED.load(Relaxed) == ended
+}
+
+/// A standard stream whose writes are counted.
+struct Counted<W>(W);
+
+impl<W> Counted<W> {
+    fn count<T>(&mut self, write: impl FnOnce(&mut W) -> T) -> T {
+        WRITES_BEGUN.fetch_add(1, Relaxed);
+        let result = write(&mut self.0);
+        WRITES_ENDED.fetch_add(1, Relaxed);
+        result
+    }
+}
+
+impl<W: Write> Write for Counted<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.count(|stream| stream.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.count(W::flush)
+    }
+}
+
 pub(crate) fn raw(bytes: &[u8]) {
-    let mut stdout = io::stdout().lock();
+    let mut stdout = Counted(io::stdout().lock());
     if let Err(error) = stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         drop(WRITE_ERROR.set(error));
     }
@@ -96,7 +132,7 @@ pub(crate) fn line(text: fmt::Arguments) {
 pub(crate) fn answer<T: serde::Serialize>(value: impl FnOnce() -> T) {
     if JSON.load(Relaxed) {
         ANSWERED.store(true, Relaxed);
-        let mut stdout = io::BufWriter::new(io::stdout().lock());
+        let mut stdout = io::BufWriter::new(Counted(io::stdout().lock()));
         let written = serde_json::to_writer(&mut stdout, &value()).map_err(io::Error::from);
         if let Err(error) = written.and_then(|()| stdout.write_all(b"\n")).and_then(|()| stdout.flush()) {
             drop(WRITE_ERROR.set(error));
@@ -105,7 +141,7 @@ pub(crate) fn answer<T: serde::Serialize>(value: impl FnOnce() -> T) {
 }
 
 pub(crate) fn aside(text: impl Display) {
-    drop(io::stderr().write_all(harmless(format_args!("vsrm: {text}")).as_bytes()));
+    drop(Counted(io::stderr().lock()).write_all(harmless(format_args!("vsrm: {text}")).as_bytes()));
 }
 
 /// Ends the process with clap's help or error, which may quote an argument.

@@ -3,7 +3,7 @@
 use srm_client::Address;
 use srm_lab::Bridge;
 
-use super::serving::{ReaderFlags, stop_signals, wait_for_stop};
+use super::serving::ReaderFlags;
 use crate::context::Context;
 use crate::error::{CliResult, InFile};
 
@@ -19,7 +19,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let place = cx.elsewhere()?;
-    let stop = stop_signals(cx)?;
+    let stop = crate::signals::catch(cx)?;
     let in_home = || {
         let home = cx.home()?;
         srm_io::file::create_private_dir(home.root())
@@ -31,6 +31,6 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let name = cx.reader.as_deref().unwrap_or(cx.card_name());
     let bridge = Bridge::with_slot(name, place.slot(&cx.patience())?, config)?;
     args.readers.announce(bridge.daemon());
-    wait_for_stop(stop);
+    stop.wait();
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use srm_daemon::{Address, Card, CardConfig, Control};
 
-use super::serving::{ReaderFlags, stop_signals, wait_for_stop};
+use super::serving::ReaderFlags;
 use crate::context::Context;
 use crate::error::{CliResult, usage};
 use crate::targets::Takes;
@@ -40,7 +40,7 @@ impl Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
-    let stop = stop_signals(cx)?;
+    let stop = crate::signals::catch(cx)?;
     let slots = if args.slot.is_empty() { vec![cx.card_name().to_owned()] } else { args.slot };
     if let Some(twice) = (0..slots.len()).find(|index| slots[..*index].contains(&slots[*index])) {
         return Err(usage(format_args!("the card {} cannot be in two slots", slots[twice])));
@@ -80,6 +80,6 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
         say!("slot {slot}: card {name} ({kind}){vpcd}");
     }
     args.readers.announce(&daemon);
-    wait_for_stop(stop);
+    stop.wait();
     Ok(())
 }

@@ -1,15 +1,12 @@
 //! What `serve` and `bridge` share.
 
 use serde_json::json;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 use srm_daemon::{Address, Daemon, DaemonConfig, SharedSocket, UsbId, Vpcd};
 
 use crate::context::Context;
 use crate::error::{CliResult, shown, usage};
 use crate::output;
 
-const GRACE: std::time::Duration = std::time::Duration::from_secs(5);
 pub(super) const VPCD: &str = "127.0.0.1:35963";
 /// The user that pcscd runs as since version 2.4.0.
 const PCSCD_USER: &str = "pcscd";
@@ -83,7 +80,13 @@ impl ReaderFlags {
             (None, None) => None,
             _ => return Err(usage("vpcd is reached at HOST:PORT")),
         };
-        let users = [0].into_iter().chain(self.pcscd_user.or_else(|| user_id(PCSCD_USER).ok())).collect();
+        let look_up = || user_id(PCSCD_USER).ok();
+        let pcscd = self.pcscd_user.or_else(look_up);
+        // On a fresh install, pcscd's package makes its user after our service has started.
+        if pcscd.is_none() {
+            config.expected_user = Some(look_up);
+        }
+        let users = [0].into_iter().chain(pcscd).collect();
         config.shared = self.pcscd_socket.clone().map(|path| SharedSocket { path, users });
         config.serial.clone_from(&self.links.serial);
         config.usbredir.clone_from(&self.links.usbredir);
@@ -114,23 +117,4 @@ impl ReaderFlags {
 pub(super) fn user_id(name: &str) -> Result<u32, &'static str> {
     let by_name = || nix::unistd::User::from_name(name).ok().flatten().map(|user| user.uid.as_raw());
     name.parse().ok().or_else(by_name).ok_or("there is no such user")
-}
-
-/// Taken before anything listens, so that no signal finds the process unprepared.
-pub(super) fn stop_signals(cx: &Context) -> CliResult<Signals> {
-    let signals = [SIGINT, SIGTERM, SIGHUP];
-    for signal in signals {
-        signal_hook::flag::register(signal, cx.cancelled.clone())?;
-    }
-    Ok(Signals::new(signals)?)
-}
-
-/// Waits for a signal. The caller then has a few seconds to stop, as a card that is elsewhere may never answer.
-pub(super) fn wait_for_stop(mut signals: Signals) {
-    signals.forever().next();
-    std::thread::spawn(|| {
-        std::thread::sleep(GRACE);
-        warn!("stopping with a command still under way");
-        std::process::exit(0);
-    });
 }

@@ -7,7 +7,6 @@ use serde_json::json;
 use srm_lab::referee::{Finding, Live};
 use srm_lab::trace::{Decoder, Printer};
 
-use super::serving::stop_signals;
 use crate::context::Context;
 use crate::error::{CliError, CliResult, Exit, shown};
 use crate::output;
@@ -28,7 +27,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let home = cx.home()?;
-    let _signals = stop_signals(cx)?;
+    crate::signals::catch(cx)?;
     if let Some(card) = cx.typed_card()
         && home.is_served()
     {

@@ -6,6 +6,8 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::temporary::{Tracked, track};
+
 /// Tells a file from all others, whatever path or link leads to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId {
@@ -125,7 +127,7 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 #[derive(Debug)]
 pub struct Pending {
     file: File,
-    temporary: Option<tempfile::TempPath>,
+    temporary: Option<Tracked<tempfile::NamedTempFile>>,
     path: PathBuf,
 }
 
@@ -160,17 +162,15 @@ impl Pending {
         }
         // Write through a symbolic link instead of replacing it.
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-        let (file, temporary) = tempfile::Builder::new()
-            .prefix(".vsrm-")
-            .permissions(fs::Permissions::from_mode(mode))
-            .tempfile_in(folder_of(&path))
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".vsrm-").permissions(fs::Permissions::from_mode(mode));
+        let temporary = track(|| builder.tempfile_in(folder_of(&path)), |file| file.path())
             // The error itself names the temporary file, which means nothing to the user.
             .map_err(|error| match error.kind() {
                 io::ErrorKind::NotFound => io::Error::new(error.kind(), "its folder does not exist"),
                 kind => kind.into(),
-            })?
-            .into_parts();
-        Ok(Self { file, temporary: Some(temporary), path })
+            })?;
+        Ok(Self { file: temporary.value.as_file().try_clone()?, temporary: Some(temporary), path })
     }
 
     pub fn standard_output() -> io::Result<Self> {
@@ -197,7 +197,7 @@ impl Pending {
     pub fn publish(self) -> io::Result<()> {
         let Some(temporary) = self.temporary else { return Ok(()) };
         self.file.sync_all()?;
-        temporary.persist(&self.path).map_err(|error| error.error)?;
+        temporary.value.persist(&self.path).map_err(|error| error.error)?;
         sync_folder_of(&self.path)
     }
 }

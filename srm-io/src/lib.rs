@@ -31,6 +31,8 @@ pub mod frame;
 pub mod server;
 #[doc(hidden)]
 pub mod socket;
+#[doc(hidden)]
+pub mod temporary;
 pub mod trace;
 
 pub use address::Address;

@@ -12,7 +12,6 @@ use serde_json::json;
 use srm_lab::check::{CardSuite, Case, Credentials, Verdict};
 use srm_lab::referee::Evidence;
 
-use super::serving::stop_signals;
 use crate::context::Context;
 use crate::error::{CliResult, InFile, shown};
 use crate::targets::Takes;
@@ -85,7 +84,7 @@ fn agent(AgentArgs { agent, choice, reports }: &AgentArgs, cx: &Context) -> CliR
     suite.selection = choice.selection()?;
     suite.check_names()?;
     reports.check_paths()?;
-    let _signals = stop_signals(cx)?;
+    crate::signals::catch(cx)?;
     if choice.list {
         list(&if agent.exec.is_some() { suite.names()? } else { suite.groups() });
         return Ok(());
@@ -117,7 +116,7 @@ fn card(choice: &CaseFlags, reports: &Reports, cx: &Context) -> CliResult {
             authority: home.authority().ok(),
         })
     };
-    let _signals = stop_signals(cx)?;
+    crate::signals::catch(cx)?;
     reports.check_paths()?;
     let mut settings = choice.settings();
     settings.extend(cx.at.map(|at| ("at", Some(at.to_string()))));

@@ -26,9 +26,10 @@ const POEM: &str =
 pub(crate) struct Args {}
 
 pub(crate) fn run(_: Args, _: &Context) -> CliResult {
-    let folder = tempfile::Builder::new().prefix("vsrm-demo-").tempdir()?;
+    let create = || tempfile::Builder::new().prefix("vsrm-demo-").tempdir();
+    let folder = srm_io::temporary::track(create, |folder| folder.path())?;
     // A fixed date keeps the sample rights valid whenever this runs.
-    let home = Home::new(folder.path());
+    let home = Home::new(folder.value.path());
     let now = "2030-06-01T12:00:00Z".parse().map_err(usage)?;
 
     say!("1. Start the daemon in a scratch home. It makes a test PKI and a card.");

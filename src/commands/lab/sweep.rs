@@ -88,7 +88,7 @@ pub(super) fn run(args: Args, cx: &Context) -> CliResult {
             exec.bounce = args.bounce;
             exec.timeout = Duration::from_secs(args.timeout.seconds());
             exec.cancelled = cx.cancelled.clone();
-            let _signals = crate::commands::serving::stop_signals(cx)?;
+            crate::signals::catch(cx)?;
             exec.only = match args.cut.as_deref() {
                 None => None,
                 Some([point]) if point.side != Side::Agent => Some(*point),
@@ -164,6 +164,13 @@ fn show_runs(report: &Report) {
         );
         if run.after_recovery != run.after_cut {
             say!("{:33}after recovery: {}", "", run.after_recovery);
+        }
+        if run.missed_exchanges > 0 {
+            say!(
+                "{:33}the trace missed {} exchanges, so only the card's state was judged",
+                "",
+                run.missed_exchanges
+            );
         }
         for advice in
             run.findings.iter().filter(|finding| finding.is_advice && advised.insert(finding.rule.name))

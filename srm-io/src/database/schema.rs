@@ -13,6 +13,7 @@ use rusqlite::{Connection, OpenFlags};
 use super::{StoreError, Transaction, checksum};
 use crate::file::{FileId, FileLock, folder_of};
 use crate::fork::{Counted, ThreadCount};
+use crate::temporary::track;
 
 /// SQLite keeps its mutexes and its record of file locks for the whole process.
 static IN_SQLITE: ThreadCount = ThreadCount::zero();
@@ -64,9 +65,10 @@ impl Schema {
             StoreError::new(Some(path), format_args!("cannot create it: {}", error.kind()))
         };
         let _counted = enter_sqlite(Some(path))?;
-        let temporary = tempfile::NamedTempFile::with_prefix_in(".vsrm-", folder_of(path))
-            .map_err(failed)?
-            .into_temp_path();
+        let create =
+            || Ok(tempfile::NamedTempFile::with_prefix_in(".vsrm-", folder_of(path))?.into_temp_path());
+        let tracked = track(create, |path| path).map_err(failed)?;
+        let temporary = tracked.value;
         self.build(&temporary, fill).map_err(|error| StoreError::sqlite(Some(path), &error))?;
 
         let folder = File::open(folder_of(path)).and_then(FileLock::exclusive).map_err(failed)?;

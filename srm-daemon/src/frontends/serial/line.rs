@@ -14,6 +14,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use rustix::termios::{ControlModes, InputModes, OptionalActions, isatty, tcgetattr, tcsetattr};
+use srm_io::temporary::{Tracked, track};
 
 use crate::frontends::ccid::Port;
 
@@ -27,8 +28,14 @@ const WRITE_TIMEOUT: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 pub(super) struct Line {
     device: OwnedFd,
     path: PathBuf,
-    /// Where the link at `path` leads, if we made it.
-    pty: Option<PathBuf>,
+    /// The link at `path`, if we made it.
+    pty: Option<Tracked<Link>>,
+}
+
+/// It is removed when it is dropped.
+struct Link {
+    path: PathBuf,
+    target: PathBuf,
 }
 
 impl Line {
@@ -50,8 +57,9 @@ impl Line {
         // A terminal's group may write to it.
         fs::set_permissions(&name, Permissions::from_mode(0o600))?;
         let target = Path::new(OUR_TARGET).join(name.strip_prefix("/dev").unwrap_or(&name));
-        symlink(&target, path)?;
-        Ok(Self { device, path: path.into(), pty: Some(target) })
+        let link =
+            track(|| symlink(&target, path).map(|()| Link { path: path.into(), target }), |link| &link.path)?;
+        Ok(Self { device, path: path.into(), pty: Some(link) })
     }
 
     /// Whether nobody is at the other end: the host has closed the pty, or the adapter is unplugged.
@@ -97,9 +105,9 @@ impl Port for Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for Link {
     fn drop(&mut self) {
-        if self.pty.is_some() && fs::read_link(&self.path).ok() == self.pty {
+        if fs::read_link(&self.path).is_ok_and(|target| target == self.target) {
             let _ = fs::remove_file(&self.path);
         }
     }
