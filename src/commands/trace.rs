@@ -118,8 +118,9 @@ fn unmask(records: &mut [Record], cx: &Context) -> CliResult<bool> {
 fn replay(path: &Path, fresh: bool, cx: &Context) -> CliResult {
     cx.refuse_require_secure()?;
     let mut records = read(path)?;
-    if !unmask(&mut records, cx)? {
-        warn!("{}: its keys are sealed for another home, so zeros go in their place", shown(path));
+    if !unmask(&mut records, cx)? && fresh {
+        warn!("{}: its keys are sealed for another home, so the new card gets keys of zeros", shown(path));
+        records = records.into_iter().map(Record::with_zero_keys).collect();
     }
     let fixture = (fresh && records.iter().any(Record::is_deciphered)).then(Fixture::new).transpose()?;
     let card = fresh

@@ -11,6 +11,17 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// A trace that was to be replayed hides a key or a PIN of one of its commands.
+    #[error(
+        "nothing was sent: record {record}, {command}, has a key or a PIN that is sealed for the home that recorded it. \
+         Zeros in its place could spend a card's tries, or install rights that open nothing; replay it in that home"
+    )]
+    MaskedCommand {
+        /// The record's place in the trace, from 1.
+        record: usize,
+        /// The command's name.
+        command: String,
+    },
     /// The address that a simulator dials cannot be bound.
     #[error("cannot listen for the simulator on {address}: {source}")]
     Simulator {

@@ -66,7 +66,11 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             say!(
                 "card {}: {}; {} APDUs and {} writes since the last tear or clear",
                 cx.card_name(),
-                if status.inserted { "inserted" } else { "ejected" },
+                match (status.inserted, status.has_no_slot) {
+                    (true, true) => "inserted, but in no reader's slot",
+                    (true, false) => "inserted",
+                    (false, _) => "ejected",
+                },
                 status.apdus,
                 status.writes
             );
@@ -86,7 +90,15 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
         }
         Command::Control(controls) => {
             let (request, done) = controls.into_control();
+            let is_insertion = matches!(request, Control::Insert);
             control(cx, request)?;
+            if is_insertion && status(control(cx, Control::Status)?)?.has_no_slot {
+                say!(
+                    "The card answers by its name, and no reader has it; add --slot 0 to put it into that slot"
+                );
+                output::answer(|| json!({ "done": true, "has_no_slot": true }));
+                return Ok(());
+            }
             say!("{done}");
         }
         Command::Export { output } => {

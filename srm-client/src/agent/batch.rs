@@ -10,8 +10,9 @@ use srm_formats::Rights;
 
 use super::install::{install_on_device, prepare};
 use super::legacy_ids::{former_id, is_new_to_device};
+use super::recovery::warn_unconcluded;
 use super::{Agent, Installed, Place, Relatives};
-use crate::device::{JournalEntry, StoredRights};
+use crate::device::{JournalEntry, StoredRights, Tables};
 use crate::error::{Error, Result};
 
 /// A cut leaves at most so many installs to be settled.
@@ -141,10 +142,14 @@ impl Agent {
             is_cut_off = happened.is_err();
             outcomes.extend(happened.ok().map(|happened| (entry, happened)));
         }
-        if !outcomes.is_empty() {
-            self.device.write(|tables| {
-                outcomes.iter().try_for_each(|(entry, happened)| tables.conclude(entry, *happened))
-            })?;
+        let conclude = |tables: Tables| {
+            outcomes.iter().try_for_each(|(entry, happened)| tables.conclude(entry, *happened))
+        };
+        if !outcomes.is_empty()
+            && let Err(error) = self.device.write(conclude)
+        {
+            warn_unconcluded(&error);
+            return Ok(results);
         }
         if !is_cut_off {
             lease.retire();

@@ -151,6 +151,12 @@ impl Session {
     pub(super) fn finish_step<T>(&mut self, task: OpenEntry, result: Result<T>) -> Result<()> {
         let id = task.entry.ro_id.clone();
         match result {
+            Ok(_) if matches!(task.entry.step, Step::Install { .. }) => {
+                if let Err(error) = self.conclude(task, true) {
+                    warn_unconcluded(&error);
+                }
+                Ok(())
+            }
             Ok(_) => self.conclude(task, true),
             Err(error) if self.settle(task).unwrap_or(false) => {
                 tracing::debug!("the step happened in spite of: {error}");
@@ -159,4 +165,11 @@ impl Session {
             Err(error) => Err(error.about(&id)),
         }
     }
+}
+
+/// Rights that have reached the card are installed, whatever becomes of the device's last write. Its journal has them.
+pub(super) fn warn_unconcluded(error: &Error) {
+    tracing::warn!(
+        "the device could not note how an install ended, and will at its next connection: {error}"
+    );
 }

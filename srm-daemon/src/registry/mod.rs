@@ -157,6 +157,13 @@ impl Registry {
             Control::Overhear { from, wait, lease } => {
                 Ok(Report::Heard(self.window.listen(from, wait.min(LONGEST_WAIT), lease)))
             }
+            Control::Status => {
+                let mut status = self.card(name)?.status()?;
+                let holds_it =
+                    |reader: &ReaderSlot| reader.card.as_ref().is_some_and(|(held, _)| held == name);
+                status.has_no_slot = !self.readers.lock().iter().any(holds_it);
+                Ok(Report::Status(Box::new(status)))
+            }
             Control::Fault(fault) if self.has_serial_line => {
                 self.card(name)?.add_fault(fault).map(|()| Report::Done)
             }

@@ -122,6 +122,9 @@ pub struct Status {
     pub attached: Option<String>,
     /// Whether the card is in its reader.
     pub inserted: bool,
+    /// Whether a daemon has it in none of its reader slots, so that it is reached only by its name.
+    #[serde(default)]
+    pub has_no_slot: bool,
     /// APDUs and writes since a cut was armed or the lab was cleared.
     pub apdus: u64,
     /// Store writes, counted from the same moment as the APDUs.
@@ -216,6 +219,7 @@ impl Slot {
             info: self.chip().map_or(Ok(unknown), |chip| chip.info())?,
             attached: self.place().map(String::from),
             inserted: self.0.power.is_inserted(),
+            has_no_slot: false,
             apdus: counts.apdus.load(SeqCst),
             writes: counts.writes.load(SeqCst),
             torn: counts.torn.load(SeqCst),

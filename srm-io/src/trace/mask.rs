@@ -36,6 +36,15 @@ pub(super) fn mask(record: &mut Record) {
     zero(responses.collect(), |data| in_response(header[1], data, is_foreign));
 }
 
+pub(super) fn has_secret_command(record: &Record) -> bool {
+    // A command that does not parse is masked whole.
+    let Some((command, _)) = record.message() else { return true };
+    match in_command(command.header, &command.data, record.foreign && record.clear.is_none()) {
+        Secrets::Fields(fields) => !fields.is_empty(),
+        Secrets::All => record.exchanges.iter().any(|exchange| exchange.command.len() > 5),
+    }
+}
+
 fn command_data(apdu: &mut [u8]) -> &mut [u8] {
     let (start, length) = match Apdu::parse(apdu) {
         Some(parsed) => (if parsed.extended { 7 } else { 5 }, parsed.data.len()),

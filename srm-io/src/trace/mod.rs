@@ -18,6 +18,10 @@ pub use window::{Heard, Window};
 const VERSION: u32 = 1;
 /// Room for the longest message in short APDUs, clear and sealed.
 const MAX_LINE: u64 = 64 << 20;
+/// More than the longest record has. One that is unknown costs far more memory than its text.
+const MOST_VALUES: usize = 200_000;
+/// No string can have this in it, as its quotes would be escaped.
+const RECORD_START: &[u8] = b"{\"session\":";
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -163,6 +167,17 @@ impl Record {
         !self.sealed.is_empty()
     }
 
+    /// Whether its command has zeros in place of a key or a PIN, so that it must not be sent as it is.
+    pub fn is_command_masked(&self) -> bool {
+        self.is_masked() && mask::has_secret_command(self)
+    }
+
+    /// The record with its zeros taken for its keys, for a card that is thrown away afterwards.
+    #[must_use]
+    pub fn with_zero_keys(self) -> Self {
+        if self.foreign { self } else { Self { sealed: Vec::new(), ..self } }
+    }
+
     /// The record with its keys. `None` if it was sealed under another key.
     pub fn unmasked(&self, key: &[u8; 16]) -> Option<Self> {
         if self.is_masked() {
@@ -195,7 +210,7 @@ pub struct TraceError {
     cause: String,
 }
 
-/// Reads a whole trace. A last line that a crash cut short is left out, with a warning.
+/// Reads a whole trace. A record that a crash or a full disk has cut short is left out, with a warning.
 ///
 /// # Errors
 /// Names the line at fault.
@@ -214,17 +229,45 @@ pub fn read(mut input: impl BufRead) -> Result<Vec<Record>, TraceError> {
             check_header(&text).map_err(fault)?;
         } else if length == 0 {
             break;
-        } else if !text.trim_ascii().is_empty() {
-            match serde_json::from_slice(&text) {
-                Ok(record) => records.push(record),
-                Err(error) if error.is_eof() && (length as u64) < limit && !text.ends_with(b"\n") => {
-                    tracing::warn!("line {line} of the trace is cut short and was left out")
+        } else if length as u64 == limit {
+            return Err(fault(format!("it is longer than the limit of {} MiB", MAX_LINE >> 20)));
+        } else {
+            for piece in pieces(&text) {
+                match parse_record(piece).map_err(fault)? {
+                    Some(record) => records.push(record),
+                    None => {
+                        tracing::warn!("a record in line {line} of the trace is cut short and was left out")
+                    }
                 }
-                Err(error) => return Err(fault(format!("not a trace record: {error}"))),
             }
         }
     }
     Ok(records)
+}
+
+/// The records of a line. The next is written right behind one that was cut short, and a crash may leave zeros.
+fn pieces(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = line;
+    let between_starts = std::iter::from_fn(move || {
+        let next = rest.get(1..)?.windows(RECORD_START.len()).position(|window| window == RECORD_START);
+        let (piece, behind) = rest.split_at(next.map_or(rest.len(), |next| next + 1));
+        rest = behind;
+        Some(piece)
+    });
+    let pieces = between_starts.flat_map(|piece| piece.split(|byte| *byte == 0));
+    pieces.map(<[u8]>::trim_ascii).filter(|piece| !piece.is_empty())
+}
+
+/// `None` if it is cut short.
+fn parse_record(text: &[u8]) -> Result<Option<Record>, String> {
+    if text.iter().filter(|byte| b"{[,".contains(byte)).count() > MOST_VALUES {
+        return Err(format!("not a trace record: it has more than {MOST_VALUES} values"));
+    }
+    match serde_json::from_slice(text) {
+        Ok(record) => Ok(Some(record)),
+        Err(error) if error.is_eof() => Ok(None),
+        Err(error) => Err(format!("not a trace record: {error}")),
+    }
 }
 
 fn check_header(line: &[u8]) -> Result<(), String> {

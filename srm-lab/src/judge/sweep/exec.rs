@@ -149,7 +149,8 @@ impl SweptCard<'_> {
 
         let tear = |Point { side, cut }| Control::Tear { cut, stay_out: side != Side::Bounce };
         self.control(point.map_or(Control::Clear, tear))?;
-        let mut swept = self.watched(&self.exec.command, Task::Unknown, point)?;
+        let mut missed = 0;
+        let mut swept = self.watched(&self.exec.command, Task::Unknown, point, &mut missed)?;
         let Answer::Status(status) = self.control(Control::Status)? else {
             return Err(Error::UnexpectedReport);
         };
@@ -159,9 +160,16 @@ impl SweptCard<'_> {
         }
         self.control(Control::Clear)?;
         self.control(Control::Insert)?;
-        let recovery =
-            self.exec.recover.as_ref().map(|line| self.watched(line, Task::UnknownRecovery, point));
-        let steps = [swept].into_iter().chain(recovery.transpose()?).collect();
+        let recovery = self
+            .exec
+            .recover
+            .as_ref()
+            .map(|line| self.watched(line, Task::UnknownRecovery, point, &mut missed));
+        let mut steps: Vec<_> = [swept].into_iter().chain(recovery.transpose()?).collect();
+        if missed > 0 {
+            // What is left could look like a fault that the rest would explain.
+            steps.iter_mut().for_each(|step| step.records.clear());
+        }
 
         let evidence = Evidence { steps, uncut, ..Evidence::default() };
         let card = evidence.steps.last().and_then(|step| step.after.clone());
@@ -171,6 +179,7 @@ impl SweptCard<'_> {
             after_cut: describe(evidence.steps[0].after.as_deref()),
             after_recovery: describe(card.as_deref()),
             completed: true,
+            missed_exchanges: missed,
             findings: judge(&evidence),
             ..Run::default()
         };
@@ -212,15 +221,18 @@ impl SweptCard<'_> {
         Ok(failure("check", &self.shell(check, Task::Unknown, point, &told)?))
     }
 
-    /// Runs a command, and notes its exchanges and what it does to the card.
-    fn watched(&self, line: &str, task: Task, point: Option<Point>) -> Result<Step> {
+    /// Runs a command, and notes its exchanges and what it does to the card. `missed` counts those that the daemon could
+    /// not keep.
+    fn watched(&self, line: &str, task: Task, point: Option<Point>, missed: &mut u64) -> Result<Step> {
         let listen = |from, lease| {
             self.can_overhear.then(|| self.home.overhear(from, Duration::ZERO, lease)).transpose()
         };
         let before = self.entries()?;
         let start = listen(None, self.exec.timeout)?.map(|heard| heard.next);
         let mut step = self.shell(line, task, point, &[])?;
-        step.records = listen(start, Duration::ZERO)?.unwrap_or_default().records;
+        let heard = listen(start, Duration::ZERO)?.unwrap_or_default();
+        *missed += heard.missed;
+        step.records = heard.records;
         step.records.retain(|record| record.card == self.card);
         step.before = before;
         step.after = self.entries()?;

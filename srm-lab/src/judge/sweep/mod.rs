@@ -42,6 +42,8 @@ pub struct Run {
     pub failure: Option<String>,
     /// What the referee says of another program's run.
     pub findings: Vec<Finding>,
+    /// How many of its exchanges the daemon could not keep. If there are any, only the card's state was judged.
+    pub missed_exchanges: u64,
     /// What that program wrote in each phase.
     #[serde(skip)]
     pub outputs: Vec<String>,

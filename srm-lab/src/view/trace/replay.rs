@@ -12,7 +12,7 @@ use srm_core::pki::{Identity, Trust};
 use srm_core::{Printable, Random, StatusWord, Time};
 
 use super::{Decoded, Decoder, Record};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Fields that name the card or the device, and so differ in any replay elsewhere.
 const NAMES: [&str; 4] = ["card id", "device", "locked by", "moving to"];
@@ -37,13 +37,18 @@ pub struct Difference {
 /// Random data, keys and the ids of card and device are not compared.
 ///
 /// # Errors
-/// If a transport cannot be opened, or there are no credentials.
+/// If a transport cannot be opened, or there are no credentials. Also, before anything is sent, if a command has zeros
+/// in place of a key or a PIN.
 pub fn replay(
     records: &[Record],
     at: Time,
     mut connect: impl FnMut() -> Result<Box<dyn Transport>>,
     mut credentials: impl FnMut() -> Result<(Identity, Trust)>,
 ) -> Result<Vec<Difference>> {
+    if let Some(index) = records.iter().position(Record::is_command_masked) {
+        let command = Decoder::default().record(&records[index]).command;
+        return Err(Error::MaskedCommand { record: index + 1, command });
+    }
     let mut sessions = HashMap::new();
     let mut differences = Vec::new();
     let last_records: HashMap<_, _> =
