@@ -58,6 +58,8 @@ pub struct DaemonConfig {
     pub recorder: Option<Recorder>,
     /// One more APDU socket, for other users.
     pub shared: Option<SharedSocket>,
+    /// Looks up one more user of that socket, who does not exist yet. It is asked when a stranger connects.
+    pub expected_user: Option<fn() -> Option<u32>>,
     /// Gives every client the card in the first slot, whatever name or slot it asks for.
     pub has_one_card: bool,
     /// Offers the first slot as a serial CCID reader: on this terminal device, or on a new pty that it will link to.
@@ -130,26 +132,34 @@ impl Daemon {
             daemon.registry.put(slot, name)?;
         }
         if let Some(path) = config.control {
-            daemon.listen(&Address::Unix(path), &[], 16, control::ControlSocket)?;
+            daemon.listen(&Address::Unix(path), 16, control::ControlSocket)?;
         }
         // Each socket has its own share, so that a flood on one drops nobody on another.
-        let own = config.listen.into_iter().map(|address| (address, Vec::new()));
-        let shared = config.shared.map(|shared| (Address::Unix(shared.path), shared.users));
-        let sockets: Vec<_> = own.chain(shared).collect();
-        for (address, guests) in &sockets {
-            let bound = daemon.listen(address, guests, connections / sockets.len(), socket::ApduSocket)?;
+        let share = connections / (config.listen.len() + usize::from(config.shared.is_some())).max(1);
+        for address in &config.listen {
+            let bound = daemon.listen(address, share, socket::ApduSocket)?;
             daemon.addresses.push(bound);
+        }
+        if let Some(SharedSocket { path, users }) = config.shared {
+            let address = Address::Unix(path);
+            let mut listener = Listener::bind(&address, &users).map_err(unbound(&address))?;
+            config
+                .expected_user
+                .map_or(Ok(()), |user| listener.expect_user(user))
+                .map_err(unbound(&address))?;
+            daemon.serve(listener, &address, share, socket::ApduSocket)?;
+            daemon.addresses.push(address);
         }
         if let Some(vpcd) = &config.vpcd {
             (0..config.slots.len()).try_for_each(|slot| daemon.connect_vpcd(vpcd, slot))?;
         }
         if let Some(address) = &config.usbredir {
             let port = UsbPort { id: config.usb_id, link: UsbRedir::new };
-            daemon.usbredir_address = Some(daemon.listen(address, &[], USB_HOSTS, port)?);
+            daemon.usbredir_address = Some(daemon.listen(address, USB_HOSTS, port)?);
         }
         if let Some(address) = &config.usbip {
             let port = UsbPort { id: config.usb_id, link: UsbIp::new };
-            daemon.usbip_address = Some(daemon.listen(address, &[], USB_HOSTS, port)?);
+            daemon.usbip_address = Some(daemon.listen(address, USB_HOSTS, port)?);
         }
         if let Some(path) = &config.serial {
             daemon.open_serial(path)?;
@@ -194,13 +204,22 @@ impl Daemon {
     fn listen(
         &mut self,
         address: &Address,
-        guests: &[u32],
         limit: usize,
         front_end: impl FrontEnd,
     ) -> Result<Address, Error> {
-        let failed = |source| Error::Io { action: format!("cannot listen on {address}"), source };
-        let listener = Listener::bind(address, guests).map_err(failed)?;
-        let bound = listener.address().map_err(failed)?;
+        let listener = Listener::bind(address, &[]).map_err(unbound(address))?;
+        self.serve(listener, address, limit, front_end)
+    }
+
+    fn serve(
+        &mut self,
+        listener: Listener,
+        address: &Address,
+        limit: usize,
+        front_end: impl FrontEnd,
+    ) -> Result<Address, Error> {
+        let failed = unbound(address);
+        let bound = listener.address().map_err(&failed)?;
         let local = listener.is_local();
         let access = Access::new(self.registry.clone(), local);
         access.check_slot(0)?;
@@ -235,7 +254,7 @@ impl Daemon {
         });
         let mut address = address.ok_or_else(|| Error::VpcdAddress(first.clone()))?;
         if let Vpcd::Listen(_) = vpcd {
-            address = self.listen(&address, &[], 2, vpcd::VpcdListener(slot))?;
+            address = self.listen(&address, 2, vpcd::VpcdListener(slot))?;
         } else {
             let dialler =
                 vpcd::Dialler::spawn(address.clone(), Access::new(self.registry.clone(), false), slot);
@@ -246,6 +265,10 @@ impl Daemon {
         self.vpcd_addresses.push(address);
         Ok(())
     }
+}
+
+fn unbound(address: &Address) -> impl Fn(std::io::Error) -> Error {
+    move |source| Error::Io { action: format!("cannot listen on {address}"), source }
 }
 
 impl Drop for Daemon {

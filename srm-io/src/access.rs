@@ -33,7 +33,13 @@ pub(crate) fn admit(socket: &Path, users: &[u32]) -> io::Result<()> {
         list.extend(id.to_le_bytes());
     }
     rustix::fs::setxattr(socket, LIST, &list, rustix::fs::XattrFlags::empty())
-        .or_else(|_| fs::set_permissions(socket, Permissions::from_mode(0o666)))
+        .or_else(|_| let_anyone_connect(socket))
+}
+
+pub(crate) fn let_anyone_connect(socket: &Path) -> io::Result<()> {
+    // It fails if there is no list.
+    let _ = rustix::fs::removexattr(socket, LIST);
+    fs::set_permissions(socket, Permissions::from_mode(0o666))
 }
 
 #[cfg(target_os = "linux")]

@@ -121,9 +121,27 @@ impl Read for Stream {
 /// A listening socket that does not block. A Unix socket's file goes with it.
 #[derive(Debug)]
 pub enum Listener {
-    /// With the users that may connect besides its owner.
-    Unix(UnixListener, PathBuf, Vec<u32>),
+    Unix(UnixListener, PathBuf, Guests),
     Tcp(TcpListener),
+}
+
+/// The users that may connect to a Unix socket besides its owner.
+#[derive(Debug)]
+pub struct Guests {
+    users: Vec<u32>,
+    /// Looks up one that did not exist when the socket was made.
+    expected: Option<fn() -> Option<u32>>,
+}
+
+impl Guests {
+    /// With none, the socket's mode keeps everyone else out.
+    fn admit(&self, stream: &UnixStream) -> bool {
+        let is_one_of = |users: &[u32]| crate::access::is_admitted(stream, users);
+        match self.expected {
+            None => self.users.is_empty() || is_one_of(&self.users),
+            Some(look_up) => is_one_of(&self.users) || is_one_of(look_up().as_slice()),
+        }
+    }
 }
 
 impl Listener {
@@ -138,7 +156,7 @@ impl Listener {
                     crate::access::admit(path, guests)?;
                 }
                 listener.set_nonblocking(true)?;
-                Ok(Self::Unix(listener, path.clone(), guests.into()))
+                Ok(Self::Unix(listener, path.clone(), Guests { users: guests.into(), expected: None }))
             }
             Address::Tcp(address) => {
                 let listener = TcpListener::bind(address)?;
@@ -146,6 +164,14 @@ impl Listener {
                 Ok(Self::Tcp(listener))
             }
         }
+    }
+
+    /// Also admits a user who is yet to be made. No permission can name that one, so anyone may connect, and is turned
+    /// away by the peer's credentials.
+    pub fn expect_user(&mut self, look_up: fn() -> Option<u32>) -> io::Result<()> {
+        let Self::Unix(_, path, guests) = self else { return Ok(()) };
+        guests.expected = Some(look_up);
+        crate::access::let_anyone_connect(path)
     }
 
     /// With the port that the system chose, if it was left to choose.
@@ -169,7 +195,7 @@ impl Listener {
         let stream = match self {
             Self::Unix(listener, _, guests) => {
                 let (stream, _) = listener.accept()?;
-                if !guests.is_empty() && !crate::access::is_admitted(&stream, guests) {
+                if !guests.admit(&stream) {
                     return Err(ErrorKind::WouldBlock.into());
                 }
                 Stream::Unix(stream.into())

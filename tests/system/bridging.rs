@@ -12,7 +12,7 @@ fn vicc(sandbox: &Sandbox) -> Process {
 }
 
 /// Another program that keeps the card to itself until it is dropped.
-fn holder(sandbox: &Sandbox, mode: &str) -> Process {
+pub(crate) fn holder(sandbox: &Sandbox, mode: &str) -> Process {
     let body = format!(
         "from smartcard.scard import *\nimport signal\n_, context = SCardEstablishContext(0)\n\
          result, card, _ = SCardConnect(context, '{OWN}', SCARD_SHARE_{mode}, 3)\n\

@@ -34,7 +34,7 @@ fn restricted(sandbox: &Sandbox, restriction: &str, flags: &str) -> Process {
 }
 
 #[track_caller]
-fn problems(sandbox: &Sandbox, flags: &str) -> Vec<String> {
+pub(crate) fn problems(sandbox: &Sandbox, flags: &str) -> Vec<String> {
     let found = sandbox.run(&format!("vsrm reader doctor --json {flags}")).json();
     found["problems"]
         .as_array()
@@ -153,5 +153,64 @@ for _ in range(25):
         failure, card, protocol = SCardConnect(context, reader, SCARD_SHARE_SHARED, 3)
     print(events() - before, end='')";
         assert_eq!(pyscard(&sandbox, OWN, rounds), "2".repeat(25));
+    });
+}
+
+/// pcscd itself says which files are wrong.
+#[test]
+fn the_doctor_finds_a_fault_in_just_those_files_that_make_pcscd_exit() {
+    in_namespaces(|| {
+        let sandbox = shared();
+        let _daemon = sandbox.serve("");
+        sandbox.ok("mkdir conf; vsrm reader conf --library /run/shared/libsrm_ifd.so | sed 's/$/ # ours/' > conf/vsrm");
+        let others = [
+            "# only a comment\r\n",
+            "FRIENDLYNAME \"a # b\" CHANNELID 1\nLIBPATH /dev/null#none\n",
+            "FRIENDLYNAME 'a b'\n",
+            "FRIENDLYNAME a\nLIBPATH\n",
+            "FRIENDLYNAME a b\nCHANNELID 1\n",
+            "FRIENDLYNAME a\r\n",
+            "\u{FEFF}FRIENDLYNAME a\n",
+            "friendlyname a\n",
+            "FRIENDLYNAME a\nFRIENDLYNAME b\n",
+            "FRIENDLYNAME a\nDEVICENAME /dev/gone\n",
+            "FRIENDLYNAME a\nDEVICENAME /dev/null:1\nLIBPATH /usr/lib/gone.so\n",
+            "LIBPATH \"/dev/null\"\n",
+            "LIBPATH /usr/lib/g++.so\n",
+        ];
+        let mut refused = 0;
+        for text in others {
+            sandbox.write("conf/other", text);
+            let probe = "timeout 60 sh -c 'rm -f /run/pcscd/*; pcscd -f -i -c $PWD/conf > log & until grep -q \"daemon ready\" log || ! kill -0 $!; do :; done; kill -9 $!; true'";
+            sandbox.ok(&format!(": > log; {probe}"));
+            let is_refused = !String::from_utf8_lossy(&sandbox.read("log")).contains("daemon ready");
+            let found = problems(&sandbox, "--config conf");
+            assert_eq!(found.contains(&"bad-entry".into()), is_refused, "{text:?}");
+            assert!(!found.contains(&"no-driver".into()), "{found:?}");
+            refused += usize::from(is_refused);
+        }
+        assert_eq!(refused, 9);
+    });
+}
+
+#[test]
+fn a_bridge_that_gives_up_on_a_busy_reader_keeps_one_call_waiting_and_no_more() {
+    in_namespaces(|| {
+        let sandbox = Sandbox::new();
+        let _daemon = sandbox.serve("");
+        let service = pcscd(&sandbox, 1, "");
+        wait(&sandbox, OWN, "");
+        let _bridge = sandbox.start("vsrm bridge --wait 0 --reader vsrm --listen b.sock", "ready on");
+        let holder = crate::bridging::holder(&sandbox, "SHARED");
+        let challenge = "echo 0084000001 | vsrm script --connect b.sock";
+        let threads_after_a_try = |_| {
+            sandbox.exits(1, challenge).says("busy");
+            std::fs::read_dir(format!("/proc/{}/task", service.id())).unwrap().count()
+        };
+        let threads: Vec<_> = (0..4).map(threads_after_a_try).collect();
+        assert!(threads[3] <= threads[0] + 1, "{threads:?}");
+        assert_eq!(problems(&sandbox, ""), ["busy"]);
+        drop(holder);
+        sandbox.ok(challenge);
     });
 }

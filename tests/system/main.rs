@@ -17,6 +17,8 @@ mod daemon;
 #[cfg(feature = "pcsc")]
 mod guest;
 mod hardening;
+mod inputs;
+mod interruptions;
 mod known_state;
 mod lab;
 mod legacy_ids;
@@ -24,6 +26,8 @@ mod manual;
 mod pages;
 #[cfg(feature = "pcsc")]
 mod pcsc;
+#[cfg(feature = "pcsc")]
+mod pcscd_2;
 mod pki;
 mod power_loss;
 mod promises;

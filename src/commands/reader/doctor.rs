@@ -1,16 +1,21 @@
 //! `vsrm reader doctor`: follows the way from a PC/SC program to the daemon, and reports each break in it.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde_json::json;
 use srm_client::transport::{Socket, Watch};
+use srm_core::Printable;
 use srm_daemon::Address;
 use srm_io::access::{READ, WRITE};
 use srm_lab::Home;
 
-use super::pcscd::{self, AccessProblem, Entry, Process};
+use super::config::{Config, ConfigFault, Entry};
+use super::pcscd::{self, AccessProblem, Process};
+#[cfg(feature = "pcsc")]
+use super::program::{self, Setback};
 use crate::context::Context;
 use crate::error::{CliError, CliResult, Exit, shown};
 use crate::output;
@@ -44,17 +49,18 @@ pub(super) fn run(args: &Args, cx: &Context) -> CliResult {
     let mut doctor = Doctor { home: cx.home()?, pcscd: None, problems: Vec::new() };
     doctor.find_pcscd();
     let running_with = doctor.pcscd.as_ref().and_then(|process| process.config.clone());
-    let config = args.config.clone().or(running_with).unwrap_or(pcscd::CONFIG.into());
-    let (ours, others): (Vec<_>, Vec<_>) = pcscd::entries(&config)
-        .into_iter()
-        .partition(|entry| ["unix:", "tcp:"].iter().any(|kind| entry.device.starts_with(kind)));
+    let path = args.config.clone().or(running_with).unwrap_or(pcscd::CONFIG.into());
+    let config = Config::read(&path);
+    let is_ours = |entry: &&Entry| ["unix:", "tcp:"].iter().any(|kind| entry.device.starts_with(kind));
+    let ours: Vec<_> = config.entries.iter().filter(is_ours).collect();
+    doctor.check_files(&config, &ours);
     for entry in &ours {
         doctor.check_driver(entry);
         doctor.check_daemon(entry);
         doctor.check_reader(entry);
     }
-    if ours.is_empty() {
-        doctor.check_vpcd(&others, &config);
+    if ours.is_empty() && config.unread.is_empty() {
+        doctor.check_vpcd(&config.entries, &path);
     }
     let Doctor { problems, .. } = doctor;
     output::answer(|| json!({ "problems": problems }));
@@ -85,22 +91,90 @@ impl Doctor {
                 );
             }
         };
-        // Under socket activation, this call also waits for pcscd to start.
         #[cfg(feature = "pcsc")]
-        if srm_client::transport::Pcsc::is_forbidden() {
-            let remedy = "add a rule under /etc/polkit-1/rules.d that gives this user org.debian.pcsc-lite.access_pcsc \
-                          and org.debian.pcsc-lite.access_card, or start pcscd with --disable-polkit";
-            self.report(
-                "polkit",
-                "pcscd turns this user away: polkit admits only local, active sessions".into(),
-                remedy,
-            );
-        }
+        let reached = program::reach_pcscd();
         self.pcscd = Process::behind(listener);
         say!(
             "ok: pcscd runs{}",
             self.pcscd.as_ref().map(|process| format!(" as user {}", process.user)).unwrap_or_default()
         );
+        #[cfg(feature = "pcsc")]
+        if let Err(setback) = reached {
+            self.report_setback(setback, "pcscd", "access_pcsc");
+        }
+    }
+
+    /// `action` is the one that polkit is asked for at that step.
+    #[cfg(feature = "pcsc")]
+    fn report_setback(&mut self, setback: Setback, goal: &str, action: &str) {
+        let (problem, cause, remedy) = match setback {
+            Setback::TurnedAway | Setback::Other(_)
+                if self.pcscd.as_ref().is_some_and(|pcscd| pcscd.is_full) =>
+            {
+                (
+                    "pcscd-full",
+                    "it serves as many programs as it can".into(),
+                    "end the program that holds many contexts, or raise pcscd's --max-thread",
+                )
+            }
+            Setback::TurnedAway => (
+                "polkit",
+                format!(
+                    "polkit denies this user org.debian.pcsc-lite.{action}; it admits only local, active sessions"
+                ),
+                "add a rule under /etc/polkit-1/rules.d that gives this user org.debian.pcsc-lite.access_pcsc and \
+                 org.debian.pcsc-lite.access_card, or start pcscd with --disable-polkit",
+            ),
+            Setback::OtherVersion => (
+                "other-version",
+                "pcscd and this program's libpcsclite are of versions that do not speak with each other"
+                    .into(),
+                "use the libpcsclite of pcscd's own version; in a container, run a pcscd inside it",
+            ),
+            Setback::Busy => {
+                ("busy", "another program keeps it to itself".into(), "end that program, or wait for it")
+            }
+            Setback::NoCard => {
+                ("restart", "it shows none, and pcscd reads its entries only when it starts".into(), RESTART)
+            }
+            Setback::Other(error) => {
+                ("pcsc-error", error.to_string(), "read pcscd's log: journalctl -u pcscd")
+            }
+        };
+        self.report(problem, format!("a PC/SC program cannot reach {goal}: {cause}"), remedy);
+    }
+
+    /// All of them, as a fault in another driver's entry keeps pcscd from starting too.
+    fn check_files(&mut self, config: &Config, ours: &[&Entry]) {
+        for file in &config.files {
+            let is_unread = config.unread.contains(file);
+            let is_closed_to_pcscd =
+                self.pcscd.as_ref().map_or(is_unread, |pcscd| pcscd.obstacle(file, READ).is_some());
+            if is_closed_to_pcscd {
+                let mode = file.metadata().map_or(0, |metadata| metadata.permissions().mode() & 0o777);
+                let message = format!(
+                    "{} has the mode {mode:o}; a pcscd that cannot read it passes over it",
+                    shown(file)
+                );
+                self.report(
+                    "unreadable-entry",
+                    message,
+                    format!("sudo chmod a+rX {}; {RESTART}", shown(file)),
+                );
+            } else if is_unread {
+                say!("not checked: {}, which this user cannot read", shown(file));
+            }
+        }
+        for ConfigFault { file, line, cause, missing_library } in &config.faults {
+            // Our own driver gets a remedy of its own.
+            if !ours
+                .iter()
+                .any(|entry| entry.file == *file && Some(&entry.library) == missing_library.as_ref())
+            {
+                let message = format!("{}:{line}: {cause}, so pcscd exits when it starts", shown(file));
+                self.report("bad-entry", message, format!("correct or remove {}; {RESTART}", shown(file)));
+            }
+        }
     }
 
     fn check_driver(&mut self, entry: &Entry) {
@@ -215,31 +289,28 @@ impl Doctor {
         self.report("permissions", message, remedy);
     }
 
-    /// Whatever else is right, pcscd may have started before the entry was written.
+    /// Whatever else is right, pcscd may have started before the entry was written, or keep this user from the card.
     fn check_reader(&mut self, entry: &Entry) {
         if !self.problems.is_empty() {
             return;
         }
-        match has_card(&entry.name) {
-            Some(true) => say!("ok: PC/SC programs see a card in the reader \"{}\"", entry.name),
-            Some(false) => {
-                let message = format!(
-                    "pcscd shows no card in a reader \"{}\"; it reads {} only when it starts",
-                    entry.name,
-                    shown(&entry.file)
-                );
-                self.report("restart", message, RESTART);
-            }
-            None => {
-                say!("not checked: what PC/SC programs see, and polkit, as this vsrm was built without PC/SC")
-            }
+        let goal = format!("a card in the reader \"{}\"", Printable(&entry.name));
+        #[cfg(feature = "pcsc")]
+        match program::reach_card(&entry.name) {
+            Ok(()) => say!("ok: PC/SC programs reach {goal}"),
+            Err(setback) => self.report_setback(setback, &goal, "access_card"),
         }
+        #[cfg(not(feature = "pcsc"))]
+        say!("not checked: whether PC/SC programs reach {goal}, as this vsrm was built without PC/SC");
     }
 
     fn check_vpcd(&mut self, entries: &[Entry], config: &Path) {
         let vpcd = entries.iter().find(|entry| entry.library.to_string_lossy().contains("vpcd"));
-        if let Some(entry) = vpcd.filter(|entry| has_card(&entry.name) == Some(true)) {
-            return say!("ok: PC/SC programs see a card in vpcd's reader \"{}\"", entry.name);
+        #[cfg(feature = "pcsc")]
+        if let Some(entry) =
+            vpcd.filter(|entry| !matches!(program::reach_card(&entry.name), Err(Setback::NoCard)))
+        {
+            return self.check_reader(entry);
         }
         let mut remedy = format!("vsrm reader conf … | sudo tee {}/vsrm; {RESTART}", pcscd::CONFIG);
         if vpcd.is_some() {
@@ -266,17 +337,4 @@ fn explain(obstacle: &AccessProblem, pcscd: &Process) -> String {
 fn is_bridge(process: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{process}/cmdline"))
         .is_ok_and(|line| line.split('\0').any(|word| word == "bridge"))
-}
-
-/// `None` if this build cannot ask.
-#[cfg(feature = "pcsc")]
-fn has_card(reader: &str) -> Option<bool> {
-    let waited =
-        |reader: srm_client::transport::Pcsc| reader.wait_for(true, std::time::Duration::from_secs(2));
-    Some(srm_client::transport::Pcsc::new(reader).and_then(waited).is_ok())
-}
-
-#[cfg(not(feature = "pcsc"))]
-fn has_card(_: &str) -> Option<bool> {
-    None
 }

@@ -1,8 +1,11 @@
 //! `vsrm reader`.
 
 mod conf;
+mod config;
 mod doctor;
 mod pcscd;
+#[cfg(feature = "pcsc")]
+mod program;
 #[cfg(feature = "pcsc")]
 mod wait;
 

@@ -1,4 +1,4 @@
-//! What can be found out about pcscd from outside: its process, what it may open, and its entries.
+//! What can be found out about pcscd from outside: its process, and what it may open.
 
 use std::fs;
 use std::os::unix::net::UnixStream;
@@ -8,6 +8,8 @@ use srm_io::access::{self, ENTER};
 
 pub(super) const CONFIG: &str = "/etc/reader.conf.d";
 const SOCKET: &str = "/run/pcscd/pcscd.comm";
+/// How many programs pcscd serves at once, unless it is told otherwise.
+const CONTEXTS: u32 = 200;
 const CAP_DAC_OVERRIDE: u64 = 1 << 1;
 /// What `ProtectHome` and `PrivateTmp` take from a unit.
 const HIDDEN: [&str; 5] = ["/home", "/root", "/run/user", "/tmp", "/var/tmp"];
@@ -34,6 +36,9 @@ pub(super) struct Process {
     overrides_permissions: bool,
     /// The file or folder given with `--config`.
     pub config: Option<PathBuf>,
+    /// Whether it has a thread for as many programs as it takes.
+    #[cfg_attr(not(feature = "pcsc"), expect(dead_code))]
+    pub is_full: bool,
 }
 
 /// What keeps pcscd from a file.
@@ -61,12 +66,16 @@ impl Process {
             return None;
         }
         let arguments = fs::read_to_string(folder.join("cmdline")).unwrap_or_default();
-        let mut words = arguments.split(['\0', '=']).skip_while(|word| !["-c", "--config"].contains(word));
+        let option =
+            |names: [&str; 2]| arguments.split(['\0', '=']).skip_while(|word| !names.contains(word)).nth(1);
+        let most_contexts =
+            option(["-t", "--max-thread"]).and_then(|most| most.parse().ok()).unwrap_or(CONTEXTS);
         Some(Self {
             user: *numbers("Uid:").last()?,
             groups: [numbers("Gid:"), numbers("Groups:")].concat(),
             overrides_permissions: u64::from_str_radix(field("CapEff:"), 16).ok()? & CAP_DAC_OVERRIDE != 0,
-            config: words.nth(1).map(PathBuf::from),
+            config: option(["-c", "--config"]).map(PathBuf::from),
+            is_full: numbers("Threads:").first().is_some_and(|threads| *threads > most_contexts),
             folder,
         })
     }
@@ -102,42 +111,4 @@ impl Process {
         let is_foreign = |mount: &Vec<String>| HIDDEN.contains(&mount[2].as_str()) && !ours.contains(mount);
         mounts_over(&self.folder).iter().any(is_foreign)
     }
-}
-
-/// One reader in pcscd's configuration.
-#[derive(Clone, Default)]
-pub(super) struct Entry {
-    pub file: PathBuf,
-    pub name: String,
-    pub device: String,
-    pub library: PathBuf,
-}
-
-/// The entries that pcscd reads: in the file, or in each regular file of the folder that is not hidden.
-pub(super) fn entries(config: &Path) -> Vec<Entry> {
-    let mut files = vec![config.to_owned()];
-    if let Ok(folder) = fs::read_dir(config) {
-        let is_read = |entry: &fs::DirEntry| {
-            entry.file_type().is_ok_and(|kind| kind.is_file())
-                && !entry.file_name().as_encoded_bytes().starts_with(b".")
-        };
-        files = folder.flatten().filter(is_read).map(|entry| entry.path()).collect();
-        files.sort();
-    }
-    let mut entries = Vec::<Entry>::new();
-    for file in files {
-        let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
-        for (key, value) in text.lines().filter_map(|line| line.trim().split_once(char::is_whitespace)) {
-            let value = value.trim().trim_matches('"');
-            match (key, entries.last_mut()) {
-                ("FRIENDLYNAME", _) => {
-                    entries.push(Entry { file: file.clone(), name: value.into(), ..Entry::default() })
-                }
-                ("DEVICENAME", Some(entry)) => entry.device = value.into(),
-                ("LIBPATH", Some(entry)) => entry.library = value.into(),
-                _ => {}
-            }
-        }
-    }
-    entries
 }

@@ -2,8 +2,10 @@
 
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use pcsc::{Card, Disposition, Transaction};
 use self_cell::{MutBorrow, self_cell};
 
@@ -79,20 +81,48 @@ impl Drop for CardConnection {
 /// PC/SC's calls have no time limit and cannot be cancelled, so `job` runs on a thread that is left behind when
 /// `may_wait` fails. What it gets too late is dropped.
 pub(super) fn run_while<T: Send + 'static>(
+    reader: &str,
     job: impl FnOnce() -> T + Send + 'static,
     mut may_wait: impl FnMut() -> Result<(), TransportError>,
 ) -> Result<T, TransportError> {
     let failed =
         |cause: &dyn std::fmt::Display| TransportError::Unreachable(format!("cannot call PC/SC: {cause}"));
     let (sender, result) = mpsc::channel();
-    std::thread::Builder::new().spawn(move || drop(sender.send(job()))).map_err(|error| failed(&error))?;
+    let thread = std::thread::Builder::new()
+        .spawn(move || drop(sender.send(job())))
+        .map_err(|error| failed(&error))?;
     loop {
         match result.recv_timeout(Deadline::POLL) {
             Ok(value) => return Ok(value),
-            Err(RecvTimeoutError::Timeout) => may_wait()?,
+            Err(RecvTimeoutError::Timeout) => {}
             Err(error) => return Err(failed(&error)),
         }
+        if let Err(error) = may_wait() {
+            LEFT_BEHIND.lock().push(LeftBehind {
+                reader: reader.into(),
+                process: std::process::id(),
+                thread,
+            });
+            return Err(error);
+        }
     }
+}
+
+/// A call that still blocks. It keeps a thread, and one of the 200 contexts that pcscd has for all its programs.
+struct LeftBehind {
+    reader: String,
+    /// A child of fork() has no such thread.
+    process: u32,
+    thread: JoinHandle<()>,
+}
+
+static LEFT_BEHIND: Mutex<Vec<LeftBehind>> = Mutex::new(Vec::new());
+
+fn is_call_left_at(reader: &str) -> bool {
+    let mut calls = LEFT_BEHIND.lock();
+    let process = std::process::id();
+    calls.retain(|call| call.process != process || !call.thread.is_finished());
+    calls.iter().any(|call| call.process == process && call.reader == reader)
 }
 
 /// One wait for a busy reader.
@@ -115,7 +145,21 @@ impl Waiting {
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, TransportError> {
         let asked = Instant::now();
-        run_while(job, || if asked.elapsed() < USUAL_TIME { self.deadline.check() } else { self.check() })
+        run_while(&self.reader.clone(), job, || self.check_since(asked))
+    }
+
+    /// A new call would only queue behind one that was given up, so it waits for that one's end first.
+    pub(super) fn for_earlier_calls(&mut self) -> Result<(), TransportError> {
+        let asked = Instant::now();
+        while is_call_left_at(&self.reader) {
+            self.check_since(asked)?;
+            std::thread::sleep(Deadline::POLL);
+        }
+        Ok(())
+    }
+
+    fn check_since(&mut self, asked: Instant) -> Result<(), TransportError> {
+        if asked.elapsed() < USUAL_TIME { self.deadline.check() } else { self.check() }
     }
 
     /// Says once that the reader is busy, and fails when the time is up.

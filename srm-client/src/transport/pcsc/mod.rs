@@ -140,7 +140,7 @@ impl Pcsc {
         let apdu = apdu.to_vec();
         let job = move || (contact.transmit(&apdu, &mut buffer), contact, buffer);
         let response;
-        (response, self.contact, self.buffer) = run_while(job, || deadline.check())?;
+        (response, self.contact, self.buffer) = run_while(&self.name(), job, || deadline.check())?;
         Ok(response)
     }
 
@@ -158,6 +158,7 @@ impl Pcsc {
         self.contact = CardConnection::default();
         let started = Instant::now();
         let mut waiting = self.waiting();
+        waiting.for_earlier_calls()?;
         let context = Context::establish(Scope::User).map_err(failure)?;
         let mut watched = [ReaderState::new(self.reader.clone(), State::UNAWARE)];
         loop {
