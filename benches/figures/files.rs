@@ -40,7 +40,7 @@ pub(crate) fn rel() {
         "REL to ESF, three files",
         "libxml2 only parsing them",
         in_turns(21, [&mut ours, &mut || run(folder, "./parse 0.xml 1.xml 2.xml").trim().parse().unwrap()]),
-        1.0,
+        0.9,
     );
 }
 

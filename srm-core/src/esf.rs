@@ -59,6 +59,11 @@ impl Esf {
     /// # Errors
     /// Names the field that would overflow.
     pub fn check_room_for_state(&self) -> std::result::Result<usize, TooLarge> {
+        let clauses = self.permissions.iter().flat_map(|permission| &permission.clauses);
+        let can_grow = |constraint: &Constraint| matches!(constraint, Constraint::Accumulated { .. });
+        if !clauses.flat_map(|clause| &clause.constraints).any(can_grow) {
+            return self.to_bytes().map(|bytes| bytes.len());
+        }
         let mut grown = self.clone();
         let clauses = grown.permissions.iter_mut().flat_map(|permission| &mut permission.clauses);
         for constraint in clauses.flat_map(|clause| &mut clause.constraints) {

@@ -228,8 +228,10 @@ fn unknown(bytes: &[u8]) -> Error {
 
 /// A download that failed is often saved as the server's page about that.
 fn is_page(text: &str) -> bool {
-    let start: String = text.trim_start().chars().take(14).collect();
-    ["<!doctype html", "<html"].iter().any(|sign| start.to_lowercase().starts_with(sign))
+    let text = text.trim_start();
+    let starts_with =
+        |sign: &&str| text.get(..sign.len()).is_some_and(|start| start.eq_ignore_ascii_case(sign));
+    ["<!doctype html", "<html"].iter().any(starts_with)
 }
 
 /// A block is mostly random bytes, half of which have their top bit set. Damaged documents seldom come near that.

@@ -219,9 +219,13 @@ impl Draft {
         if !bare.is_empty() {
             groups.push((bare, Vec::new()));
         }
+        let is_one_of_all = matches!(&groups[..], [(covered, _)] if covered.len() == self.assets.len());
         let esf = |(covered, permissions): (Vec<usize>, _)| {
             let mut esf = header.clone();
-            esf.assets = covered.iter().map(|index| self.assets[*index].clone()).collect();
+            esf.assets = match is_one_of_all {
+                true => std::mem::take(&mut self.assets),
+                false => covered.iter().map(|index| self.assets[*index].clone()).collect(),
+            };
             esf.permissions = permissions;
             esf
         };

@@ -89,6 +89,10 @@ pub(crate) fn to_base64(bytes: impl AsRef<[u8]>) -> String {
 
 /// Takes wrapped lines and missing padding. The error never quotes the text, which may be a key.
 pub(crate) fn from_base64(text: &str) -> std::result::Result<Vec<u8>, String> {
+    // Most values are on one line.
+    if let Ok(bytes) = STANDARD_PAD_INDIFFERENT.decode(text) {
+        return Ok(bytes);
+    }
     let packed: Vec<u8> = text.bytes().filter(|byte| !byte.is_ascii_whitespace()).collect();
     STANDARD_PAD_INDIFFERENT.decode(&packed).map_err(|error| match error {
         base64::DecodeError::InvalidByte(at, _) => {

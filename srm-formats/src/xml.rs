@@ -95,7 +95,8 @@ fn check_counts(text: &str) -> Result<()> {
             && piece.split('=').filter(|after| after.trim_start().starts_with(['"', '\''])).count()
                 > MAX_ATTRIBUTES
     };
-    if text.len() > 4 * MAX_ATTRIBUTES && text.split('<').any(crowded) {
+    // Counting is much quicker than splitting, and spares most documents that.
+    if memchr::memchr_iter(b'=', text.as_bytes()).count() > MAX_ATTRIBUTES && text.split('<').any(crowded) {
         return Err(Error::malformed(format_args!("an element has more than {MAX_ATTRIBUTES} attributes")));
     }
     Ok(())

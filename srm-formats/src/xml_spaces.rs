@@ -7,8 +7,11 @@ const VERBATIM: [(&str, &str); 3] = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?
 
 /// Lines keep their numbers: the line ends of a value are put behind its closing quote.
 pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
-    let text: Cow<str> =
-        if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { text.into() };
+    let text: Cow<str> = if memchr::memchr(b'\r', text.as_bytes()).is_some() {
+        text.replace("\r\n", "\n").replace('\r', "\n").into()
+    } else {
+        text.into()
+    };
     if !may_have_broken_value(text.as_bytes()) {
         return text;
     }
