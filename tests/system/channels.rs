@@ -47,6 +47,8 @@ fn the_card_suite_has_cases_for_channels_and_passes_on_one() {
             .ok(&format!("vsrm check card --card {name} --case 'channels-*' --case bad-apdus"))
             .says("5 passed");
     }
+    sandbox.ok("vsrm card create full --channels 2 --capacity 200K");
+    sandbox.ok("vsrm check card --card full --logical-channel --histories 2").says(" 0 failed");
     sandbox.ok("vsrm check card --card a --logical-channel --shard 1/3").says(" 0 failed");
     sandbox.exits(1, "vsrm check card --case 'channels-*'").says("4 skipped");
 }

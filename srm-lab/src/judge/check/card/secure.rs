@@ -1,7 +1,7 @@
 //! Cases about the handshake and the secure channel.
 
 use srm_client::link;
-use srm_core::apdu::{AID, Command, Response};
+use srm_core::apdu::{AID, Command, OPEN_CHANNEL, Response, close_channel};
 use srm_core::handshake::DeviceHello;
 use srm_core::message::{Filter, Instruction, Request};
 use srm_core::pki::{Identity, Trust};
@@ -192,8 +192,8 @@ pub(super) fn channel_ends(p: &mut Probe) -> Checked {
         ("INFO in the clear", vec![INFO.into()]),
         ("READ in the clear", vec![vec![0x80, 0x24, 0, 0, 4, 0, 0, 0, 1]]),
         ("a HELLO that failed", vec![vec![0x80, 0x10, 0, 0, 1, 0]]),
-        ("an unknown class", vec![vec![0xA0, 0x20, 0, 0, 0]]),
-        ("MANAGE CHANNEL", vec![vec![0, 0x70, 0, 0, 1]]),
+        // Unlike A0, this class can name the logical channel that the suite may be on.
+        ("the wrong class 88", vec![vec![0x88, 0x20, 0, 0, 0]]),
         ("READ BINARY", vec![vec![0, 0xB0, 0, 0, 1]]),
         ("a broken chain", vec![vec![0x94, 0x24, 0, 0, 1, 0], vec![0x84, 0x22, 0, 0, 1, 0]]),
     ];
@@ -203,6 +203,7 @@ pub(super) fn channel_ends(p: &mut Probe) -> Checked {
         }
         has_ended(p, what)?;
     }
+    manage_channel(p)?;
     // A reader may refuse to send it.
     if p.raw(&[0x84, 0x24, 0, 0, 4, 0, 0]).is_ok() {
         has_ended(p, "an APDU that is shorter than its Lc")?;
@@ -210,6 +211,19 @@ pub(super) fn channel_ends(p: &mut Probe) -> Checked {
     p.reset()?;
     p.transport.reset()?;
     has_ended(p, "a reset")
+}
+
+/// MANAGE CHANNEL ends the secure channel only on a card that has no logical ones.
+fn manage_channel(p: &mut Probe) -> Checked {
+    let Response { data, status } = p.raw(&OPEN_CHANNEL)?;
+    if ![Sw::OK, Sw::NO_FREE_CHANNEL].contains(&status) {
+        return has_ended(p, "MANAGE CHANNEL");
+    }
+    if let [number] = data[..] {
+        p.raw(&close_channel(number))?;
+    }
+    p.info()?;
+    Ok(())
 }
 
 /// The next sealed command must be refused. Then a new channel is made.
