@@ -109,6 +109,7 @@ fn a_push_in_several_sms_is_joined_in_any_order_and_a_missing_one_is_named() {
             _ => format!("{header}{number:02}05040B8423F0{}", pieces[number - 1]),
         };
         assert_eq!(convert(&[sms(3), sms(1), sms(2), sms(1)]).out, whole);
+        assert_eq!(convert(&[[sms(1), sms(2), sms(3)].join("\r")]).out, whole);
         convert(&[sms(3), sms(1)]).says("SMS 2 of the 3");
         convert(&[sms(1), sms(2).replacen("2A", "2B", 1), sms(3)]).says("another message");
         sandbox.write("one", hex::decode(sms(1)).unwrap());

@@ -69,7 +69,8 @@ pub(crate) fn join(text: &str) -> Result<Option<Vec<u8>>> {
     let mut pieces = BTreeMap::new();
     let mut is_push = false;
     let mut fault = None;
-    for (line, dump) in (1..).zip(text.lines()).filter(|(_, dump)| !dump.trim().is_empty()) {
+    let lines = text.lines().flat_map(|line| line.split('\r'));
+    for (line, dump) in (1..).zip(lines).filter(|(_, dump)| !dump.trim().is_empty()) {
         let bytes = from_dump(dump).unwrap_or_default();
         let Some(Sms { is_for_push, part: Some(part), data }) = Sms::parse(&bytes) else { return Ok(None) };
         is_push |= is_for_push;
