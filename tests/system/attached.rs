@@ -96,7 +96,7 @@ fn presence_the_atr_and_the_protocol_follow_the_real_card() {
 }
 
 #[test]
-fn a_reset_can_be_spoiled_on_any_card() {
+fn a_reset_can_be_made_to_fail_on_any_card() {
     let (sandbox, _daemons) = attached("--atr 3B80800101");
     for home in ["--home home", "--home far --card real"] {
         let reset = format!("echo reset | vsrm script {home}");

@@ -204,7 +204,7 @@ fn the_test_issuer_writes_what_is_asked_and_what_is_forbidden_only_on_purpose() 
 }
 
 #[test]
-fn another_message_or_a_reserved_asset_spoils_nothing_else() {
+fn another_message_or_a_reserved_asset_affects_nothing_else() {
     case("stream-starts-with-other-tag")
         .ok(&format!("vsrm install stream --to device; vsrm use {A}"))
         .says("skipped");

@@ -14,7 +14,7 @@ fn a_fault_on_an_answer_reaches_its_data_under_t0() {
 }
 
 #[test]
-fn a_running_card_can_be_ejected_torn_and_spoiled() {
+fn a_running_card_can_be_ejected_torn_and_given_faults() {
     let sandbox = Sandbox::new();
     sandbox.exits(1, "vsrm lab eject").says("vsrm serve");
     let _daemon = sandbox.serve("");

@@ -116,7 +116,7 @@ fn a_failure_comes_with_a_command_that_reruns_it_and_with_reports() {
 fn our_card_passes_twice_in_every_profile_and_keeps_other_rights() {
     for flags in ["", "--open", "--profile t0", "--open --profile t0"] {
         let sandbox = Sandbox::new();
-        sandbox.ok(&format!("vsrm card create --capacity 1M {flags}"));
+        sandbox.ok(&format!("vsrm card create --capacity 1M --channels 4 {flags}"));
         sandbox.install_count(5, "");
         let before = sandbox.ok("vsrm list").out;
         passes(&sandbox, "card", 80, 0);
@@ -125,6 +125,9 @@ fn our_card_passes_twice_in_every_profile_and_keeps_other_rights() {
         assert_eq!(sandbox.ok("vsrm list").out, before);
     }
 }
+
+/// The peers have no logical channels, and so skip these.
+const CHANNEL_CASES: u64 = 4;
 
 /// A daemon with an open card, and a peer in front of it at `peer.sock`.
 fn wrapped(sandbox: &Sandbox, behaviour: &str, kind: &str) -> [Process; 2] {
@@ -144,7 +147,7 @@ fn right_cards_of_other_styles_draw_no_finding() {
     for (behaviour, kind) in open.into_iter().chain([("own-apdus", "t0"), ("own-channel", "secure")]) {
         let _processes = wrapped(&sandbox, behaviour, kind);
         let lacking = if behaviour == "no-optional-parts" { 2 } else { 0 };
-        passes(&sandbox, "card --connect peer.sock --histories 4", 80, lacking);
+        passes(&sandbox, "card --connect peer.sock --histories 4", 80, CHANNEL_CASES + lacking);
     }
 }
 
@@ -152,7 +155,7 @@ fn right_cards_of_other_styles_draw_no_finding() {
 fn a_card_that_shares_no_code_with_ours_passes() {
     let sandbox = Sandbox::new();
     let _card = sandbox.start(&format!("{PYTHON} $ROOT/tests/peers/card.py standalone peer.sock"), "ready");
-    passes(&sandbox, "card --connect peer.sock", 120, 0);
+    passes(&sandbox, "card --connect peer.sock", 120, CHANNEL_CASES);
 }
 
 #[test]
@@ -234,7 +237,11 @@ fn an_interrupted_sweep_puts_the_card_back() {
 #[test]
 fn the_manual_has_every_rule() {
     let page = std::fs::read_to_string(format!("{ROOT}/docs/findings.md")).unwrap();
-    for rule in srm_lab::referee::rules::ALL.iter().copied().chain(srm_lab::check::CardSuite::rules()) {
+    for rule in srm_lab::referee::rules::ALL {
         assert!(page.contains(&format!("| `{}` | {} |", rule.name, rule.expected)), "{}", rule.name);
+    }
+    let (_, for_cards) = page.split_once("## For cards").unwrap();
+    for rule in srm_lab::check::CardSuite::rules() {
+        assert!(for_cards.contains(&format!("`{}`", rule.name)), "{}", rule.name);
     }
 }

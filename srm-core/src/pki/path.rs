@@ -1,6 +1,6 @@
 //! Finding a path from a certificate to a trust anchor, among certificates in any order.
 //!
-//! A path is judged by the part of RFC 5280, 6.1 that `docs/certificates.md` lists.
+//! A path is judged by the part of RFC 5280, 6.1 that `docs/security.md` lists.
 
 use super::{Certificate, PkiError};
 
