@@ -250,7 +250,7 @@ impl Writer {
     pub(crate) fn collect(
         write: impl FnOnce(&mut Self) -> Written,
     ) -> std::result::Result<Vec<u8>, TooLarge> {
-        let mut writer = Self(Vec::with_capacity(256));
+        let mut writer = Self(Vec::with_capacity(1024));
         write(&mut writer)?;
         Ok(writer.0)
     }

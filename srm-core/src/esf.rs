@@ -269,7 +269,7 @@ fn write_permission(w: &mut Writer, permission: &Permission) -> Written {
 }
 
 fn write_constraint(w: &mut Writer, constraint: &Constraint) -> Written {
-    let text = |time: &Option<Time>, absent: &str| time.map_or_else(|| absent.to_owned(), String::from);
+    let text = |time: &Option<Time>, absent: &str| time.map_or_else(|| absent.to_owned(), Time::to_text);
     match constraint {
         Constraint::Count { original, remaining } => {
             w.u8(0x10);

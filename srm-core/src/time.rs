@@ -87,6 +87,16 @@ impl FromStr for Time {
 }
 
 /// `CCYY-MM-DDThh:mm:ssZ`.
+impl Time {
+    /// As `to_string`, whose text would grow in three steps. Every ESF with a date is written through here.
+    pub(crate) fn to_text(self) -> String {
+        let mut text = String::with_capacity("CCYY-MM-DDThh:mm:ssZ".len());
+        // Writing to a string cannot fail.
+        let _ = fmt::Write::write_fmt(&mut text, format_args!("{self}"));
+        text
+    }
+}
+
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}Z", EPOCH.saturating_add(SignedDuration::from_secs(self.0)))

@@ -101,6 +101,8 @@ impl Format {
     fn by_signature(bytes: &[u8]) -> Option<Self> {
         match bytes {
             [0xFF, 0x01, ..] => Some(Self::Esf),
+            // The commonest input need not be tried as each of the others.
+            _ if bytes.starts_with(b"<?xml ") => None,
             _ if dcf::is_dcf(bytes) => Some(Self::Dcf),
             _ if bcast::is_whole_stream(bytes) => Some(Self::Bcro),
             _ if bcast::is_keyset(bytes) => Some(Self::Keyset),

@@ -65,11 +65,14 @@ fn as_iso_8859(bytes: &[u8], encoding: &'static Encoding) -> Option<String> {
     )
 }
 
-fn declared_label(bytes: &[u8]) -> Option<String> {
+fn declared_label(bytes: &[u8]) -> Option<Cow<'_, str>> {
+    const NAME: &[u8] = b"encoding";
     let rest = bytes.trim_ascii_start().strip_prefix(b"<?xml")?;
-    let declaration =
-        String::from_utf8_lossy(&rest[..rest.iter().take(200).take_while(|byte| **byte != b'>').count()]);
-    Some(declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?.into())
+    let rest = &rest[..rest.len().min(200)];
+    let declaration = &rest[..memchr::memchr(b'>', rest).unwrap_or(rest.len())];
+    let after_name = declaration.windows(NAME.len()).position(|word| word == NAME)? + NAME.len();
+    let label = declaration[after_name..].split(|byte| matches!(byte, b'"' | b'\'')).nth(1)?;
+    Some(String::from_utf8_lossy(label))
 }
 
 fn declared_encoding(bytes: &[u8]) -> Result<&'static Encoding> {

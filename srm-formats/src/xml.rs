@@ -157,6 +157,7 @@ impl<'a> Node<'a> {
     }
 
     /// ROAP leaves its local elements unqualified and writers differ, so there either form matches.
+    #[inline]
     pub(crate) fn is(self, namespace: &str, name: &str) -> bool {
         self.name() == name
             && (self.namespace() == namespace || namespace == ROAP && self.namespace().is_empty())
@@ -177,6 +178,7 @@ impl<'a> Node<'a> {
         self.xml.document.children_iter(self.id).filter_map(move |id| Self::new(self.xml, id))
     }
 
+    #[inline]
     pub(crate) fn all(self, namespace: &'a str, name: &'a str) -> impl Iterator<Item = Self> {
         self.children().filter(move |child| child.is(namespace, name))
     }
@@ -195,21 +197,28 @@ impl<'a> Node<'a> {
     pub(crate) fn optional(self, namespace: &'a str, name: &'a str) -> Result<Option<Self>> {
         let mut found = self.all(namespace, name);
         let first = found.next();
-        found
-            .next()
-            .map_or(Ok(first), |second| Err(second.fault(format_args!("appears twice in <{}>", self.name()))))
+        match found.next() {
+            None => Ok(first),
+            Some(second) => Err(self.has_twice(second)),
+        }
+    }
+
+    #[cold]
+    fn has_twice(self, second: Self) -> Error {
+        second.fault(format_args!("appears twice in <{}>", self.name()))
     }
 
     pub(crate) fn one(self, namespace: &'a str, name: &'a str) -> Result<Self> {
-        self.optional(namespace, name)?.ok_or_else(|| {
-            match self.children().find(|child| child.name() == name) {
-                Some(other) => other.fault(format_args!(
-                    "is in the namespace \"{}\", not \"{namespace}\"",
-                    other.namespace()
-                )),
-                None => self.fault(format_args!("has no <{name}>")),
-            }
-        })
+        self.optional(namespace, name)?.ok_or_else(|| self.lacks(namespace, name))
+    }
+
+    #[cold]
+    fn lacks(self, namespace: &str, name: &str) -> Error {
+        match self.children().find(|child| child.name() == name) {
+            Some(other) => other
+                .fault(format_args!("is in the namespace \"{}\", not \"{namespace}\"", other.namespace())),
+            None => self.fault(format_args!("has no <{name}>")),
+        }
     }
 
     /// By local name: writers differ on the prefix.

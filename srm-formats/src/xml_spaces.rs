@@ -29,10 +29,12 @@ pub(crate) fn normalise(text: &str) -> Cow<'_, str> {
 
 /// A quick look that spares most documents the exact one.
 fn may_have_broken_value(bytes: &[u8]) -> bool {
-    memchr::memchr2_iter(b'"', b'\'', bytes).any(|at| {
-        let value = &bytes[at + 1..];
-        bytes[..at].trim_ascii_end().ends_with(b"=")
-            && memchr::memchr3(bytes[at], b'\n', b'\t', value).is_some_and(|end| value[end] != bytes[at])
+    memchr::memchr_iter(b'=', bytes).any(|at| match bytes[at + 1..].trim_ascii_start() {
+        [quote @ (b'"' | b'\''), value @ ..] => {
+            let end = memchr::memchr3(*quote, b'\n', b'\t', value);
+            end.is_some_and(|end| value[end] != *quote)
+        }
+        _ => false,
     })
 }
 

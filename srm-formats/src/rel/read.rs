@@ -57,8 +57,9 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
         .filter(|child| !child.is(EX, "agreement"))
         .chain(agreement.children().filter(|child| !child.is(EX, "permission")));
     outside_permissions.try_for_each(permission::refuse_restrictions)?;
-    for (name, least) in [("asset", 1), ("permission", 0)] {
-        let count = agreement.all(EX, name).count();
+    let assets: Vec<_> = agreement.all(EX, "asset").collect();
+    let permissions: Vec<_> = agreement.all(EX, "permission").collect();
+    for (name, count, least) in [("asset", assets.len(), 1), ("permission", permissions.len(), 0)] {
         if !(least..=MAX_ITEMS).contains(&count) {
             return Err(agreement.fault(format_args!(
                 "has {count} <{name}> elements, where ESF takes {least} to {MAX_ITEMS}"
@@ -68,11 +69,12 @@ pub(crate) fn read(rights: Node, setting: &Setting) -> Result<Rights> {
 
     // REL has no mark for broadcast content but the id's form and the permission to access it.
     let grants_access =
-        agreement.all(EX, "permission").flat_map(Node::children).any(|child| child.name() == "access");
-    for node in agreement.all(EX, "asset") {
+        permissions.iter().flat_map(|node| node.children()).any(|child| child.name() == "access");
+    draft.assets.reserve(assets.len());
+    for node in assets {
         asset(node, setting, grants_access, &mut draft)?;
     }
-    for node in agreement.all(EX, "permission") {
+    for node in permissions {
         let Some((covered, mut permission)) = permission::read(node, &mut draft)? else { continue };
         let is_broadcast =
             grants_access || covered.iter().any(|index| is_bci(&draft.assets[*index].content_id));
