@@ -79,13 +79,10 @@ impl Atr {
     /// If `bytes` break ISO 7816-3, or promise what `profile` does not do.
     pub fn new(bytes: &[u8], profile: Protocol) -> Result<Self, AtrError> {
         let atr = Self::stored(bytes, profile)?;
-        let format = bytes[1];
-        let first_protocol =
-            (format & 0x80 != 0).then(|| bytes[1 + (format >> 4).count_ones() as usize] & 0x0F);
-        if first_protocol == Some(15) {
+        let transmission = Transmission::of(bytes);
+        if transmission.first == 15 {
             return Err(AtrError("its TD1 names T=15, which may come only after a protocol".into()));
         }
-        let transmission = Transmission::of(bytes);
         if let Some(fixed) = transmission.fixed
             && !transmission.allows(profile)
         {

@@ -16,7 +16,7 @@ pub struct Transmission {
     /// Whether T=1 blocks end in a CRC, and not an LRC.
     pub has_crc: bool,
     /// The T in TD1.
-    first: u8,
+    pub(crate) first: u8,
     /// Bit n is set if T=n is offered.
     offered: u16,
 }
