@@ -294,23 +294,33 @@ impl Doctor {
         if !self.problems.is_empty() {
             return;
         }
-        let goal = format!("a card in the reader \"{}\"", Printable(&entry.name));
         #[cfg(feature = "pcsc")]
-        match program::reach_card(&entry.name) {
-            Ok(()) => say!("ok: PC/SC programs reach {goal}"),
-            Err(setback) => self.report_setback(setback, &goal, "access_card"),
-        }
+        self.report_card(entry, program::reach_card(&entry.name));
         #[cfg(not(feature = "pcsc"))]
-        say!("not checked: whether PC/SC programs reach {goal}, as this vsrm was built without PC/SC");
+        say!(
+            "not checked: whether PC/SC programs reach {}, as this vsrm was built without PC/SC",
+            card_in(entry)
+        );
+    }
+
+    #[cfg(feature = "pcsc")]
+    fn report_card(&mut self, entry: &Entry, reached: Result<(), Setback>) {
+        match reached {
+            Ok(()) => say!("ok: PC/SC programs reach {}", card_in(entry)),
+            Err(setback) => self.report_setback(setback, &card_in(entry), "access_card"),
+        }
     }
 
     fn check_vpcd(&mut self, entries: &[Entry], config: &Path) {
         let vpcd = entries.iter().find(|entry| entry.library.to_string_lossy().contains("vpcd"));
         #[cfg(feature = "pcsc")]
-        if let Some(entry) =
-            vpcd.filter(|entry| !matches!(program::reach_card(&entry.name), Err(Setback::NoCard)))
-        {
-            return self.check_reader(entry);
+        if let Some(entry) = vpcd {
+            match program::reach_card(&entry.name) {
+                Err(Setback::NoCard) => {}
+                // As in `check_reader`, an earlier problem explains a failure here.
+                _ if !self.problems.is_empty() => return,
+                reached => return self.report_card(entry, reached),
+            }
         }
         let mut remedy = format!("vsrm reader conf … | sudo tee {}/vsrm; {RESTART}", pcscd::CONFIG);
         if vpcd.is_some() {
@@ -337,4 +347,8 @@ fn explain(obstacle: &AccessProblem, pcscd: &Process) -> String {
 fn is_bridge(process: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{process}/cmdline"))
         .is_ok_and(|line| line.split('\0').any(|word| word == "bridge"))
+}
+
+fn card_in(entry: &Entry) -> String {
+    format!("a card in the reader \"{}\"", Printable(&entry.name))
 }
