@@ -2,6 +2,7 @@
 
 use srm_client::link;
 use srm_core::apdu::{AID, Apdu, CLA_CHAINED, Command, INS_GET_RESPONSE, Response, close_channel};
+use srm_core::channel::Channel;
 use srm_core::message::{Change, Instruction, Request};
 use srm_core::{Constraint, StatusWord as Sw};
 
@@ -121,8 +122,13 @@ pub(super) fn response_length(p: &mut Probe) -> Checked {
 
 /// The request as the wire has it: sealed, if there is a channel.
 pub(super) fn on_wire(p: &mut Probe, request: &Request) -> Checked<Command> {
+    on_wire_of(&mut p.channel, request)
+}
+
+/// The same, for the secure channel of another logical one.
+pub(super) fn on_wire_of(channel: &mut Option<Channel>, request: &Request) -> Checked<Command> {
     let command = request.to_command()?;
-    Ok(match &mut p.channel {
+    Ok(match channel {
         Some(channel) => channel.seal_command(command),
         None => command,
     })

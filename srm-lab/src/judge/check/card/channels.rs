@@ -10,7 +10,7 @@ use srm_core::message::{Change, Request};
 use srm_core::reply::Reply;
 use srm_core::{KeyId, StatusWord as Sw};
 
-use super::apdus::{CHALLENGE, INFO, piece, select_of};
+use super::apdus::{CHALLENGE, INFO, on_wire_of, piece, select_of};
 use super::holds::locked;
 use super::probe::{CaseEnd, Checked, Party, Probe, new_operation, play, require, require_status};
 use super::steps::with_plays;
@@ -121,10 +121,7 @@ pub(super) fn interleaved_chain(p: &mut Probe) -> Checked {
     let (handle, rights) = p.counted()?;
     let mut session = Session::start(p, number, Party::First)?;
     let consume = Request::Change(new_operation(), play(handle, &rights));
-    let command = match &mut session.secure {
-        Some(secure) => secure.seal_command(consume.to_command()?),
-        None => consume.to_command()?,
-    };
+    let command = on_wire_of(&mut session.secure, &consume)?;
     let (start, rest) = command.data.split_at(9);
     p.refuses_apdu("the first APDU of a chain", &moved(&piece(&command, start, false), number), &[Sw::OK])?;
     p.has_state("in the middle of a chain on another channel", handle, &rights)?;
