@@ -86,7 +86,6 @@ impl FromStr for Time {
     }
 }
 
-/// `CCYY-MM-DDThh:mm:ssZ`.
 impl Time {
     /// As `to_string`, whose text would grow in three steps. Every ESF with a date is written through here.
     pub(crate) fn to_text(self) -> String {
@@ -97,6 +96,7 @@ impl Time {
     }
 }
 
+/// `CCYY-MM-DDThh:mm:ssZ`.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}Z", EPOCH.saturating_add(SignedDuration::from_secs(self.0)))

@@ -74,7 +74,6 @@ fn redial(address: &Address, access: &Access, slot: usize, current: &Mutex<Optio
                 serve(&stream, &access.for_peer(stream.is_local()), slot, &mut said)
             };
             stream.close();
-
             ended
         });
         pause = match ended {
