@@ -6,7 +6,7 @@ use srm_core::Time;
 use srm_core::pki::{Certificate, Crl, Identity, PrivateKey, Role, Trust};
 
 use crate::context::Context;
-use crate::error::{CliError, CliResult, Exit, InFile, shown};
+use crate::error::{CliError, CliResult, InFile, shown};
 use crate::files;
 
 /// A flag that conflicts with `--key` must name them all: clap waives `requires` for a flag that is ruled out.
@@ -65,7 +65,7 @@ impl OwnPki {
 fn check_chain(identity: &Identity, trust: &Trust, role: Role, cx: &Context) -> CliResult {
     trust.verify_structure(identity.chain(), role).map_err(|error| {
         let hint = "the chain is made of --cert and --anchor, and --unchecked takes it as it is";
-        CliError::new(Exit::BadInput, format_args!("{error}; {hint}"))
+        CliError::from(error).with_hint(Some(hint))
     })?;
     if let Err(error) = trust.verify(identity.chain(), role, cx.now()) {
         warn!("peers will refuse it at this time: {error}");

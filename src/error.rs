@@ -3,8 +3,10 @@
 use std::fmt::Display;
 use std::path::Path;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use serde_json::json;
+use srm_client::Reason;
+use srm_core::pki::PkiError;
 use srm_core::{ContentId, Printable, RoId};
 use srm_formats::ErrorKind;
 
@@ -25,11 +27,19 @@ pub(crate) enum Exit {
 pub(crate) struct CliError {
     #[serde(rename = "kind")]
     pub exit: Exit,
+    /// The library's word for the cause, which is finer than the exit code.
+    #[serde(serialize_with = "by_name")]
+    pub reason: Reason,
     /// Empty if it has been reported already.
     pub message: String,
     /// The id that nothing was found for.
     #[serde(skip)]
     pub sought: Option<Sought>,
+}
+
+/// Writes a reason as the word that C and Python have for it.
+fn by_name<S: Serializer>(reason: &Reason, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(reason.name())
 }
 
 #[derive(Debug, Clone)]
@@ -42,10 +52,15 @@ pub(crate) enum Sought {
 
 impl CliError {
     pub(crate) fn new(exit: Exit, message: impl Display) -> Self {
-        Self { exit, message: message.to_string(), sought: None }
+        let reason = if exit == Exit::BadInput { Reason::Malformed } else { Reason::Other };
+        Self { exit, reason, message: message.to_string(), sought: None }
     }
 
-    fn with_hint(mut self, hint: Option<&str>) -> Self {
+    pub(crate) fn because(self, reason: Reason) -> Self {
+        Self { reason, ..self }
+    }
+
+    pub(crate) fn with_hint(mut self, hint: Option<&str>) -> Self {
         self.message.extend(hint.map(|hint| format!("; {hint}")));
         self
     }
@@ -100,30 +115,56 @@ pub(crate) fn without_pcsc() -> CliError {
     )
 }
 
-macro_rules! exits {
-    ($($source:ty => |$error:ident| $exit:expr;)*) => {$(
+/// Errors that all mean that an input breaks its format.
+macro_rules! malformed {
+    ($($source:ty),*) => {$(
         impl From<$source> for CliError {
-            fn from($error: $source) -> Self {
-                Self::new($exit, &$error)
+            fn from(error: $source) -> Self {
+                Self::new(Exit::BadInput, &error)
             }
         }
     )*};
 }
 
-exits! {
-// A read of content fails with the agent's error when the rights run out.
-std::io::Error => |error| error.get_ref().and_then(|inner| inner.downcast_ref()).map_or(Exit::Failed, of_agent);
-srm_client::transport::TransportError => |error| Exit::Failed;
-srm_core::DecodeError => |error| Exit::BadInput;
-srm_core::TooLarge => |error| Exit::BadInput;
-srm_core::pki::PkiError => |error| Exit::BadInput;
-srm_io::trace::TraceError => |error| Exit::BadInput;
-srm_daemon::Error => |error| of_card(&error);
+malformed!(srm_core::DecodeError, srm_core::TooLarge, srm_io::trace::TraceError);
+
+impl From<std::io::Error> for CliError {
+    fn from(error: std::io::Error) -> Self {
+        // A read of content fails with the agent's error when the rights run out.
+        match error.get_ref().and_then(|inner| inner.downcast_ref::<srm_client::Error>()) {
+            Some(inner) => Self::new(of_agent(inner), &error).because(inner.reason()),
+            None => Self::new(Exit::Failed, &error),
+        }
+    }
+}
+
+impl From<srm_client::transport::TransportError> for CliError {
+    fn from(error: srm_client::transport::TransportError) -> Self {
+        Self::new(Exit::Failed, &error).because(srm_client::Error::from(error).reason())
+    }
+}
+
+impl From<PkiError> for CliError {
+    fn from(error: PkiError) -> Self {
+        let is_malformed = matches!(error, PkiError::Malformed { .. });
+        Self::new(Exit::BadInput, &error).because(if is_malformed {
+            Reason::Malformed
+        } else {
+            Reason::Unverified
+        })
+    }
+}
+
+impl From<srm_daemon::Error> for CliError {
+    fn from(error: srm_daemon::Error) -> Self {
+        Self::new(of_card(&error), &error)
+    }
 }
 
 impl From<srm_formats::Error> for CliError {
     fn from(error: srm_formats::Error) -> Self {
-        Self::new(of_format(&error), &error).with_hint(hints::of_format(&error))
+        let failure = Self::new(of_format(&error), &error).with_hint(hints::of_format(&error));
+        failure.because(srm_client::Error::from(error).reason())
     }
 }
 
@@ -142,7 +183,11 @@ impl From<srm_lab::Error> for CliError {
             srm_lab::Error::Missing { kind, name, .. } => Some(Sought::Named(kind, name.clone())),
             _ => None,
         };
-        Self { sought, ..Self::new(exit, &error) }.with_hint(hints::of_lab(&error))
+        let failure = Self { sought, ..Self::new(exit, &error) }.with_hint(hints::of_lab(&error));
+        match &error {
+            srm_lab::Error::Agent(error) => failure.because(error.reason()),
+            _ => failure,
+        }
     }
 }
 
@@ -153,7 +198,8 @@ impl From<srm_client::Error> for CliError {
             srm_client::Error::NotFound(id) => Some(Sought::Rights(id.clone())),
             _ => None,
         };
-        Self { sought, ..Self::new(of_agent(&error), &error) }.with_hint(hints::of_agent(&error))
+        let failure = Self::new(of_agent(&error), &error).because(error.reason());
+        Self { sought, ..failure }.with_hint(hints::of_agent(&error))
     }
 }
 

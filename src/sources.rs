@@ -120,6 +120,7 @@ impl KeyFlags {
                     if format == Format::Bcro { Exit::Denied } else { Exit::BadInput },
                     format_args!("{first}{others}"),
                 )
+                .because(CliError::from(first.clone()).reason)
                 .in_file(path);
                 if results.is_empty() {
                     failures.report::<()>(Err(skip));

@@ -35,15 +35,24 @@ struct Reported<'a> {
     warnings: Vec<String>,
 }
 
+/// A broadcast repeats itself, so one that was installed before is no error.
+#[derive(Serialize)]
+struct Skipped<'a> {
+    file: Cow<'a, str>,
+    id: RoId,
+}
+
 #[derive(Serialize)]
 struct Answer<'a> {
     errors: &'a CliErrors,
     installed: Vec<Reported<'a>>,
+    installed_before: Vec<Skipped<'a>>,
 }
 
 pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
     let mut failures = CliErrors::default();
     let mut report = Vec::new();
+    let mut installed_before = Vec::new();
     let files = args.keys.load(&args.files, cx, &mut failures)?;
     let (sources, all): (Vec<_>, Vec<_>) =
         files.iter().flat_map(|loaded| loaded.rights.iter().map(move |rights| (loaded, rights))).unzip();
@@ -53,6 +62,8 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             let source = sources[index];
             let rights = all[index];
             if source.is_broadcast && matches!(result, Err(Error::WouldRefill(_))) {
+                installed_before
+                    .push(Skipped { file: source.path.to_string_lossy(), id: rights.id().clone() });
                 return say!("Skipped {}: this broadcast was installed before", rights.id());
             }
             let Some(installed) = failures.report(result.in_file(source.path)) else { return };
@@ -68,7 +79,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
             }
         });
     }
-    output::answer(|| Answer { errors: &failures, installed: report });
+    output::answer(|| Answer { errors: &failures, installed: report, installed_before });
     failures.outcome()
 }
 

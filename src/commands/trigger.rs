@@ -99,9 +99,9 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
                 Some(key) => vec![Domain::new(trigger.domain.clone().unwrap_or_default(), key)],
                 None => cx.device()?.settings()?.domains,
             };
-            trigger
-                .verify(&domains)
-                .map_err(|error| CliError::new(Exit::BadInput, error).in_file(&input.file))?;
+            // A trigger for a domain that the device lacks fails verification too, and is no denial.
+            let unverified = |error| CliError { exit: Exit::BadInput, ..CliError::from(error) };
+            trigger.verify(&domains).map_err(unverified).in_file(&input.file)?;
             say!("The signature is right");
             output::answer(|| json!({ "verified": true }));
             return Ok(());

@@ -131,7 +131,7 @@ pub(crate) fn run(args: Args, cx: &Context) -> CliResult {
 fn by_contract(failure: CliError) -> CliError {
     match failure.exit {
         Exit::Denied => failure,
-        Exit::Failed | Exit::Usage | Exit::BadInput => CliError::new(Exit::Failed, failure.message),
+        Exit::Failed | Exit::Usage | Exit::BadInput => CliError { exit: Exit::Failed, ..failure },
     }
 }
 
