@@ -2,9 +2,11 @@
 
 use std::sync::{Arc, Mutex};
 
+use serde_json::Value;
 use srm_client::transport::{Socket, Transport, TransportError, Watch};
 use srm_io::Address;
 
+use crate::answers::{field, values_of};
 use crate::sandbox::*;
 
 /// The default card is that of the home `far`, and both homes are served.
@@ -12,7 +14,7 @@ fn attached(flags: &str) -> (Sandbox, [Process; 2]) {
     let sandbox = Sandbox::new();
     sandbox.ok(&format!("vsrm --home far card create real --open {flags}"));
     let far = sandbox.serve("--home far --slot real");
-    sandbox.ok("vsrm card attach default --connect far/vsrm.sock --card real").says("attached, at unix:");
+    sandbox.ok("vsrm card attach default --connect far/vsrm.sock --card real").shows("far/vsrm.sock");
     let near = sandbox.serve("--trace t");
     (sandbox, [far, near])
 }
@@ -39,15 +41,12 @@ impl Transport for Echo {
 fn an_attached_card_takes_rights_ejects_tears_and_faults() {
     let (sandbox, _daemons) = attached("");
     sandbox.install_count(9, "");
-    sandbox.exits(1, &format!("vsrm lab eject; vsrm use {SONG}")).says("not in the reader");
-    sandbox
-        .ok(&format!("vsrm lab insert; vsrm lab tear --after-apdu 4; vsrm use {SONG}; vsrm lab status"))
-        .says("8 of 9")
-        .says("has happened");
-    sandbox
-        .ok(&format!("vsrm lab fault --drop --header '8? 46' --occurrence 1; vsrm use {SONG}"))
-        .says("7 of 9");
-    sandbox.ok("vsrm trace t").says("CONSUME -> the card did not answer");
+    sandbox.fails(1, "card-absent", &format!("vsrm lab eject; vsrm use {SONG}"));
+    sandbox.leaves("8", &format!("vsrm lab insert; vsrm lab tear --after-apdu 4; vsrm use {SONG}"));
+    assert_eq!(sandbox.answer(0, "vsrm lab status")["torn"], true);
+    sandbox.leaves("7", &format!("vsrm lab fault --drop --header '8? 46' --occurrence 1; vsrm use {SONG}"));
+    let is_unanswered = |exchange: &Value| exchange["command"] == "CONSUME" && exchange["status"].is_null();
+    assert!(sandbox.exchanges("t").iter().any(is_unanswered));
     assert!(!sandbox.text("t").contains(KEY));
     assert_eq!(sandbox.remaining("--home far --card real"), [("card".into(), 7)]);
     for control in [
@@ -58,14 +57,15 @@ fn an_attached_card_takes_rights_ejects_tears_and_faults() {
         "card unlock",
         "card cert",
     ] {
-        sandbox.exits(1, &format!("vsrm {control}")).says("store").says("far/vsrm.sock");
+        sandbox.exits(1, &format!("vsrm {control}")).shows("far/vsrm.sock");
     }
-    sandbox.exits(1, "vsrm card create default").says("already");
-    sandbox.exits(1, "vsrm card attach own --connect home/vsrm.sock").says("own socket");
-    sandbox
-        .ok("vsrm card list; vsrm card delete default; vsrm card list --home far")
-        .says("attached")
-        .says("1 ESF");
+    sandbox.exits(1, "vsrm card create default");
+    sandbox.exits(1, "vsrm card attach own --connect home/vsrm.sock");
+    let listed = sandbox.answer(0, "vsrm card list");
+    assert_eq!(values_of("name", &listed), ["default"]);
+    assert_eq!(listed["attached"][0]["name"], "default");
+    let far = sandbox.answer(0, "vsrm card delete default; vsrm card list --home far");
+    assert_eq!(values_of("entries", &far), [1]);
 }
 
 #[test]
@@ -83,16 +83,16 @@ fn presence_the_atr_and_the_protocol_follow_the_real_card() {
         panic!("present is never {present}");
     };
     sandbox.write("select.apdu", "00A4040008F053524D4553460100\nreset");
-    sandbox.ok("vsrm script select.apdu -p T=0").says("< 61 20").says("3B 80 80 01 01");
-    sandbox.ok("vsrm script select.apdu -p T=1").says("< 6F 1E");
+    sandbox.ok("vsrm script select.apdu -p T=0").shows("< 61 20").shows("3B 80 80 01 01");
+    sandbox.ok("vsrm script select.apdu -p T=1").shows("< 6F 1E");
     sandbox.ok("vsrm lab eject --home far --card real");
     until(false);
     drop(far);
     sandbox.ok("vsrm --home far card delete real; vsrm --home far card create real --open --profile t0");
     let _far = sandbox.serve("--home far --slot real");
     until(true);
-    sandbox.ok("vsrm script select.apdu").says("3B 0A 80 73");
-    sandbox.exits(1, "vsrm script select.apdu -p T=1").says("does not offer T=1");
+    sandbox.ok("vsrm script select.apdu").shows("3B 0A 80 73");
+    sandbox.exits(1, "vsrm script select.apdu -p T=1").shows("T=1");
 }
 
 #[test]
@@ -100,13 +100,13 @@ fn a_reset_can_be_made_to_fail_on_any_card() {
     let (sandbox, _daemons) = attached("--atr 3B80800101");
     for home in ["--home home", "--home far --card real"] {
         let reset = format!("echo reset | vsrm script {home}");
-        sandbox.exits(1, &format!("vsrm lab fault --reset --drop {home}; {reset}")).says("did not answer");
+        sandbox.exits(1, &format!("vsrm lab fault --reset --drop {home}; {reset}"));
         sandbox
             .ok(&format!(
                 "vsrm lab clear {home}; vsrm lab fault --reset --corrupt --occurrence 1 {home}; {reset}"
             ))
-            .says("3B 81 80");
-        sandbox.ok(&reset).says("3B 80 80");
+            .shows("3B 81 80");
+        sandbox.ok(&reset).shows("3B 80 80");
     }
 }
 
@@ -124,20 +124,19 @@ fn a_foreign_cards_trace_holds_what_crossed_the_wire_less_its_pins() {
     );
     sandbox.ok("vsrm script s.apdu --trace t");
     assert_eq!(*sent.lock().unwrap(), ["8050000002a1a2", "8482000001d1", "002000800431323334", "00b0010200"]);
-    let shown = sandbox
-        .ok("vsrm trace t --bytes")
-        .says(">> 80 50 00 00 02 A1 A2")
-        .says("<< D1 90 00")
-        .says("no such file");
-    let shown = shown.says("VERIFY").says("4 bytes hidden").says("READ BINARY").says("offset=258");
+    assert_eq!(field(&sandbox.last_exchange("t", "READ BINARY")["request"], "offset"), "258");
+    assert_ne!(field(&sandbox.last_exchange("t", "VERIFY")["request"], "data"), "31323334");
+    let shown = sandbox.ok("vsrm trace t --bytes").shows("80 50 00 00 02 A1 A2").shows("D1 90 00");
+    // The status word has its meaning in ISO 7816, and not that of our card.
+    let shown = shown.says("no such file");
     assert!(!shown.out.contains("MOVE IN"));
-    assert!(!shown.out.contains("sealed"));
+    assert!(sandbox.exchanges("t").iter().all(|exchange| exchange["secure"] == false));
     assert!(!shown.out.contains("04 31 32"));
-    sandbox.ok("vsrm trace t --show-keys").says("data=31323334");
+    assert_eq!(field(&sandbox.last_exchange("t --show-keys", "VERIFY")["request"], "data"), "31323334");
     sandbox
         .ok("vsrm trace t --pcap p; tshark -r p -T fields -e udp.payload")
-        .says("8050000002a1a2a1a29000")
-        .says("002000800400000000");
+        .shows("8050000002a1a2a1a29000")
+        .shows("002000800400000000");
 }
 
 #[test]
@@ -146,8 +145,7 @@ fn a_sweep_of_an_attached_card_cuts_at_apdus_and_says_what_it_leaves_out() {
     sandbox.install_count(100, "");
     let swept = sandbox
         .ok(&format!("vsrm lab sweep --exec 'vsrm use {SONG}'"))
-        .says("after-apdu-4")
-        .says("0 failed")
+        .shows("after-apdu-4")
         .says("not put back")
         .says("costs is not judged")
         .says("after the cut: unknown");
@@ -177,11 +175,12 @@ fn a_scripts_lab_line_is_refused_for_a_card_that_the_controls_would_miss() {
         ["--connect far/vsrm.sock", "--connect far/vsrm.sock --card default", "--connect home/vsrm.sock"]
     {
         assert_eq!(
-            sandbox.exits(2, &format!("vsrm script s.apdu {flags}")).says("s.apdu:2: #!lab").out,
+            sandbox.exits(2, &format!("vsrm script s.apdu {flags}")).shows("s.apdu:2: #!lab").out,
             "s.apdu: FAILED\n"
         );
     }
-    sandbox.ok("vsrm script s.apdu --connect home/vsrm.sock --card default; vsrm lab status").says("ejected");
+    sandbox.ok("vsrm script s.apdu --connect home/vsrm.sock --card default");
+    assert_eq!(sandbox.answer(0, "vsrm lab status")["inserted"], false);
 }
 
 #[test]
@@ -218,6 +217,6 @@ fn the_small_points_of_iso_7816_hold() {
     let sandbox = Sandbox::new();
     sandbox.write("s.apdu", "00 A4 04 04 08 F053524D45534601 00\n#= 62 21 82 01 38 84 08 F053524D45534601 85 12 {:18} 90 00\n00 70 00 00 01\n#= 68 81");
     sandbox.ok("vsrm script --fresh s.apdu");
-    sandbox.exits(2, "vsrm card create --open --atr 3B808F010E").says("T=15");
+    sandbox.exits(2, "vsrm card create --open --atr 3B808F010E").shows("T=15");
     sandbox.ok("vsrm card create --open --atr 3B80810F0E");
 }

@@ -51,7 +51,7 @@ fn vicc_in_one_pcscd_shows_in_the_readers_of_another_and_can_be_made_to_fail() {
             assert_eq!(sandbox.ok(&format!("{there} opensc-tool -r '{reader}' -a")).out, atr);
             sandbox.ok(&format!("{there} vsrm script s.apdu --reader '{reader}'"));
         }
-        sandbox.ok("vsrm trace t").says("GET CHALLENGE").says("by=file id");
+        sandbox.ok("vsrm trace t").shows("GET CHALLENGE").says("by=file id");
         drop(card);
         wait_there("--empty");
         let _card = vicc(&sandbox);
@@ -74,8 +74,8 @@ fn our_driver_reaches_a_bridge_by_tcp_and_the_chosen_protocol_is_passed_on() {
         wait(&sandbox, "far", "");
         sandbox.write("select.apdu", "00A4040008F053524D4553460100");
         for way in ["--connect 7816", "--reader far"] {
-            sandbox.ok(&format!("vsrm script select.apdu {way} -p T=0")).says("< 61 20");
-            sandbox.ok(&format!("vsrm script select.apdu {way} -p T=1")).says("< 6F 1E");
+            sandbox.ok(&format!("vsrm script select.apdu {way} -p T=0")).shows("< 61 20");
+            sandbox.ok(&format!("vsrm script select.apdu {way} -p T=1")).shows("< 6F 1E");
         }
     });
 }

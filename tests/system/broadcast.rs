@@ -19,15 +19,12 @@ fn a_member_plays_and_records_an_excluded_device_cannot_and_a_third_buys_the_rec
     sandbox.ok(&format!(
         "vsrm bcast issue tv {BCI} --exclude 3,17,100-120 --play --access --save --count 5 -o rights.bcro"
     ));
-    sandbox.exits(3, "vsrm install rights.bcro --device excluded").says("the device is excluded");
-    sandbox
-        .ok(&format!("vsrm install rights.bcro; vsrm use {BCI}"))
-        .says("on the card (verified): 4 of 5")
-        .says("stay on the device");
-    sandbox
-        .ok("cat rights.bcro rights.bcro > twice.bcro; vsrm install twice.bcro; vsrm list")
-        .says("installed before")
-        .says("4 of 5 plays");
+    sandbox.fails(3, "other-recipient", "vsrm install rights.bcro --device excluded");
+    sandbox.ok("vsrm install rights.bcro").says("stay on the device");
+    let receipt = &sandbox.answer(0, &format!("vsrm use {BCI}"))["receipt"];
+    assert!(receipt["place"] == "card" && receipt["verified"] == true, "{receipt}");
+    sandbox.passes_over("cat rights.bcro rights.bcro > twice.bcro; vsrm install twice.bcro");
+    sandbox.leaves("4", "vsrm list --on card");
     for block in ["mac", "signed", "issuer"] {
         let url = sandbox.ok(&format!("vsrm bcast record {BCI} plain --block {block} --for 1h --at 2036-02-07T06:00:00Z -o {block}.odf --json")).json()["issuer_url"].clone();
         sandbox.ok(&format!("vsrm play {block}.odf -o - | cmp - plain; vsrm card create {block}"));
@@ -35,16 +32,10 @@ fn a_member_plays_and_records_an_excluded_device_cannot_and_a_third_buys_the_rec
         sandbox.exits(3, &format!("vsrm play {block}.odf -o out {friend}"));
         sandbox.ok(&format!("vsrm issue --recording {url} --play --protect {friend} | vsrm install - {friend}; vsrm play {block}.odf -o - {friend} | cmp - plain"));
     }
-    sandbox
-        .ok("vsrm list; vsrm inspect mac.odf")
-        .says("1 of 5 plays left")
-        .says("2 of 5 recordings left")
-        .says("2036-02-07T07:00:00Z");
-    sandbox
-        .ok("vsrm inspect rights.bcro keyset")
-        .says("489 of 512 addressed")
-        .says("address_mode")
-        .says("SGK");
+    sandbox.leaves("1", "vsrm list --on card");
+    sandbox.leaves("2 2", "vsrm list --on device");
+    sandbox.ok("vsrm inspect mac.odf").shows("2036-02-07T07:00:00Z");
+    sandbox.ok("vsrm inspect rights.bcro keyset").shows("489").shows("address_mode").shows("SGK");
 }
 
 #[test]
@@ -59,7 +50,7 @@ fn a_stream_is_sifted_for_this_device_and_a_child_inherits_its_service() {
             .len(),
         2
     );
-    sandbox.ok(&format!("vsrm use bci:{}; vsrm use {BCI}", "ab".repeat(12))).says("0 of 2");
+    sandbox.leaves("0", &format!("vsrm use bci:{}; vsrm use {BCI}", "ab".repeat(12)));
     sandbox.exits(3, &format!("vsrm use {BCI} --action print"));
 }
 
@@ -80,19 +71,21 @@ fn openssl_agrees_on_macs_key_material_and_signatures_of_every_size() {
         "0".repeat(32)
     ));
     assert_eq!(hex::encode(&sandbox.read("material")[..16]), KEY);
-    sandbox.ok(&format!("vsrm convert object --hex --home unused --bak {bak} --key {ugk}")).says(KEY);
-    sandbox
-        .exits(4, &format!("vsrm convert object --hex --bak {} --key {ugk}", "0".repeat(40)))
-        .says("MAC is wrong");
+    sandbox.ok(&format!("vsrm convert object --hex --home unused --bak {bak} --key {ugk}")).shows(KEY);
+    sandbox.fails(
+        4,
+        "unverified",
+        &format!("vsrm convert object --hex --bak {} --key {ugk}", "0".repeat(40)),
+    );
 
     let pss = "-sha1 -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:20";
     for (bits, stem) in [(1024, "issuer-1024"), (2048, "issuer"), (4096, "issuer-4096")] {
         let length = bits / 8;
         let key = format!("home/pki/{stem}.key");
         sandbox.ok(&format!("{issue} --sign --key-bits {bits}; head -c -{length} object > covered; tail -c {length} object > signature; openssl dgst {pss} -prverify {key} -signature signature covered"));
-        sandbox.ok(&format!("vsrm bcast register tv --signed --key-bits {bits}; openssl dgst {pss} -sign {key} covered | cat covered - | vsrm convert - --hex")).says(KEY);
+        sandbox.ok(&format!("vsrm bcast register tv --signed --key-bits {bits}; openssl dgst {pss} -sign {key} covered | cat covered - | vsrm convert - --hex")).shows(KEY);
     }
-    sandbox.exits(4, &format!("{issue}; vsrm install object")).says("registered for signed objects");
+    sandbox.fails(4, "unverified", &format!("{issue}; vsrm install object"));
 }
 
 #[test]
@@ -127,27 +120,24 @@ fn a_purchase_is_taken_once_however_it_is_opened_or_addressed() {
     let issue = format!("vsrm bcast issue tv {BCI} --item 1 --play --count 1");
     sandbox.ok(&format!("vsrm bcast register tv --domain 7 --signed; {issue} --sign -o group; {issue} --sign --domain 7 -o domain; vsrm install group; vsrm use {BCI}"));
     for again in [&format!("group --key {KEY}"), &format!("group --key {KEY} --bak {}", "1".repeat(40))] {
-        sandbox.ok(&format!("vsrm install {again}")).says("installed before");
+        sandbox.passes_over(&format!("vsrm install {again}"));
     }
     // A domain's purchase is another one.
-    sandbox.ok("vsrm install domain --to device").says("Installed");
-    sandbox.ok("vsrm install domain --to device").says("installed before");
-    sandbox
-        .exits(
-            4,
-            &format!("{issue} -o mac; vsrm bcast keyset tv -o keyset; vsrm install mac --keyset keyset"),
-        )
-        .says("registered for signed");
-    sandbox.exits(4, "vsrm list --home other; vsrm install group --keyset keyset --issuer-cert home/pki/issuer.crt --anchor other/pki/ca.crt").says("not trusted");
+    assert!(sandbox.answer(0, "vsrm install domain --to device")["installed"][0].is_object());
+    sandbox.passes_over("vsrm install domain --to device");
+    sandbox.fails(
+        4,
+        "unverified",
+        &format!("{issue} -o mac; vsrm bcast keyset tv -o keyset; vsrm install mac --keyset keyset"),
+    );
+    sandbox.fails(4, "unverified", "vsrm list --home other; vsrm install group --keyset keyset --issuer-cert home/pki/issuer.crt --anchor other/pki/ca.crt");
 }
 
 #[test]
 fn a_recording_is_one_use_of_what_access_and_save_share() {
     let sandbox = with_group("");
     sandbox.ok(&format!("vsrm bcast issue tv {BCI} --access --save --shared --count 1 --accumulated 1h -o - | vsrm install - --to device"));
-    sandbox
-        .ok(&format!("vsrm bcast record {BCI} plain --for 20m -o out; vsrm list"))
-        .says("0 of 1 shared uses left, 40 min of 1 h left");
+    sandbox.leaves("0 2400s", &format!("vsrm bcast record {BCI} plain --for 20m -o out; vsrm list"));
 }
 
 #[test]
@@ -156,9 +146,11 @@ fn access_that_stays_on_the_device_is_neither_overwritten_nor_left_by_an_export(
     sandbox.ok(
         "vsrm issue bci:a --id z --play --access --count 5 | vsrm install -; vsrm card create second --open",
     );
-    sandbox
-        .exits(3, "vsrm issue bci:b --id z --play --access | vsrm install - --card second")
-        .says("already there");
+    sandbox.fails(
+        3,
+        "already-installed",
+        "vsrm issue bci:b --id z --play --access | vsrm install - --card second",
+    );
     sandbox.ok("vsrm issue bci:c --access --export move --system tv | vsrm install -").says("is withheld");
     sandbox.exits(3, "vsrm use bci:c --action access");
 }
@@ -168,6 +160,6 @@ fn an_empty_keyset_is_refused_and_the_device_keeps_its_rights() {
     let sandbox = Sandbox::new();
     sandbox.install_count(3, "--to device");
     sandbox.write("empty", [0xA0, 0, 0, 0]);
-    sandbox.exits(4, "vsrm bcast register --keyset empty").says("leaves the keyset empty");
+    sandbox.fails(4, "malformed", "vsrm bcast register --keyset empty");
     assert_eq!(sandbox.remaining(""), [("device".to_owned(), 3)]);
 }

@@ -36,11 +36,11 @@ fn with_two_issuers() -> Sandbox {
 #[test]
 fn one_issuers_purchase_is_taken_once_through_two_groups() {
     let sandbox = with_groups("tv radio");
-    for (group, said) in [("tv", "Installed"), ("radio", "installed before")] {
-        sandbox
-            .ok(&format!("vsrm bcast issue {group} {A} --item 1 --play --count 1 -o - | vsrm install -"))
-            .says(said);
-    }
+    let install =
+        |group| format!("vsrm bcast issue {group} {A} --item 1 --play --count 1 -o - | vsrm install -");
+    sandbox.ok(&install("tv"));
+    sandbox.passes_over(&install("radio"));
+    sandbox.leaves("1", "vsrm list");
 }
 
 #[test]
@@ -61,9 +61,7 @@ fn objects_of_two_issuers_are_two_and_neither_is_the_others_parent() {
     sandbox.ok(&format!("vsrm bcast issue --home shop tv {A} --item 1 --play --count 1 {install}"));
     sandbox.ok(&format!("vsrm bcast issue --home shop radio {B} --kind programme --parent 1 {install}"));
     sandbox.exits(3, &format!("vsrm use {B}"));
-    sandbox
-        .ok(&format!("vsrm bcast issue --home shop radio {A} --item 1 --play --count 1 {install}"))
-        .says("Installed");
+    sandbox.ok(&format!("vsrm bcast issue --home shop radio {A} --item 1 --play --count 1 {install}"));
     sandbox.ok(&format!("vsrm use {B}; vsrm use {A}"));
     sandbox.exits(3, &format!("vsrm use {A}"));
 }
@@ -90,7 +88,7 @@ fn the_key_is_found_in_another_category_on_the_card_and_in_the_named_parent() {
         let sandbox = case(name);
         sandbox
             .ok(&format!("vsrm install {files}; vsrm use '{A};category={category}' --show-key"))
-            .says(&key.repeat(16));
+            .shows(&key.repeat(16));
     }
 }
 
@@ -98,8 +96,8 @@ fn the_key_is_found_in_another_category_on_the_card_and_in_the_named_parent() {
 fn the_latest_period_gives_the_key_unless_one_is_named() {
     let sandbox = case("rekeying-keeps-old-key");
     let access = format!("vsrm use {A} --action access --show-key --at 2026-02-15");
-    sandbox.ok(&format!("vsrm install old new --to device; {access}")).says(&"22".repeat(16));
-    sandbox.ok(&format!("{access} --period 1")).says(&"11".repeat(16));
+    sandbox.ok(&format!("vsrm install old new --to device; {access}")).shows(&"22".repeat(16));
+    sandbox.ok(&format!("{access} --period 1")).shows(&"11".repeat(16));
     sandbox.exits(3, &format!("{access} --period 3"));
 }
 
@@ -110,19 +108,19 @@ fn rights_whose_key_is_nowhere_say_so_and_a_play_costs_nothing() {
         .ok(&format!("vsrm bcast issue --home shop tv {A} --no-key --play --count 2 -o - | vsrm install -"));
     sandbox.ok(&format!("vsrm bcast issue --home shop radio {A} --key {KEY} --print -o - | vsrm install -"));
     sandbox.ok(&format!("vsrm dcf pack plain --cid {A} --key {KEY} -o a.odf"));
-    assert_ne!(sandbox.run("vsrm play a.odf -o out").says("key").code, Some(0));
-    sandbox.ok(&format!("vsrm use {A}")).says("1 of 2").says("no key");
+    sandbox.fails(3, "no-key", "vsrm play a.odf -o out");
+    sandbox.leaves("1", &format!("vsrm use {A}")).says("no key");
     sandbox.ok(&format!(
         "vsrm bcast issue --home shop tv '{A};category=4' {B} --key {KEY} --print -o - | vsrm install -"
     ));
-    sandbox.ok("vsrm play a.odf -o -").says("news");
+    sandbox.ok("vsrm play a.odf -o -").shows("news");
 }
 
 #[test]
 fn the_list_shows_when_a_refresh_is_due() {
     let sandbox = with_groups("tv");
     sandbox.ok(&format!("vsrm bcast issue tv {A} --play --refresh 2031-05-06 -o - | vsrm install -"));
-    sandbox.ok("vsrm list").says("2031-05-06");
+    sandbox.ok("vsrm list").shows("2031-05-06");
 }
 
 #[test]
@@ -183,14 +181,15 @@ fn group_rights_from_the_test_issuer_open_a_recording() {
 
 #[test]
 fn a_keyset_without_a_certificate_takes_any_issuers_id() {
-    case("foreign-issuer-id").ok("vsrm install bcro --to device").says("(verified)");
+    let answer = case("foreign-issuer-id").answer(0, "vsrm install bcro --to device");
+    assert_eq!(answer["installed"][0]["verified"], true);
 }
 
 #[test]
 fn the_test_issuer_writes_what_is_asked_and_what_is_forbidden_only_on_purpose() {
     let sandbox = with_groups("tv");
     let on_file = format!("vsrm bcast issue tv {A} --kind content --access --save -o out");
-    sandbox.exits(2, &on_file).says("--forbidden");
+    sandbox.exits(2, &on_file).shows("--forbidden");
     sandbox.ok(&format!("{on_file} --forbidden; vsrm install out --to device")).says("withheld");
     sandbox.ok(&format!(
         "vsrm bcast issue tv '{B};category=3' --play -o - | vsrm install -; vsrm use '{B};category=3'"

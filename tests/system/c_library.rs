@@ -24,9 +24,9 @@ fn every_function_works_and_runs_clean_under_valgrind() {
          {CC} \"$ROOT\"/srm-ffi/tests/api.c -o api {SHARED}"
     ));
     let _daemon = sandbox.serve("");
-    sandbox.ok(&format!("{VALGRIND} ./api")).says("all is well");
-    sandbox.ok("vsrm list").says("2 of 5 plays left, 0 s of 1 min left");
-    sandbox.ok("readelf -d api").says("[libvsrm.so.0]");
+    sandbox.ok(&format!("{VALGRIND} ./api")).shows("all is well");
+    sandbox.leaves("2 0s", "vsrm list");
+    sandbox.ok("readelf -d api").shows("[libvsrm.so.0]");
     sandbox.ok("c++ -Wall -Werror -fsyntax-only -x c++ usr/include/vsrm.h");
 }
 
@@ -34,20 +34,22 @@ fn every_function_works_and_runs_clean_under_valgrind() {
 fn the_example_agent_passes_when_linked_statically() {
     let sandbox = installed();
     sandbox.ok(&format!("{CC} -s \"$ROOT\"/srm-ffi/examples/agent.c -o agent -Wl,--gc-sections -I usr/include usr/lib/libvsrm.a -lpthread -ldl -lm"));
-    sandbox
-        .ok("vsrm check agent --exec ./agent --skip given --skip long --histories 8")
-        .says(" 0 failed, 0 skipped");
+    sandbox.passes_all("vsrm check agent --exec ./agent --skip given --skip long --histories 8");
     sandbox.ok(&format!("{CC} \"$ROOT\"/srm-ffi/examples/agent.c -o agent {SHARED}"));
     let agent = format!("{VALGRIND} ./agent");
-    sandbox
-        .ok(&format!("vsrm check agent --open --timeout 5m --case basic/use --exec '{agent}'"))
-        .says("1 passed");
+    assert_eq!(
+        sandbox.passed_and_skipped(
+            0,
+            &format!("vsrm check agent --open --timeout 5m --case basic/use --exec '{agent}'")
+        ),
+        [1, 0]
+    );
 }
 
 #[test]
 fn the_library_has_neither_the_daemon_nor_the_lab() {
     let tree =
-        Sandbox::new().ok("cd \"$ROOT\"; cargo tree --offline -p srm-ffi -e normal").says("srm-client").out;
+        Sandbox::new().ok("cd \"$ROOT\"; cargo tree --offline -p srm-ffi -e normal").shows("srm-client").out;
     assert!(!tree.contains("srm-daemon"));
     assert!(!tree.contains("srm-lab"));
 }
@@ -59,7 +61,7 @@ fn a_program_can_fork_close_the_store_lose_its_card_and_cancel() {
         "\"$ROOT\"/srm-ffi/tests/host-setup; {CC} \"$ROOT\"/srm-ffi/tests/host.c -o host {SHARED}"
     ));
     let _daemon = sandbox.serve("");
-    sandbox.ok(&format!("{VALGRIND} --fair-sched=yes ./host")).says("all is well");
+    sandbox.ok(&format!("{VALGRIND} --fair-sched=yes ./host")).shows("all is well");
 }
 
 #[test]
@@ -111,7 +113,7 @@ fn c_and_python_reach_a_card_in_a_reader() {
 fn the_static_library_exports_only_its_own_symbols() {
     let sandbox = installed();
     let symbols =
-        sandbox.ok("nm -g --defined-only --format=just-symbols usr/lib/libvsrm.a").says("vsrm_convert").out;
+        sandbox.ok("nm -g --defined-only --format=just-symbols usr/lib/libvsrm.a").shows("vsrm_convert").out;
     assert_eq!(symbols.lines().filter(|name| !name.starts_with("vsrm_")).collect::<Vec<_>>(), [""; 0]);
 }
 
@@ -145,7 +147,7 @@ fn the_example_player_lists_seeks_pauses_and_outlasts_a_pulled_card() {
     mp3.answer("resume", "playing at 3");
     sandbox.ok("vsrm lab eject");
     mp3.wait_for("insert the card (card-absent)");
-    sandbox.ok(&list).says("Tone: card-absent\nTone: playable");
+    sandbox.ok(&list).shows("Tone: card-absent\nTone: playable");
     let (mut ogg, _) = sandbox.start(&format!("{checked} play ogg.odf"), "ogg, 600.0 s long");
     ogg.answer("seek 599", "charged");
     assert_eq!(ogg.exit_code(), Some(0));
@@ -153,7 +155,7 @@ fn the_example_player_lists_seeks_pauses_and_outlasts_a_pulled_card() {
     mp3.wait_for("the card is back");
     let charged: u64 = mp3.answer("quit", "charged").split(' ').nth(1).unwrap().parse().unwrap();
     assert_eq!(mp3.exit_code(), Some(0));
-    sandbox.ok(&list).says(&format!("playable, {} s left\nTone: playable, 1 plays left", 7200 - charged));
+    sandbox.ok(&list).shows(&format!("playable, {} s left\nTone: playable, 1 plays left", 7200 - charged));
 }
 
 #[test]
@@ -174,6 +176,6 @@ fn the_example_player_plays_a_list_on_a_slow_card_from_the_subscription() {
     let charges: Vec<u64> = charges.map(|seconds| seconds.parse().unwrap()).collect();
     assert_eq!(charges.len(), 4, "{played}");
     let left = 3600 - charges.iter().sum::<u64>();
-    sandbox.ok(&format!("{player} list track.odf")).says(&format!("playable, {left} s left"));
+    sandbox.ok(&format!("{player} list track.odf")).shows(&format!("playable, {left} s left"));
     assert_eq!(sandbox.ok("vsrm list --json").json().to_string().matches("\"remaining\":3").count(), 1);
 }

@@ -33,8 +33,9 @@ fn device_takes_card(sandbox: &Sandbox, lists: &[&str]) -> bool {
                 vsrm card create --key card.key --cert chain.pem --anchor ca.crt --unchecked
                 vsrm device create --key dev.key --cert dev.crt --anchor anchors.pem --unchecked");
     lists.iter().for_each(|list| drop(sandbox.run(&format!("vsrm device revoke --crl {list}"))));
-    let ran = sandbox.run("vsrm card info");
-    assert!(ran.code == Some(0) || ran.err.contains("cannot authenticate the card"), "{ran:?}");
+    let ran = sandbox.run("vsrm card info --json");
+    let reason = &ran.json()["error"]["reason"];
+    assert!(ran.code == Some(0) || reason == "card-untrusted" || reason == "card-revoked", "{ran:?}");
     ran.code == Some(0)
 }
 
@@ -127,11 +128,11 @@ fn a_list_that_cannot_be_applied_yet_or_at_all_leaves_the_full_one_in_force() {
          openssl ca -config ca.cnf -cert ca.crt -keyfile ca.key -gencrl -out later.crl \\
              -crl_lastupdate 20900101000000Z -crl_nextupdate 20910101000000Z; cat later.crl full.crl > both.crl",
     );
-    sandbox.exits(2, "openssl verify -crl_check -CRLfile both.crl -CAfile ca.crt card.crt").says("revoked");
+    sandbox.exits(2, "openssl verify -crl_check -CRLfile both.crl -CAfile ca.crt card.crt").shows("revoked");
     for lists in [&["full.crl", "later.crl"][..], &["both.crl"], &["bundle.crl"]] {
         assert!(!device_takes_card(&sandbox, lists), "{lists:?}");
     }
-    sandbox.exits(4, "vsrm device revoke --crl later.crl").says("not valid before 2090");
+    sandbox.exits(4, "vsrm device revoke --crl later.crl").shows("2090");
 }
 
 #[test]
@@ -145,10 +146,7 @@ fn a_list_that_could_not_travel_in_hello_is_refused_when_it_is_loaded() {
                    vsrm card create --key card.key --cert card.crt --anchor ca.crt
                    vsrm device create --key dev.key --cert dev.crt --anchor ca.crt");
     for holder in ["card", "device"] {
-        sandbox
-            .exits(4, &format!("vsrm {holder} revoke --crl big.crl"))
-            .says("big.crl")
-            .says("too large to travel in HELLO");
+        sandbox.exits(4, &format!("vsrm {holder} revoke --crl big.crl")).shows("big.crl").shows("HELLO");
     }
     sandbox.ok("vsrm card info");
 }
@@ -159,7 +157,7 @@ fn what_a_users_authority_issues_carries_its_own_key_identifier() {
     run(&sandbox, "sign sub ca \"$CA\\nsubjectKeyIdentifier=0102030405\"; mkdir -p home/pki
                    cat ca.crt sub.crt > home/pki/ca.crt; cp sub.key home/pki/ca.key; vsrm card cert > ours.crt; vsrm card info
                    openssl verify -auth_level 0 -CAfile ca.crt -untrusted sub.crt ours.crt");
-    sandbox.exits(1, "vsrm card revoke; vsrm card info").says("is revoked");
+    sandbox.fails(1, "card-revoked", "vsrm card revoke; vsrm card info");
 }
 
 #[test]

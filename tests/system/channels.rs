@@ -1,5 +1,6 @@
 //! Logical channels, from the card up to the referee and Wireshark.
 
+use crate::answers::field;
 use crate::sandbox::*;
 
 #[test]
@@ -15,11 +16,10 @@ fn our_agent_works_on_a_logical_channel_and_the_trace_follows_it() {
         }
         drop(daemon);
         assert_eq!(sandbox.remaining(""), [("card".into(), 3)]);
-        sandbox
-            .ok("vsrm trace t")
-            .says("CONSUME on channel 1 (sealed)")
-            .says("close=channel 1")
-            .says("-> 4 of 5");
+        let consume = sandbox.last_exchange("t", "CONSUME");
+        assert!(consume["channel"] == 1 && consume["secure"] == true, "{consume}");
+        assert_eq!(field(&consume["reply"], "remainingCount"), "3");
+        assert_eq!(field(&sandbox.last_exchange("t", "MANAGE CHANNEL")["request"], "close"), "channel 1");
         sandbox.ok("vsrm check trace t");
         assert!(crate::wireshark::dissected(&sandbox, "").contains("CONSUME on channel 1 (sealed) -> 9000"));
 
@@ -33,7 +33,7 @@ fn our_agent_works_on_a_logical_channel_and_the_trace_follows_it() {
 #[test]
 fn a_card_without_channels_says_so_and_a_command_that_sends_nothing_refuses_the_flag() {
     let sandbox = Sandbox::new();
-    sandbox.exits(1, "vsrm card info --logical-channel").says("opens no logical channel").says("68 81");
+    sandbox.exits(1, "vsrm card info --logical-channel").shows("68 81");
     sandbox.refuses("vsrm card list --logical-channel");
     sandbox.refuses("vsrm bridge --connect x.sock --logical-channel");
     sandbox.refuses("vsrm reader wait --reader nowhere --logical-channel");
@@ -100,11 +100,9 @@ fn java_opens_a_logical_channel_and_is_judged_on_it() {
             java.replace("-cp", "-Dvsrm.channel=true -cp")
         );
         let right = check.replace("Agent", "Agent right");
-        sandbox
-            .ok(&format!("{right} --case basic/use --case t0 --case lost/use --case cut/use"))
-            .says(" 0 failed, 0 skipped");
+        sandbox.passes_all(&format!("{right} --case basic/use --case t0 --case lost/use --case cut/use"));
         let wrong = check.replace("Agent", "Agent pays-twice");
-        sandbox.exits(1, &format!("{wrong} --case lost/use --html page.html")).says("paid-twice");
+        sandbox.finds("paid-twice", &format!("{wrong} --case lost/use --html page.html"));
         assert!(sandbox.text("page.html").contains("CONSUME on channel 1"));
     });
 }

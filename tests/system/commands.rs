@@ -3,13 +3,10 @@ use crate::sandbox::*;
 #[test]
 fn the_demo_uses_up_its_rights_survives_a_restart_and_decrypts_content() {
     let sandbox = Sandbox::new();
-    let ran = sandbox
-        .ok("vsrm demo")
-        .says("2 of 3 plays left")
-        .says("Refused: count: no uses are left")
-        .says("are on the card, and nowhere else")
-        .says("never make two");
-    assert_eq!((ran.out.matches("Granted play").count(), sandbox.path("home").exists()), (3, false));
+    let answer = sandbox.answer(0, "vsrm demo");
+    assert_eq!(answer["plays"], 3);
+    sandbox.ok("vsrm demo").shows(answer["decrypted"].as_str().unwrap()).shows("never make two");
+    assert!(!sandbox.path("home").exists());
 }
 
 #[test]
@@ -17,10 +14,10 @@ fn the_song_converts_to_its_vector_and_touches_no_home() {
     let sandbox = Sandbox::new();
     let expected: String = sandbox.text("song.esf.hex").split_whitespace().collect();
     assert_eq!(sandbox.ok("vsrm convert song.rel.xml --hex").out, format!("{expected}\n"));
-    sandbox
+    let fields = sandbox
         .ok("vsrm convert song.rel.xml -o song.esf; vsrm inspect --bytes song.esf")
-        .says("(key hidden)")
-        .says("4 B  remainingCount");
+        .shows("remainingCount");
+    assert!(!fields.out.replace(' ', "").to_lowercase().contains(KEY), "{}", fields.out);
     assert_eq!(hex::encode(sandbox.read("song.esf")), expected);
     assert!(!sandbox.ok("vsrm convert song.rel.xml --hex --no-key").out.contains(KEY));
     assert!(!sandbox.path("home").exists());
@@ -30,39 +27,39 @@ fn the_song_converts_to_its_vector_and_touches_no_home() {
 fn rights_live_their_life_with_the_right_exit_codes() {
     let sandbox = Sandbox::new();
     let vsrm = |code, words: &str| sandbox.exits(code, &format!("vsrm --at 2030-01-01 {words}"));
-    vsrm(3, &format!("use {SONG}")).says("no rights");
+    let denied = |reason, words: &str| sandbox.fails(3, reason, &format!("vsrm --at 2030-01-01 {words}"));
+    denied("no-rights", &format!("use {SONG}"));
     assert_eq!(vsrm(0, "install song.rel.xml --json").json()["installed"][0]["verified"], false);
     assert_eq!(vsrm(0, &format!("use {SONG} --json --show-key")).json()["key"], KEY);
     vsrm(0, "list").says("play: 2 of 3 plays left, interval until 2030-01-08, until 2040-01-01");
-    vsrm(0, &format!("use {SONG} --action display --for 9m30s")).says("30 s of 10 min left");
+    sandbox.leaves("2 30s", &format!("vsrm use {SONG} --at 2030-01-01 --action display --for 9m30s"));
     let cut_short = vsrm(0, &format!("use {SONG} --action display --for PT1M --json"));
     assert_eq!(cut_short.json()["receipt"]["rendered"], 30);
     assert_ne!(cut_short.err, "", "the user is warned");
-    vsrm(3, &format!("use {SONG} --action display")).says("accumulated");
+    denied("used-up", &format!("use {SONG} --action display"));
+    denied("not-granted", &format!("use {SONG} --action print"));
     assert_eq!(vsrm(3, &format!("use {SONG} --action print --json")).json()["error"]["kind"], "denied");
-    sandbox.exits(3, &format!("vsrm use {SONG} --at 2030-01-08")).says("interval: over");
+    sandbox.fails(3, "expired", &format!("vsrm use {SONG} --at 2030-01-08"));
     vsrm(0, "move ro-0001 --to device");
-    vsrm(0, "list --on device").says("2 of 3 plays left");
-    vsrm(0, "remove ro-0001").says("from the device");
-    vsrm(3, "remove ro-0001");
-    vsrm(3, "install song.rel.xml").says("refill");
+    sandbox.leaves("2 0s", "vsrm list --on device");
+    assert_eq!(sandbox.answer(0, "vsrm remove ro-0001")["places"], serde_json::json!(["device"]));
+    denied("no-rights", "remove ro-0001");
+    denied("already-installed", "install song.rel.xml");
     vsrm(2, "use");
-    vsrm(1, "install missing.xml").says("missing.xml: No such file");
-    vsrm(1, "--card other list").says("vsrm card create other");
-    vsrm(4, "install leave-domain.xml").says("holds no rights");
+    vsrm(1, "install missing.xml").shows("missing.xml");
+    vsrm(1, "--card other list").shows("vsrm card create other");
+    sandbox.fails(4, "malformed", "vsrm install leave-domain.xml");
 }
 
 #[test]
 fn a_device_has_identities_and_systems() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm issue cid:a --play --individual IMSI:1 --export move --system tv | vsrm install -");
-    sandbox.exits(3, "vsrm use cid:a").says("individual");
+    sandbox.fails(3, "other-recipient", "vsrm use cid:a");
     sandbox.ok("vsrm device set --identity IMSI:1; vsrm use cid:a");
-    sandbox.exits(3, "vsrm use cid:a --action export-move --system car").says("system");
-    sandbox
-        .ok("vsrm device set --system tv; vsrm use cid:a --action export-move")
-        .says("the rights have ended");
-    sandbox.exits(3, "vsrm use cid:a");
+    sandbox.fails(3, "other-recipient", "vsrm use cid:a --action export-move --system car");
+    sandbox.ok("vsrm device set --system tv; vsrm use cid:a --action export-move");
+    sandbox.fails(3, "not-granted", "vsrm use cid:a");
 }
 
 #[test]
@@ -95,9 +92,10 @@ fn racing_first_uses_make_one_home_and_install_once() {
 fn one_bad_file_is_reported_and_the_others_go_through() {
     let sandbox = Sandbox::new();
     sandbox.write("bad.xml", "<o-ex:rights>\n<oops></o-ex:rights>");
-    let report = sandbox.exits(4, "vsrm install bad.xml song.rel.xml --json").says("bad.xml: line 2").json();
+    let report = sandbox.exits(4, "vsrm install bad.xml song.rel.xml --json").shows("bad.xml: line 2").json();
     assert_eq!(report["installed"][0]["id"], "ro-0001");
     assert_eq!(report["errors"][0]["kind"], "bad-input");
+    assert_eq!(report["errors"][0]["reason"], "malformed");
     sandbox.exits(4, "vsrm convert bad.xml song.rel.xml song.rel.xml -o out/");
     sandbox.exits(4, "vsrm convert bad.xml -o none.esf");
     assert_eq!(
@@ -117,7 +115,8 @@ fn users_text_stays_text() {
     assert!(shown.contains("DROP TABLE rights; --\\u{9b}2J\\n"), "{shown}");
     assert!(shown.ends_with("odd.esf\n"), "{shown}");
     assert_eq!(sandbox.ok("vsrm list --json").json()["rights"][0]["esf"]["id"], id);
-    sandbox.exits(1, "vsrm card create ../escape --open").says("cannot name a card");
+    sandbox.exits(1, "vsrm card create ../escape --open");
+    assert!(!sandbox.path("home/escape.db").exists());
 }
 
 #[test]
@@ -128,8 +127,8 @@ fn certificates_traces_and_images_are_read_after_an_editor_has_marked_them() {
     for form in [8, 16] {
         sandbox
             .ok(&format!("vsrm trace trace.{form}; vsrm inspect cert.{form}"))
-            .says("INSTALL")
-            .says("CN=vsrm device default");
+            .shows("INSTALL")
+            .shows("CN=vsrm device default");
         sandbox.ok(&format!("vsrm lab import image.{form} c{form}; vsrm issue cid:a --play --recipient cert.{form} | vsrm install - --card c{form}"));
     }
 }
@@ -137,10 +136,11 @@ fn certificates_traces_and_images_are_read_after_an_editor_has_marked_them() {
 #[test]
 fn cards_and_devices_are_made_listed_and_deleted() {
     let sandbox = Sandbox::new();
-    sandbox.ok("vsrm card create small --open --capacity 100; vsrm device create phone; vsrm --card small --device phone list").says("open");
-    sandbox.exits(1, "vsrm --card small --device phone install song.rel.xml").says("the card is full");
-    sandbox.exits(1, "vsrm card create small --open").says("already");
-    sandbox.exits(2, "vsrm card create odd --open --profile t0 --atr 3B800181").says("do not match");
+    sandbox.ok("vsrm card create small --open --capacity 100; vsrm device create phone");
+    assert_eq!(sandbox.answer(0, "vsrm --card small --device phone list")["card"]["secure"], false);
+    sandbox.fails(1, "card-full", "vsrm --card small --device phone install song.rel.xml");
+    sandbox.exits(1, "vsrm card create small --open").shows("small");
+    sandbox.refuses("vsrm card create odd --open --profile t0 --atr 3B800181");
     assert_eq!(
         sandbox.ok("stat -c %a home home/cards/small.db home/devices/phone.db home/pki/ca.key").out,
         "700\n600\n600\n600\n"
@@ -178,5 +178,8 @@ fn triggers_match_their_vector_and_supply_aliases() {
         "get.xml",
         sandbox.text("leave-domain.xml").replace("leaveDomain", "roAcquisition").replace("<nonce>", aliases),
     );
-    sandbox.ok("vsrm trigger encode get.xml -o get.wbxml; vsrm install song.rel.xml --trigger get.wbxml; vsrm list").says("ro-0001 \"A song\" from \"Shop\"");
+    sandbox.ok("vsrm trigger encode get.xml -o get.wbxml; vsrm install song.rel.xml --trigger get.wbxml");
+    let esf = &sandbox.answer(0, "vsrm list")["rights"][0]["esf"];
+    assert_eq!([&esf["ro_alias"], &esf["ri_alias"]], ["A song", "Shop"]);
+    sandbox.ok("vsrm list").shows("A song").shows("Shop");
 }

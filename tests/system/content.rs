@@ -36,19 +36,21 @@ fn play_pays_once_and_a_denied_or_damaged_play_costs_nothing_and_leaves_nothing(
     let padding = file.len() - 17;
     file[padding] ^= 0x40;
     sandbox.write("end.odf", file);
-    sandbox.exits(4, "vsrm play cut.odf -o out/x").says("truncated");
-    sandbox.exits(4, "vsrm play end.odf -o out/x").says("does not decrypt");
+    sandbox.fails(4, "malformed", "vsrm play cut.odf -o out/x");
+    sandbox.fails(4, "unverified", "vsrm play end.odf -o out/x");
     sandbox.exits(3, "vsrm play a.odf --action print -o out/x");
     for output in ["missing/x", "missing/", &"x".repeat(300)] {
-        sandbox.exits(1, &format!("vsrm play a.odf -o {output}")).says(output);
+        sandbox.exits(1, &format!("vsrm play a.odf -o {output}")).shows(output);
     }
     sandbox.exits(2, "vsrm play a.odf -o - --json");
     assert_eq!(
         (sandbox.ok("ls -A out").out, sandbox.remaining("")),
         (String::new(), vec![("card".into(), 1)])
     );
-    sandbox.ok("vsrm play a.odf -o out/x; cmp out/x plain").says("0 of 1 displays left");
-    sandbox.exits(3, "vsrm play a.odf -o out/x").says("count");
+    let played = sandbox.leaves("0", "vsrm play a.odf -o out/x").json();
+    assert_eq!(played["action"], "display");
+    sandbox.ok("cmp out/x plain");
+    sandbox.fails(3, "used-up", "vsrm play a.odf -o out/x");
     sandbox.ok("cmp out/x plain");
 }
 
@@ -80,7 +82,7 @@ fn wbxml2xml_reads_a_drc_file_as_we_do() {
     sandbox.write("rights.drc", hex::decode(drc.replace(' ', "")).unwrap());
     let lines = sandbox
         .ok("wbxml2xml -o theirs.xml rights.drc >&2; vsrm convert --hex rights.drc theirs.xml")
-        .says(KEY)
+        .shows(KEY)
         .out;
     assert_eq!(lines, lines.split_inclusive('\n').next().unwrap().repeat(2));
 }
@@ -92,5 +94,5 @@ fn a_play_whose_reader_leaves_early_is_charged_its_time() {
         "vsrm dcf pack plain --cid cid:a -o a.odf; vsrm issue cid:a --play --accumulated 1h | vsrm install -",
     );
     sandbox.exits(1, "vsrm play a.odf --for 20m -o - | head -c 10");
-    sandbox.ok("vsrm list").says("40 min of 1 h left");
+    sandbox.leaves("2400s", "vsrm list");
 }

@@ -65,8 +65,11 @@ fn a_killed_player_holds_its_lock_only_until_the_next_connection() {
     // It blocks on its output, with the lock held.
     let mut player = sandbox.command("exec vsrm play song.odf -o -").stdout(Stdio::piped()).spawn().unwrap();
     std::io::Read::read_exact(player.stdout.as_mut().unwrap(), &mut [0]).unwrap();
-    sandbox.exits(1, &format!("vsrm use {SONG} --wait 0s")).says("stayed locked");
+    sandbox.fails(1, "locked", &format!("vsrm use {SONG} --wait 0s"));
     drop((player.kill(), player.wait()));
-    sandbox.ok("vsrm device create other; vsrm list --device other").says("locked");
+    assert_eq!(
+        sandbox.answer(0, "vsrm device create other; vsrm list --device other")["rights"][0]["locked"],
+        true
+    );
     assert_eq!(sandbox.remaining(""), [("card".into(), 4)]);
 }

@@ -60,16 +60,16 @@ fn a_restricted_pcscd_gets_the_card_by_its_own_socket_and_says_why_not_by_the_ho
             drop(service);
 
             let _service = restricted(&sandbox, restriction, "--connect /run/shared/pcscd.sock");
-            sandbox.ok(&format!("opensc-tool -r '{OWN}' -a")).says("76:73:72:6d");
+            sandbox.ok(&format!("opensc-tool -r '{OWN}' -a")).shows("76:73:72:6d");
             assert_eq!(problems(&sandbox, ""), [""; 0]);
         }
         let challenge = "echo 0084000001 | {} /run/shared/vsrm script --connect /run/shared/pcscd.sock";
         sandbox.ok(&challenge.replace("{}", AS_PCSCD));
-        sandbox.exits(1, &challenge.replace("{}", AS_STRANGER)).says("Permission denied");
+        sandbox.exits(1, &challenge.replace("{}", AS_STRANGER)).shows("Permission denied");
         sandbox
             .exits(1, &format!("chmod 666 /run/shared/pcscd.sock; {}", challenge.replace("{}", AS_STRANGER)));
         sandbox.exits(1, &format!("{AS_PCSCD} /run/shared/vsrm lab eject"));
-        sandbox.ok("vsrm lab status").says("inserted");
+        assert_eq!(sandbox.answer(0, "vsrm lab status")["inserted"], true);
     });
 }
 
@@ -90,12 +90,8 @@ fn the_doctor_names_each_break_between_the_daemon_and_a_program() {
         assert_eq!(problems(&sandbox, "--home other"), ["other-home"]);
         let _daemon = sandbox.serve("");
         assert_eq!(problems(&sandbox, "--config /run/hidden"), ["hidden-driver"]);
-        sandbox
-            .ok("sed 's/\"vsrm\"/\"newer\"/' /run/shared/conf > /run/newer; vsrm reader doctor")
-            .says("Nothing is wrong");
-        sandbox
-            .exits(1, "vsrm reader doctor --config /run/newer")
-            .says("remedy: sudo systemctl restart pcscd");
+        sandbox.ok("sed 's/\"vsrm\"/\"newer\"/' /run/shared/conf > /run/newer; vsrm reader doctor");
+        sandbox.exits(1, "vsrm reader doctor --config /run/newer").shows("sudo systemctl restart pcscd");
         sandbox.ok("vsrm lab eject");
         assert_eq!(problems(&sandbox, ""), ["no-card"]);
     });

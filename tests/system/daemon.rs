@@ -29,7 +29,7 @@ fn the_daemon_stops_cleanly_and_copes_with_a_stale_socket_and_a_rival() {
     let daemon = sandbox.serve("");
     assert!(daemon.said.contains("stale socket"));
     sandbox.exits(1, "vsrm serve").says("already serving");
-    sandbox.ok("vsrm list; stat -c %a home/vsrm.sock home/control.sock").says("ro-0001").says("600\n600\n");
+    sandbox.ok("vsrm list; stat -c %a home/vsrm.sock home/control.sock").shows("ro-0001").shows("600\n600\n");
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn tcp_serves_cards_by_name_and_no_apdu_socket_reaches_the_controls() {
         );
     }
     sandbox.exits(2, &format!("vsrm lab eject --connect {address}"));
-    sandbox.ok("vsrm lab status").says("inserted");
+    assert_eq!(sandbox.answer(0, "vsrm lab status")["inserted"], true);
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_flood_of_connections_neither_stops_the_daemon_nor_locks_others_out() {
     let (_daemon, ready) = sandbox.start("prlimit --nofile=256 vsrm serve --listen 0", "ready");
     sandbox.install_count(2, "");
     let _flood: Vec<_> = (0..600).map(|_| connect(&Address::Tcp(tcp_address(&ready).into()))).collect();
-    sandbox.ok(&format!("vsrm use {SONG}; vsrm use {SONG} --connect {}", tcp_address(&ready))).says("0 of 2");
+    sandbox.leaves("0", &format!("vsrm use {SONG}; vsrm use {SONG} --connect {}", tcp_address(&ready)));
 }
 
 #[test]
@@ -159,6 +159,6 @@ fn the_independent_python_client_works_on_both_profiles() {
         let sandbox = Sandbox::new();
         sandbox.ok(&format!("vsrm card create default --profile {profile}"));
         let _daemon = sandbox.serve("");
-        sandbox.ok("/usr/bin/python3 \"$ROOT\"/tests/independent_client.py home").says("all steps passed");
+        sandbox.ok("/usr/bin/python3 \"$ROOT\"/tests/independent_client.py home").shows("all steps passed");
     }
 }

@@ -69,8 +69,8 @@ fn a_trace_has_the_frames_under_their_apdu_and_no_answer_that_never_arrived() {
     assert_eq!(rows[3]["status"], Value::Null);
     let refusal = rows[2]["frames"][0]["refusal"].as_str().unwrap();
 
-    sandbox.ok("vsrm trace t").says("I(0, more) with 4 bytes").says(refusal);
-    sandbox.ok("vsrm trace t --html t.html; cat t.html").says("I(0, more) with 4 bytes").says(refusal);
+    sandbox.ok("vsrm trace t").says("I(0, more) with 4 bytes").shows(refusal);
+    sandbox.ok("vsrm trace t --html t.html; cat t.html").says("I(0, more) with 4 bytes").shows(refusal);
     assert_eq!(dissected(&sandbox, "-Y vsrm.frame_refused -T fields -e vsrm.frame_refused").trim(), refusal);
     assert!(dissected(&sandbox, "-Y 'vsrm.ins == 0xa4' -T fields -e vsrm.frame").contains("I(0, more)"));
     assert!(!dissected(&sandbox, "-V").contains("Malformed"));

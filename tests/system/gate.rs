@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::answers::field;
 use crate::sandbox::*;
 
 /// A sandbox with `./agent`, which is this script.
@@ -32,7 +33,7 @@ fn a_required_case_fails_if_it_is_skipped_and_a_missing_verb_is_asked_for_once()
         assert!(verdict.to_string().contains("required-skipped"), "{required}");
         assert!(sandbox.text("j.xml").contains("<failure"));
         let rerun = verdict["cases"].as_array().unwrap().iter().find_map(|case| case["rerun"].as_str());
-        sandbox.exits(1, rerun.unwrap()).says("required-skipped");
+        sandbox.finds("required-skipped", rerun.unwrap());
     }
     check(&sandbox, 0, &format!("{flags} --require basic"));
     sandbox.exits(2, &format!("vsrm check agent {flags} --require nothing"));
@@ -49,7 +50,7 @@ fn a_run_that_leaves_out_a_required_case_is_refused() {
         format!("{agent} --quick --require history"),
         "card --case consume --require history".into(),
     ] {
-        sandbox.exits(2, &format!("vsrm check {flags}")).says("is required");
+        sandbox.refuses(&format!("vsrm check {flags}"));
     }
     // Each shard may have the same flags, although only one of them has the case.
     for shard in ["1/2", "2/2"] {
@@ -127,7 +128,9 @@ fn the_agent_is_set_up_and_started_before_a_reader_is_awaited() {
 fn a_trace_of_the_run_shows_inside_sealed_messages() {
     let sandbox = Sandbox::new();
     check(&sandbox, 0, "--exec 'vsrm agent' --case basic/use --trace t");
-    sandbox.ok("vsrm trace t").says("CONSUME (sealed)").says("4 of 5");
+    let consume = sandbox.last_exchange("t", "CONSUME");
+    assert_eq!(consume["secure"], true);
+    assert_eq!(field(&consume["reply"], "remainingCount"), "4");
 }
 
 #[test]
@@ -202,7 +205,7 @@ fn a_full_or_deep_folder_for_temporary_files_is_not_the_agents_fault() {
             "mkdir small; mount -t tmpfs -o size=128k none small; trap 'umount small' EXIT
              TMPDIR=$PWD/small vsrm check agent --json --jobs 1 --exec 'vsrm agent' --case moves",
         );
-        assert_eq!(verdict.says("TMPDIR").json()["failed"], 0);
+        assert_eq!(verdict.shows("TMPDIR").json()["failed"], 0);
     });
 }
 

@@ -13,7 +13,7 @@ fn a_full_disk_refuses_the_use_and_loses_nothing() {
         sandbox.ok(&format!(
             "head -c 1000000 /dev/zero > plain; vsrm dcf pack plain --cid {SONG} --key {KEY} -o song.odf"
         ));
-        sandbox.exits(1, "vsrm play song.odf -o small/out").says("No space left");
+        sandbox.exits(1, "vsrm play song.odf -o small/out").shows("No space left");
         let mut left = 1000;
         for served in [false, true] {
             let _daemon = served.then(|| sandbox.serve(""));
@@ -45,9 +45,9 @@ fn a_read_only_home_is_named_and_unharmed() {
         let sandbox = Sandbox::new();
         sandbox.install_count(3, "");
         sandbox.ok("mount --bind home home; mount -o remount,ro,bind home");
-        sandbox.exits(1, &format!("vsrm use {SONG}")).says("default.db").says("must be writable");
-        sandbox.exits(1, "vsrm list --home home/new").says("Read-only file system");
-        sandbox.exits(1, "vsrm serve").says("Read-only file system");
+        sandbox.exits(1, &format!("vsrm use {SONG}")).shows("default.db").says("must be writable");
+        sandbox.exits(1, "vsrm list --home home/new").shows("Read-only file system");
+        sandbox.exits(1, "vsrm serve").shows("Read-only file system");
         sandbox.ok("vsrm convert song.rel.xml --hex; umount home");
         assert_eq!(sandbox.remaining(""), [("card".into(), 3)]);
     });
@@ -72,7 +72,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
             (Vec::new(), "damaged"),
         ] {
             sandbox.write(store, &bytes);
-            sandbox.exits(1, &format!("vsrm use {SONG}")).says(store).says(cause);
+            sandbox.exits(1, &format!("vsrm use {SONG}")).shows(store).says(cause);
             assert!(sandbox.read(store) == bytes);
         }
         sandbox.write(store, sound);

@@ -1,5 +1,6 @@
 //! Inputs that once gave a wrong result in silence, or that people have in another form than ours.
 
+use crate::answers::values_of;
 use crate::sandbox::*;
 
 const RIGHTS: &str = "Content-Type: application/vnd.oma.drm.rights+xml";
@@ -18,7 +19,7 @@ fn multipart_content_plays_as_the_whole_body_however_many_parts_it_has() {
     let sandbox = Sandbox::new();
     let body = "--in\r\nContent-Type: text/plain\r\n\r\nhello\r\n".repeat(1000) + "--in--";
     combined(&sandbox, "cid:c", "Content-Type: multipart/related; boundary=in\r\nContent-ID: <c>", &body);
-    sandbox.ok("vsrm play c.dm -o out").says("1 of 2");
+    sandbox.leaves("1", "vsrm play c.dm -o out");
     assert_eq!(sandbox.text("out"), body);
 }
 
@@ -35,7 +36,7 @@ fn an_encoding_is_undone_however_its_header_is_written_or_else_refused() {
         assert_eq!(sandbox.ok("vsrm play a.dm -o -").out, "hi", "{value:?}");
     }
     message("Content-Transfer-Encoding: x-uuencode");
-    sandbox.exits(4, "vsrm play a.dm -o -").says("x-uuencode");
+    sandbox.exits(4, "vsrm play a.dm -o -").shows("x-uuencode");
 }
 
 #[test]
@@ -45,7 +46,7 @@ fn a_content_id_finds_its_rights_whichever_of_them_is_percent_encoded() {
     {
         let sandbox = Sandbox::new();
         combined(&sandbox, url, &format!("Content-Type: text/plain\r\nContent-ID: <{id}>"), "hello");
-        sandbox.ok("vsrm play c.dm -o out").says("1 of 2");
+        sandbox.leaves("1", "vsrm play c.dm -o out");
     }
 }
 
@@ -74,7 +75,7 @@ fn our_json_is_read_whatever_its_names_are_and_what_it_ignores_costs_no_memory()
     sandbox.write("outside.json", json.replacen('{', &format!("{{{filler}"), 1));
     sandbox.write("inside.json", json.replacen("\"esf\":{", &format!("\"esf\":{{{filler}"), 1));
     sandbox.write("t", format!("{{\"vsrm_trace\":1}}\n{{{filler}\"session\":1}}\n"));
-    sandbox.ok("ulimit -v 524288; vsrm inspect outside.json").says("vsrm_a");
+    sandbox.ok("ulimit -v 524288; vsrm inspect outside.json").shows("vsrm_a");
     sandbox.exits(4, "ulimit -v 524288; vsrm inspect inside.json").says("values");
     sandbox.exits(4, "ulimit -v 524288; vsrm trace t").says("values");
 }
@@ -88,7 +89,7 @@ fn a_pushed_trigger_is_read_like_a_bare_one() {
         [(&b"\x01\x06\x03\xCC\xAF\x88"[..], "t.xml"), (named, "t.xml"), (b"\x01\x06\x01\xCC", "t.wbxml")]
     {
         sandbox.write("push", [header, &sandbox.read(file)].concat());
-        sandbox.ok("vsrm inspect push; vsrm trigger verify push").says("leaveDomain").says("is right");
+        sandbox.ok("vsrm inspect push; vsrm trigger verify push").shows("leaveDomain");
     }
 }
 
@@ -121,12 +122,14 @@ fn a_push_in_several_sms_is_joined_in_any_order_and_a_missing_one_is_named() {
 fn wbxml_whose_names_have_lost_their_prefixes_is_read_and_grants_no_more() {
     let sandbox = Sandbox::new();
     let doctype = r#"<!DOCTYPE o-ex:rights PUBLIC "-//OMA//DTD DRMREL 1.0//EN" "DRMREL10.dtd">"#;
-    for (terms, said) in [("--count 2", "2 of 2 plays"), ("--accumulated 1h", "withheld")] {
+    for (terms, actions) in [("--count 2", &["play"][..]), ("--accumulated 1h", &[])] {
         let xml = sandbox
             .ok(&format!("vsrm issue cid:a --rel-version 1.0 --forbidden --no-key --play {terms}"))
             .out;
         sandbox.write("r.xml", xml.replacen("<o-ex:rights", &format!("{doctype}<o-ex:rights"), 1));
-        sandbox.ok("xml2wbxml -o r.drc r.xml; vsrm inspect r.drc").says(said);
+        let read = sandbox.answer(0, "xml2wbxml -o r.drc r.xml; vsrm inspect r.drc");
+        assert_eq!(values_of("action", &read), actions);
+        assert_eq!(values_of("remaining", &read), vec![2; actions.len()]);
     }
 }
 
@@ -140,7 +143,7 @@ fn what_is_only_guessed_or_beyond_its_version_is_said_to_be() {
     {
         sandbox
             .ok(&format!("vsrm issue cid:a --rel-version 1.0 --play {terms}"))
-            .says("REL 1.0 has no")
+            .shows("REL 1.0")
             .says(lacking);
     }
     assert_eq!(
@@ -176,7 +179,7 @@ fn an_interpreter_line_is_passed_over_and_another_tools_script_is_named() {
     for (line, tool) in
         [("powerup;", "apdutool"), ("/send 00A40400", "JCOP"), ("establish_context", "GPShell")]
     {
-        sandbox.exits(4, &format!("echo '{line}' | vsrm script --fresh")).says(tool);
+        sandbox.exits(4, &format!("echo '{line}' | vsrm script --fresh")).shows(tool);
     }
-    sandbox.exits(2, "vsrm card create --open --profile t0 --atr 3B801001").says("TA2 fixes T=1");
+    sandbox.exits(2, "vsrm card create --open --profile t0 --atr 3B801001").shows("TA2");
 }

@@ -29,7 +29,7 @@ fn a_signal_stops_a_watcher_whose_reader_has_stalled() {
     let stalled = "mkfifo f; vsrm watch --bytes > f 2>&1 & exec 7< f; read -r _ <&7
          printf '00840000FF\\n%.0s' $(seq 500) | vsrm script -q
          kill $!; timeout 60 tail --pid $! -f /dev/null; echo ended";
-    sandbox.ok(stalled).says("ended");
+    sandbox.ok(stalled).shows("ended");
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_trace_stays_readable_around_a_torn_record_and_can_be_added_to() {
                 "torn",
                 format!("{}\n{}\n{}{glue}{}\n", lines[0], lines[1], &lines[2][..cut], lines[3]),
             );
-            let shown = sandbox.ok("vsrm trace torn").says("line 3 of the trace is cut short");
+            let shown = sandbox.ok("vsrm trace torn").shows("line 3");
             assert_eq!(shown.out.matches("GET CHALLENGE").count(), 2);
         }
     }
@@ -62,7 +62,7 @@ fn a_replay_sends_nothing_if_a_pin_or_a_key_is_hidden() {
     for (trace, command) in [("pin", "VERIFY"), ("key", "INSTALL")] {
         sandbox
             .exits(1, &format!("vsrm --home other trace replay {trace} --connect home/vsrm.sock"))
-            .says(command);
+            .shows(command);
     }
     assert_eq!(sandbox.ok("vsrm lab status --json").json()["apdus"], 0);
     sandbox.ok("vsrm trace replay pin; vsrm --home other trace replay key --fresh").says("keys of zeros");
@@ -86,11 +86,11 @@ fn rights_that_reached_the_card_are_reported_as_installed_though_the_device_cann
         device
             .execute_batch("CREATE TRIGGER full BEFORE DELETE ON notes BEGIN SELECT RAISE(FAIL, 'full'); END")
             .unwrap();
-        let installed = sandbox.ok("vsrm install *.r").says("could not record");
-        assert_eq!(installed.out.matches("Installed").count(), ids.split(' ').count());
+        let answer = sandbox.ok("vsrm install *.r --json").says("could not record").json();
+        assert_eq!(answer["installed"].as_array().unwrap().len(), ids.split(' ').count());
         device.execute_batch("DROP TRIGGER full").unwrap();
         assert_eq!(sandbox.remaining("").len(), ids.split(' ').count());
-        assert!(!sandbox.ok("vsrm list --on device").out.contains("unfinished"));
+        assert_eq!(sandbox.answer(0, "vsrm list --on device")["pending"], serde_json::json!([]));
     }
 }
 

@@ -10,24 +10,24 @@ fn rights_are_placed_in_any_state_and_no_apdu_can_do_that() {
     let play = "vsrm use cid:a --at 2030-01-01T12:00:00Z --for 10s";
     for to in ["card", "card", "device"] {
         sandbox
-            .ok(&format!("{place} --to {to}; {play}"))
-            .says("0 of 100 plays left, interval until 2030-01-02, 20 s of 1 h left");
-        sandbox.exits(3, play);
+            .leaves("0 20s", &format!("{place} --to {to}; {play}"))
+            .shows("\"started\":\"2030-01-01T00:00:00Z\"");
+        sandbox.fails(3, "used-up", play);
     }
     sandbox.exits(3, "vsrm install r.xml");
-    sandbox.exits(2, "vsrm lab place r.xml --uses-left 101").says("never had that much");
-    sandbox.exits(2, "vsrm issue cid:a --play | vsrm lab place - --uses-left 1").says("has no count");
+    sandbox.refuses("vsrm lab place r.xml --uses-left 101");
+    sandbox.refuses("vsrm issue cid:a --play | vsrm lab place - --uses-left 1");
 }
 
 #[test]
 fn a_card_can_be_nearly_full_and_its_rights_locked_by_another_device() {
     let sandbox = Sandbox::new();
     sandbox.install_count(5, "");
-    sandbox.exits(1, &format!("vsrm lab lock counted; vsrm use {SONG} --wait 0")).says("locked");
+    sandbox.fails(1, "locked", &format!("vsrm lab lock counted; vsrm use {SONG} --wait 0"));
     sandbox.ok(&format!("vsrm card unlock; vsrm use {SONG}"));
     let size =
         sandbox.ok("vsrm issue cid:b --play -o b.xml >&2; vsrm convert b.xml --hex").out.trim().len() / 2;
-    sandbox.exits(1, &format!("vsrm lab fill --free {}; vsrm install b.xml", size - 1)).says("6A 84");
+    sandbox.fails(1, "card-full", &format!("vsrm lab fill --free {}; vsrm install b.xml", size - 1));
     sandbox.ok(&format!("vsrm lab fill --free {size}; vsrm install b.xml"));
     assert_eq!(sandbox.ok("vsrm card info --json").json()["info"]["used"], 64 << 20);
     sandbox.exits(1, "vsrm lab fill --free 1G").says("that many bytes");
@@ -44,8 +44,8 @@ fn each_flaw_is_refused_on_a_card_and_on_a_device() {
     ] {
         sandbox
             .ok(&format!("vsrm card create {flaw} --flaw {flaw}; vsrm device create {flaw} --flaw {flaw}"));
-        sandbox.exits(1, &format!("vsrm card info --card {flaw}")).says(cause);
-        sandbox.exits(1, &format!("vsrm card info --device {flaw}")).says("98 A0");
+        sandbox.fails(1, "card-untrusted", &format!("vsrm card info --card {flaw}")).says(cause);
+        sandbox.fails(1, "device-untrusted", &format!("vsrm card info --device {flaw}"));
     }
 }
 
@@ -55,12 +55,12 @@ fn an_imported_card_says_how_to_bring_its_authority_and_that_works() {
     sandbox.install_count(5, "");
     sandbox.ok("vsrm lab export -o card.json");
     assert_eq!(sandbox.ok("vsrm lab import card.json twin").err, "");
-    let advice = sandbox.ok("vsrm --home new lab import card.json old").says("which this home lacks").err;
+    let advice = sandbox.ok("vsrm --home new lab import card.json old").err;
     let commands: Vec<_> = advice.lines().filter(|line| line.starts_with("  vsrm")).collect();
-    sandbox.ok(&format!("{}; export VSRM_HOME=new; {}", commands[0], commands[1..].join(";"))).says("5 of 5");
+    sandbox.leaves("5", &format!("{}; export VSRM_HOME=new; {}", commands[0], commands[1..].join(";")));
     sandbox
         .ok("openssl verify -CAfile DIR/ca.crt DIR/device.crt; openssl rsa -check -noout -in DIR/device.key");
-    sandbox.exits(2, "vsrm --home new device export -o DIR").says("would replace");
+    sandbox.refuses("vsrm --home new device export -o DIR");
 }
 
 #[test]
@@ -70,8 +70,8 @@ fn the_json_of_convert_is_read_back_with_its_keys_and_its_edits() {
     let edited =
         |left: &str| format!("sed 's/\"remaining\":5/\"remaining\":{left}/' r.json | vsrm install -");
     sandbox.exits(4, &edited("6")).says("6 is more than the original 5");
-    sandbox.exits(4, &edited("5,\"remainig\":3")).says("no field \"remainig\"");
-    sandbox.exits(4, &edited("-1")).says("line 1, column");
+    sandbox.exits(4, &edited("5,\"remainig\":3")).shows("remainig");
+    sandbox.exits(4, &edited("-1")).shows("line 1, column");
     sandbox.ok(&edited("2"));
     assert_eq!(sandbox.ok(&format!("vsrm use {SONG} --show-key --json")).json()["key"], KEY);
     assert_eq!(sandbox.remaining(""), [("card".into(), 1)]);
@@ -94,7 +94,7 @@ fn a_batch_of_installs_is_whole_after_a_cut_at_any_point() {
         let sweep = format!(
             "vsrm lab sweep {bounce} --setup '{setup}' --exec 'vsrm install {files}' --recover 'vsrm list' --check '{check}'"
         );
-        sandbox.ok(&sweep).says(last_cut).says(" 0 failed");
+        sandbox.ok(&sweep).shows(last_cut);
     }
     sandbox.ok("[ -z \"$(ls home/devices/default.db.leases)\" ]");
 }

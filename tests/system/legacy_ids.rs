@@ -30,7 +30,7 @@ fn what_the_release_stored_spent_or_removed_is_not_installed_again() {
     for stem in ["spent", "held", "removed", "gone"] {
         for place in ["card", "device"] {
             sandbox.exits(3, &format!("vsrm install {stem}.dr --to {place}"));
-            sandbox.ok(&format!("vsrm install {stem}.bcro --to {place}")).says("installed before");
+            sandbox.passes_over(&format!("vsrm install {stem}.bcro --to {place}"));
         }
     }
     sandbox.ok("vsrm install free.dr free.bcro");
@@ -44,7 +44,7 @@ fn the_card_remembers_them_for_a_device_that_does_not() {
     sandbox.ok("vsrm device create new; vsrm bcast register tv --device new");
     for stem in ["spent", "removed"] {
         sandbox.exits(3, &format!("vsrm install {stem}.dr --device new"));
-        sandbox.ok(&format!("vsrm install {stem}.bcro --device new")).says("installed before");
+        sandbox.passes_over(&format!("vsrm install {stem}.bcro --device new"));
     }
     assert_eq!(ids(&sandbox), before);
 }
@@ -56,13 +56,13 @@ fn their_ids_still_name_them_and_a_new_child_finds_an_old_parent() {
         sandbox.run(&format!("vsrm move {id} --to device"));
     }
     assert_eq!(sandbox.ok("vsrm list --on card --json").json()["rights"], serde_json::json!([]));
-    sandbox.ok(&format!("vsrm use {SPENT_REL}")).says("1 of 3");
+    sandbox.leaves("1", &format!("vsrm use {SPENT_REL}"));
     let child = "bci:0f0f0f0f0f0f0f0f0f0f0f0f";
     sandbox.ok(&format!(
         "vsrm bcast issue tv {child} --kind programme --parent 2 -o - | vsrm install - --to device"
     ));
-    sandbox.ok(&format!("vsrm use {child}")).says("1 of 3");
-    sandbox.ok(&format!("vsrm use {SPENT_BCRO}")).says("1 of 3");
+    sandbox.leaves("1", &format!("vsrm use {child}"));
+    sandbox.leaves("1", &format!("vsrm use {SPENT_BCRO}"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Whole-system tests, through real processes and against programs that we did not write.
 
+mod answers;
 mod attached;
 #[cfg(feature = "pcsc")]
 mod bridging;

@@ -49,7 +49,7 @@ fn the_fifteen_line_python_client_selects_the_card() {
     assert!(
         sandbox
             .ok("/usr/bin/python3 client.py home/vsrm.sock")
-            .says("6f1e8408f053524d45534601")
+            .shows("6f1e8408f053524d45534601")
             .out
             .ends_with("9000\n")
     );

@@ -67,11 +67,12 @@ fn the_whole_life_cycle_runs_through_both_readers_on_both_profiles() {
         let vsrm = format!("vsrm --reader '{reader}'");
         sandbox.ok(&format!("vsrm issue {SONG} --id r --play --count 3 --accumulated 1h --individual $(printf %40000s | tr ' ' x) --individual me | {vsrm} install -; vsrm device set --identity me"));
         sandbox.ok(&format!("vsrm dcf pack song.rel.xml --cid {SONG} -o song.odf; {vsrm} use {SONG}; {vsrm} play song.odf --for 10m -o - | cmp - song.rel.xml"));
-        sandbox
-            .ok(&format!("{vsrm} move r --to device; {vsrm} move r --to card; {vsrm} use {SONG}"))
-            .says("0 of 3 plays left, 50 min of 1 h left");
+        sandbox.leaves(
+            "0 3000s",
+            &format!("{vsrm} move r --to device; {vsrm} move r --to card; {vsrm} use {SONG}"),
+        );
         sandbox.exits(3, &format!("{vsrm} use {SONG}"));
-        sandbox.ok(&format!("{vsrm} remove r; {vsrm} card info")).says("0 ESFs");
+        assert_eq!(sandbox.answer(0, &format!("{vsrm} remove r; {vsrm} card info"))["info"]["entries"], 0);
     });
 }
 
@@ -89,7 +90,7 @@ fn racing_programs_share_a_reader_without_miscounting() {
 #[test]
 fn scriptor_runs_the_fixed_scripts_unchanged_and_gets_the_expected_status_words() {
     in_each_reader(&["--open", "--open --profile t0"], |sandbox, reader, _| {
-        let is_t0 = sandbox.ok("vsrm card list").out.contains("short APDUs");
+        let is_t0 = !sandbox.has_extended_apdus();
         sandbox.ok("vsrm lab snapshot new");
         for file in sandbox
             .ok(if is_t0 { "ls \"$ROOT\"/apdu-scripts/09*" } else { "ls \"$ROOT\"/apdu-scripts/0[1-7]*" })
@@ -114,18 +115,14 @@ fn scriptor_runs_the_fixed_scripts_unchanged_and_gets_the_expected_status_words(
 #[test]
 fn opensc_and_pcsc_scan_see_the_card_and_its_own_atr() {
     in_each_reader(&["--open --atr 3B828001414200", "--open --profile t0"], |sandbox, reader, _| {
-        let atr = if sandbox.ok("vsrm card list").out.contains("short") {
-            "3b:0a:80:73"
-        } else {
-            "3b:82:80:01:41:42:00"
-        };
+        let atr = if sandbox.has_extended_apdus() { "3b:82:80:01:41:42:00" } else { "3b:0a:80:73" };
         sandbox
             .ok(&format!(
                 "opensc-tool -r '{reader}' -a; opensc-tool -r '{reader}' -c default -s {SELECT} -s 8020000000"
             ))
-            .says(atr)
-            .says("SW1=0x90")
-            .says("6F 1E 84 08");
+            .shows(atr)
+            .shows("SW1=0x90")
+            .shows("6F 1E 84 08");
         sandbox.start("stdbuf -oL pcsc_scan -n", &atr.replace(':', " ").to_uppercase());
     });
 }
@@ -182,7 +179,7 @@ fn our_driver_has_sixteen_slots_real_errors_and_an_empty_reader_without_the_daem
         sandbox.ok("vsrm card create default --open --atr 3B80800101; vsrm card create last --open");
         let _service = pcscd(&sandbox, 16, "");
         assert_eq!(sandbox.ok("vsrm reader list").out.lines().count(), 16);
-        sandbox.exits(1, &format!("vsrm list --reader '{OWN}'")).says("not in the reader");
+        sandbox.fails(1, "card-absent", &format!("vsrm list --reader '{OWN}'"));
         let daemon = sandbox.serve("");
         sandbox.ok("vsrm lab insert --card last --slot 15");
         wait(&sandbox, "vsrm 00 0F", "");
@@ -280,7 +277,10 @@ fn the_bridge_offers_the_readers_card_to_racing_socket_clients() {
 #[test]
 fn extended_apdus_go_through_a_reader_that_takes_them() {
     in_each_reader(&["--open"], |sandbox, reader, _| {
-        sandbox.ok(&format!("vsrm check card --reader '{reader}' --case extended")).says("1 passed");
+        assert_eq!(
+            sandbox.passed_and_skipped(0, &format!("vsrm check card --reader '{reader}' --case extended")),
+            [1, 0]
+        );
         sandbox.install_count(1, &format!("--reader '{reader}' --trace t"));
         // Only our driver says that it carries them.
         assert_eq!(sandbox.ok("vsrm trace t --bytes").out.contains(">> 80 30 00 00 00 00"), reader == OWN);
@@ -296,7 +296,7 @@ fn the_first_commands_of_the_manual_select_the_card() {
         wait(&sandbox, OWN, "");
         let lines = blocks("docs/pcsc.md", "sh").concat();
         let opensc = lines.lines().find(|line| line.starts_with("opensc-tool")).unwrap();
-        sandbox.ok(opensc).says("SW1=0x90, SW2=0x00");
+        sandbox.ok(opensc).shows("SW1=0x90, SW2=0x00");
         sandbox.write("first.py", &blocks("docs/pcsc.md", "python")[0]);
         assert_eq!(sandbox.ok(&format!("{PYTHON} first.py")).out, "90 00\n");
     });

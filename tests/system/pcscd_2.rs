@@ -61,12 +61,12 @@ fn a_pcscd_whose_user_is_made_later_gets_the_card_and_the_agent_pays_once_throug
         let _service = pcscd(sandbox, AS_PCSCD, "--disable-polkit");
         let vsrm = |words: &str| sandbox.ok(&as_tester(words));
         vsrm("reader wait --reader vsrm");
-        vsrm("reader doctor").says("Nothing is wrong");
+        vsrm("reader doctor");
         vsrm(&format!("issue {SONG} --play --count 5 -o song.xml"));
         vsrm("install song.xml --reader vsrm");
-        for (cut, left) in [("--before-write", "4 of 5"), ("--after-write", "3 of 5")] {
+        for (cut, left) in [("--before-write", "4"), ("--after-write", "3")] {
             vsrm(&format!("lab tear {cut} 1"));
-            vsrm(&format!("use {SONG} --reader vsrm")).says(left);
+            sandbox.leaves(left, &as_tester(&format!("use {SONG} --reader vsrm")));
         }
         vsrm("lab eject");
         vsrm("reader wait --reader vsrm --empty");
@@ -88,7 +88,7 @@ fn the_doctor_names_an_old_client_and_an_entry_that_pcscd_cannot_read() {
         sandbox.ok("chmod 600 /etc/reader.conf.d/vsrm");
         let _service = pcscd(sandbox, AS_PCSCD, "--disable-polkit");
         for doctor in [as_tester("reader doctor"), format!("{NEW_CLIENT} vsrm reader doctor")] {
-            let said = sandbox.exits(1, &doctor).says("has the mode 600").out;
+            let said = sandbox.exits(1, &doctor).shows("600").out;
             assert_eq!(said.matches("problem:").count(), 1, "{said}");
         }
     });
@@ -111,15 +111,19 @@ fn the_doctor_names_each_action_that_polkit_denies() {
         );
         sandbox.ok("chown 0 /run/pcscd");
         let _service = pcscd(sandbox, AS_ROOT, "");
-        for (allowed, said) in
-            [("none", ".access_pcsc;"), ("access_pcsc", ".access_card;"), ("access_", "Nothing is wrong")]
+        for (allowed, lacking) in
+            [("none", Some(".access_pcsc;")), ("access_pcsc", Some(".access_card;")), ("access_", None)]
         {
             let rule = format!(
                 "polkit.addRule(function(action) {{ if (action.id.indexOf('{allowed}') >= 0) return polkit.Result.YES; }});"
             );
             std::fs::write("/usr/share/polkit-1/rules.d/50-test.rules", rule).unwrap();
             let _polkit = sandbox.start("/run/bin/polkitd --replace", "Acquired the name");
-            sandbox.run(&as_tester("reader doctor")).says(said);
+            let doctor = as_tester("reader doctor");
+            match lacking {
+                Some(action) => sandbox.exits(1, &doctor).shows(action),
+                None => sandbox.ok(&doctor),
+            };
         }
     });
 }

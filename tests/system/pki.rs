@@ -10,7 +10,7 @@ fn openssl_verifies_our_chains_at_any_time_and_honours_our_revocation_list() {
     sandbox.ok("vsrm list --at 0001-01-01; vsrm list --at 9999-12-31; vsrm device revoke");
     let check = "openssl verify -crl_check -CRLfile home/pki/ca.crl -CAfile home/pki/ca.crt";
     sandbox.ok(&format!("{check} card.crt"));
-    sandbox.exits(2, &format!("{check} device.crt")).says("certificate revoked");
+    sandbox.exits(2, &format!("{check} device.crt")).shows("certificate revoked");
 }
 
 #[test]
@@ -18,10 +18,10 @@ fn a_revoked_or_foreign_peer_is_refused_by_either_side() {
     let sandbox = Sandbox::new();
     let _daemon = sandbox.serve("");
     sandbox.ok("vsrm device create lost; vsrm list --device lost; vsrm card revoke --device lost; vsrm list");
-    sandbox.exits(1, "vsrm list --device lost").says("98 A1");
-    sandbox.exits(1, "vsrm list --home elsewhere --connect home/vsrm.sock").says("98 A0");
+    sandbox.fails(1, "device-revoked", "vsrm list --device lost");
+    sandbox.fails(1, "device-untrusted", "vsrm list --home elsewhere --connect home/vsrm.sock");
     sandbox.ok("vsrm card revoke default");
-    sandbox.exits(1, "vsrm install song.rel.xml").says("card default\" is revoked");
+    sandbox.fails(1, "card-revoked", "vsrm install song.rel.xml");
 }
 
 #[test]
@@ -40,10 +40,10 @@ fn a_pki_made_by_openssl_works_in_pem_and_der() {
          vsrm device create default --key phone.der --cert phone.cer --anchor root.crt
          vsrm install song.rel.xml",
     );
-    sandbox.exits(1, "vsrm list --at 2099-01-01").says("98 A0");
+    sandbox.fails(1, "device-untrusted", "vsrm list --at 2099-01-01");
     sandbox
         .exits(4, "vsrm card create mixed --key phone.key --cert card.crt")
         .says("not for this private key");
     sandbox.ok("touch index; ca='openssl ca -config ca.cnf -cert root.crt -keyfile root.key'; $ca -revoke phone.crt; $ca -gencrl -out root.crl; vsrm card revoke --crl root.crl");
-    sandbox.exits(1, "vsrm list").says("98 A1");
+    sandbox.fails(1, "device-revoked", "vsrm list");
 }

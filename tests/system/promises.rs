@@ -5,14 +5,12 @@ use std::process::Stdio;
 
 use rustix::process::Signal;
 
+use crate::answers::values_of;
 use crate::sandbox::*;
 
 #[test]
 fn a_player_that_is_killed_has_paid_for_what_it_delivered() {
-    const PREPAID: &str = "0 of 1 plays left (counted after 1 min), 40 s of";
-    for (flags, place, left) in
-        [("--for 60s", "card", PREPAID), ("--for 60s", "device", PREPAID), ("", "card", "1 of 1 plays left")]
-    {
+    for (flags, place) in [("--for 60s", "card"), ("--for 60s", "device"), ("", "card")] {
         let sandbox = Sandbox::new();
         sandbox.ok("head -c 4000000 /dev/zero > plain; vsrm dcf pack plain --cid cid:m -o m.odf");
         sandbox.ok(&format!("vsrm issue cid:m --play --timed-count 1 --timer 60 --accumulated 100s | vsrm install - --to {place}"));
@@ -24,8 +22,14 @@ fn a_player_that_is_killed_has_paid_for_what_it_delivered() {
         player.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
         player.kill().unwrap();
         player.wait().unwrap();
-        let listed = sandbox.ok("vsrm list").says(left);
-        assert!(!listed.out.contains("1 min 40 s of"), "{}", listed.out);
+        let listed = sandbox.answer(0, "vsrm list");
+        let [plays, time] = values_of("remaining", &listed)[..] else { panic!("{listed}") };
+        let seconds = time.as_str().unwrap().parse::<srm_core::Period>().unwrap().seconds();
+        if flags.is_empty() {
+            assert!(plays == 1 && seconds < 100, "{listed}");
+        } else {
+            assert!(plays == 0 && seconds == 40, "{listed}");
+        }
     }
 }
 
@@ -35,8 +39,9 @@ fn output_that_outlasts_a_stated_time_is_charged_too() {
     sandbox.ok("truncate -s 200M plain; vsrm dcf pack plain --cid cid:m -o m.odf");
     sandbox.ok("vsrm issue cid:m --play --timed-count 1 --timer 1 | vsrm install -");
     // The reader takes a little more after each look, and so is slower than the content is long.
-    let reader = "until vsrm list | grep '0 of 1'; do [ $(head -c 65536 | wc -c) != 0 ] || exit 1; done";
-    sandbox.ok(&format!("{{ vsrm play m.odf --for 0 -o - || true; }} | {{ {reader}; }}")).says("0 of 1");
+    let reader = "until vsrm list --json | grep '\"remaining\":0'; do [ $(head -c 65536 | wc -c) != 0 ] || exit 1; done";
+    sandbox.ok(&format!("{{ vsrm play m.odf --for 0 -o - || true; }} | {{ {reader}; }}"));
+    sandbox.leaves("0", "vsrm list");
 }
 
 #[test]
@@ -74,11 +79,13 @@ fn deleting_a_card_settles_its_moves_and_one_that_vanishes_can_be_abandoned() {
     sandbox.install_count(3, "--to device");
     let cut = "vsrm card create c --open; vsrm lab tear --card c --before-write 1 --stay-out; ! vsrm move counted --to card --card c";
     sandbox.ok(cut);
-    sandbox.ok(&format!("vsrm card delete c; vsrm use {SONG}")).says("2 of 3");
+    sandbox.leaves("2", &format!("vsrm card delete c; vsrm use {SONG}"));
     sandbox.ok(cut);
-    sandbox.exits(3, &format!("rm home/cards/c.db; vsrm use {SONG}")).says("vsrm device abandon");
-    sandbox.exits(2, "vsrm device abandon counted").says("they exist twice").says("they are lost");
-    sandbox.ok(&format!("vsrm device abandon counted --keep; vsrm use {SONG}")).says("1 of 3");
+    sandbox
+        .fails(3, "unfinished", &format!("rm home/cards/c.db; vsrm use {SONG}"))
+        .shows("vsrm device abandon");
+    sandbox.exits(2, "vsrm device abandon counted").shows("--keep").shows("--discard");
+    sandbox.leaves("1", &format!("vsrm device abandon counted --keep; vsrm use {SONG}"));
 }
 
 #[test]
@@ -88,7 +95,7 @@ fn a_parent_keeps_its_issuer_on_its_way_to_another_device() {
                 vsrm lab export -o card.json; vsrm lab import card.json copy; vsrm move p --to device --device b --card copy
                 vsrm issue cid:k --parent cid:p --protect --device b > k.ro; vsrm issue cid:f --parent cid:p > f.xml
                 vsrm install k.ro f.xml --to device --device b");
-    sandbox.ok("vsrm use cid:k --device b").says("4 of 5");
+    sandbox.leaves("4", "vsrm use cid:k --device b");
     sandbox.exits(3, "vsrm use cid:f --device b");
 }
 
@@ -96,12 +103,9 @@ fn a_parent_keeps_its_issuer_on_its_way_to_another_device() {
 fn a_device_uses_its_own_rights_beside_a_card_that_refuses_it_or_is_damaged() {
     let sandbox = Sandbox::new();
     sandbox.install_count(3, "--to device");
-    sandbox.ok(&format!("vsrm list; vsrm device revoke; vsrm use {SONG}")).says("2 of 3").says("98 A1");
-    sandbox.exits(1, "vsrm use cid:other").says("98 A1");
-    sandbox
-        .ok(&format!("echo rubbish > home/cards/default.db; vsrm use {SONG}"))
-        .says("1 of 3")
-        .says("damaged");
+    sandbox.leaves("2", &format!("vsrm list; vsrm device revoke; vsrm use {SONG}")).shows("98 A1");
+    sandbox.fails(1, "device-revoked", "vsrm use cid:other");
+    sandbox.leaves("1", &format!("echo rubbish > home/cards/default.db; vsrm use {SONG}")).says("damaged");
 }
 
 #[test]
@@ -111,9 +115,9 @@ fn damaged_rights_are_named_through_the_daemon() {
     let store = rusqlite::Connection::open(sandbox.path("home/cards/default.db")).unwrap();
     store.execute("UPDATE esfs SET verified = 1", []).unwrap();
     let _daemon = sandbox.serve("");
-    sandbox.ok("vsrm list").says("counted is damaged");
+    sandbox.ok("vsrm list").shows("counted");
     assert_eq!(sandbox.ok("vsrm list --json").json()["damaged"][0]["id"], "counted");
-    sandbox.exits(1, &format!("vsrm use {SONG}")).says("the rights counted on the card are damaged");
+    sandbox.fails(1, "damaged", &format!("vsrm use {SONG}")).shows("counted");
 }
 
 #[test]
@@ -136,7 +140,7 @@ fn rights_of_many_large_esfs_are_used_and_refused_within_a_cap_on_memory_and_tim
         format!("<o-ex:rights>{context}<o-ex:agreement>{assets}{permissions}</o-ex:agreement></o-ex:rights>"),
     );
     let capped = "prlimit --as=400000000 --cpu=20 vsrm";
-    sandbox.exits(4, &format!("{capped} install r.xml")).says("too large");
+    sandbox.fails(4, "not-for-card", &format!("{capped} install r.xml"));
     sandbox.ok(&format!("{capped} install r.xml --to device; {capped} use cid:0"));
 }
 

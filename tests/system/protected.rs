@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
+use crate::answers::values_of;
 use crate::sandbox::*;
 
 const DS: &str = "http://www.w3.org/2000/09/xmldsig#";
@@ -118,7 +119,7 @@ fn we_open_and_verify_what_other_programs_issue() {
         sandbox.text("info.xml"),
         base64("signature")
     );
-    for (signature, trust) in [("", "unverified"), (&signed, "verified")] {
+    for signature in ["", &signed] {
         let method = "http://www.rsasecurity.com/rsalabs/pkcs/schemas/pkcs-1#rsaes-kem-kdf2-kw-aes128";
         let ro = format!(
             "<r:ro version='1.0' id='foreign'><riID><keyIdentifier><hash>{}</hash></keyIdentifier></riID>\n{rights}{signature}<encKey><x:EncryptionMethod Algorithm='{method}'/>{}</encKey></r:ro>",
@@ -131,12 +132,13 @@ fn we_open_and_verify_what_other_programs_issue() {
         );
         sandbox.write("template.xml", as_standard(&format!("<r:protectedRO xmlns:r='urn:oma:bac:dldrm:roap-1.0' {xenc} xmlns:unused='urn:x'>{ro}{mac}</r:protectedRO>"), "mac"));
         sandbox.ok("xmlsec1 --sign --hmackey mac.key --id-attr:id urn:oma:bac:dldrm:roap-1.0:ro template.xml | sed 's/s:Signature\\b/mac/g' > ro.xml");
-        sandbox
-            .ok("vsrm inspect ro.xml --issuer-cert ri.crt --show-keys")
-            .says(&format!("foreign (DRM 2.0, {trust})"))
-            .says(KEY);
+        let inspect = "vsrm inspect ro.xml --issuer-cert ri.crt --show-keys";
+        let rights = &sandbox.answer(0, inspect)["files"][0]["rights"][0];
+        assert_eq!(rights["esf"]["id"], "foreign");
+        assert_eq!(rights["verified"], !signature.is_empty());
+        sandbox.ok(inspect).shows(KEY);
     }
-    sandbox.exits(4, "vsrm install ro.xml").says("no certificate of the issuer");
+    sandbox.fails(4, "unverified", "vsrm install ro.xml");
 }
 
 #[test]
@@ -152,9 +154,11 @@ fn xmlsec1_verifies_our_leave_domain_trigger_and_we_verify_its() {
         "{WRAP} -d -K {} -in wrapped -out mac.key; xmlsec1 --verify {options} standard.xml",
         hex::encode(domain.key())
     ));
-    sandbox
-        .exits(4, "sed 's/ri.example/other.example/' leave.xml | vsrm device leave --trigger -")
-        .says("was altered");
+    sandbox.fails(
+        4,
+        "unverified",
+        "sed 's/ri.example/other.example/' leave.xml | vsrm device leave --trigger -",
+    );
     sandbox.ok(&format!("sed 's/ri.example/other.example/' standard.xml | xmlsec1 --sign {options} - | sed 's/s:Signature\\b/signature/g' | vsrm trigger encode - -o theirs.wbxml"));
     assert_eq!(
         sandbox.ok("vsrm device leave --trigger theirs.wbxml --json").json()["domains"],
@@ -166,24 +170,27 @@ fn xmlsec1_verifies_our_leave_domain_trigger_and_we_verify_its() {
 fn protected_rights_reach_only_their_device_or_domain() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm device create other --refuse-unverified; vsrm issue cid:a --play --count 1 --protect --response -o own.xml; vsrm issue cid:b --play --domain home-001 -o domain.xml");
-    sandbox.exits(4, "vsrm install own.xml --device other").says("for another device");
-    sandbox.ok("vsrm inspect own.xml --device other").says("unverified").says("1 of 1 plays left");
-    sandbox.ok("vsrm install own.xml; vsrm list").says("(verified)");
-    sandbox.exits(3, "vsrm install own.xml --to device").says("refill");
-    sandbox.exits(4, "vsrm install domain.xml --to device").says("has not joined");
-    sandbox.exits(3, "vsrm device join home-002; vsrm install domain.xml").says("--to device");
+    sandbox.fails(4, "other-recipient", "vsrm install own.xml --device other");
+    let inspected = sandbox.leaves("1", "vsrm inspect own.xml --device other").json();
+    assert_eq!(inspected["files"][0]["rights"][0]["verified"], false);
+    assert_eq!(sandbox.answer(0, "vsrm install own.xml; vsrm list")["rights"][0]["verified"], true);
+    sandbox.fails(3, "already-installed", "vsrm install own.xml --to device");
+    sandbox.fails(4, "domain-not-joined", "vsrm install domain.xml --to device");
+    sandbox
+        .fails(3, "not-for-card", "vsrm device join home-002; vsrm install domain.xml")
+        .shows("--to device");
     sandbox.ok("vsrm install domain.xml --to device; vsrm use cid:b");
-    sandbox.exits(4, "vsrm install song.rel.xml --device other").says("set to refuse");
+    sandbox.fails(4, "unverified", "vsrm install song.rel.xml --device other");
 }
 
 #[test]
 fn a_parent_and_its_child_go_to_the_card_together() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm issue club --no-key --play --until 2099-01-01 --protect -o parent.xml; vsrm issue cid:a --parent club --protect -o child.xml; vsrm issue cid:b --parent club -o bare.xml");
-    sandbox
-        .ok("vsrm install child.xml parent.xml; vsrm use cid:a")
-        .says("on the card (verified): until 2099-01-01");
-    sandbox.exits(3, "vsrm install bare.xml parent.xml").says("inherits from a parent");
+    let receipt = &sandbox.answer(0, "vsrm install child.xml parent.xml; vsrm use cid:a")["receipt"];
+    assert!(receipt["place"] == "card" && receipt["verified"] == true, "{receipt}");
+    assert_eq!(values_of("end", receipt), ["2099-01-01T00:00:00Z"]);
+    sandbox.fails(3, "not-for-card", "vsrm install bare.xml parent.xml");
 }
 
 #[test]
@@ -193,7 +200,7 @@ fn a_parent_that_visits_the_card_keeps_its_own_children_and_gains_no_others() {
     sandbox.ok("vsrm issue cid:b --parent club | vsrm install - parent.xml child.xml --to device; vsrm move parent --to card; vsrm move parent --to device");
     sandbox.exits(3, "vsrm use cid:a --action export-move --system tv");
     sandbox.exits(3, "vsrm use cid:b");
-    sandbox.ok("vsrm use cid:a").says("4 of 5");
+    sandbox.leaves("4 5", "vsrm use cid:a");
 }
 
 #[test]
@@ -202,8 +209,7 @@ fn refusing_unverified_rights_covers_those_installed_earlier_until_they_are_veri
         let sandbox = Sandbox::new();
         sandbox.ok(&format!("vsrm issue cid:a --play --protect -o ro.xml; vsrm convert ro.xml --hex | vsrm install - --to {place}; vsrm device set --refuse-unverified"));
         sandbox.exits(4, "vsrm use cid:a");
-        sandbox
-            .ok(&format!("vsrm install ro.xml --to {place}; vsrm use cid:a"))
-            .says("(verified): unlimited");
+        let paid = sandbox.answer(0, &format!("vsrm install ro.xml --to {place}; vsrm use cid:a"));
+        assert_eq!(paid["receipt"]["verified"], true);
     }
 }

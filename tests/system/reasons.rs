@@ -10,6 +10,7 @@ use srm_core::{Random, StatusWord};
 use srm_daemon::Card;
 use srm_lab::{Fixture, InProcess};
 
+use crate::answers::field;
 use crate::sandbox::*;
 
 #[test]
@@ -49,12 +50,11 @@ fn the_log_and_both_traces_name_the_certificate_the_date_and_the_byte() {
             assert!(said.contains(part), "{part}:\n{said}");
         }
     }
-    sandbox
-        .ok("vsrm trace own")
-        .says("nonce=")
-        .says("certificate=\"CN=")
-        .says("card secret=256 bytes")
-        .says("card proof=");
+    let hello = sandbox.last_exchange("own", "HELLO");
+    assert!(field(&hello["request"], "certificate").contains("CN=vsrm device default"), "{hello}");
+    assert!(field(&hello["reply"], "card secret").starts_with("256 "), "{hello}");
+    assert_ne!(field(&hello["request"], "nonce"), "");
+    assert_ne!(field(&sandbox.last_exchange("own", "AUTHENTICATE")["reply"], "card proof"), "");
 }
 
 #[test]
@@ -63,7 +63,7 @@ fn a_daemon_whose_log_nobody_reads_goes_on_answering() {
     sandbox.write("refused.apdu", "80 20 00 00 00\n#= 69 85\n".repeat(3000));
     sandbox.ok("mkfifo log");
     let _daemon = sandbox.start("bash -c 'exec 3<>log; exec vsrm serve --memory --open 2>&3'", "ready on");
-    sandbox.ok("vsrm script -q refused.apdu").says("3000 expectations met");
+    sandbox.ok("vsrm script -q refused.apdu").shows("3000");
 }
 
 #[test]
@@ -121,7 +121,7 @@ fn only_the_owner_on_the_homes_socket_is_told_why() {
 #[test]
 fn a_watcher_sees_exchanges_changes_injected_faults_and_findings() {
     let sandbox = Sandbox::new();
-    sandbox.exits(1, "vsrm watch").says("no daemon");
+    sandbox.exits(1, "vsrm watch").shows("vsrm serve");
     sandbox.ok("vsrm card create --open; vsrm card create other");
     sandbox.install_count(5, "");
     let _daemon = sandbox.serve("");

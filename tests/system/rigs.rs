@@ -11,13 +11,13 @@ const PAYS_TWICE: &str = "vsrm check agent --open --exec \"python3 $ROOT/example
 fn a_session_is_started_once_and_again_after_each_kill() {
     let sandbox = Sandbox::new();
     let check = "vsrm check agent --session --jobs 1 --exec 'echo >> starts; vsrm agent'";
-    sandbox.ok(&format!("{check} --case basic --case trust/revoked")).says("15 passed");
+    assert_eq!(sandbox.passed_and_skipped(0, &format!("{check} --case basic --case trust/revoked")), [15, 0]);
     assert_eq!(sandbox.text("starts"), "\n");
-    sandbox.ok(&format!("{check} --case 'kill/take/*-move-*'")).says("4 passed");
+    assert_eq!(sandbox.passed_and_skipped(0, &format!("{check} --case 'kill/take/*-move-*'")), [4, 0]);
     assert_eq!(sandbox.text("starts").len(), 1 + 1 + 4);
     let silent =
         "vsrm check agent --open --session --case basic/same-use-again --exec 'head -1 | vsrm agent'";
-    sandbox.exits(1, silent).says("crash").says("the session ended");
+    sandbox.finds("crash", silent);
 }
 
 /// A pcscd whose reader is at reader.sock, and the command of the Java agent.
@@ -39,11 +39,12 @@ fn an_agent_in_java_is_judged_behind_real_pcscd() {
         let (_pcscd, java) = java_behind_pcscd(&sandbox);
         let check = "vsrm check agent --open --session --pcscd-socket reader.sock";
         let cases = "--case basic --case t0 --case swap/carry --case lost/use --case cut/take/after-write-1 --case history/1";
-        sandbox.ok(&format!("{check} --exec \"{java} right\" {cases}")).says(" 0 failed, 0 skipped");
+        sandbox.passes_all(&format!("{check} --exec \"{java} right\" {cases}"));
         let kills = format!("{check} --exec \"{java} right\" --case 'kill/take/after-move-*'");
-        sandbox.exits(1, &kills).says("say how to kill it with --kill").says("no case was judged");
-        sandbox.ok(&format!("{kills} --kill true")).says("2 passed");
-        sandbox.exits(1, &format!("{check} --exec \"{java} pays-twice\" --case lost/use")).says("paid-twice");
+        assert_eq!(sandbox.passed_and_skipped(1, &kills), [0, 2]);
+        sandbox.exits(1, &kills).shows("--kill");
+        assert_eq!(sandbox.passed_and_skipped(0, &format!("{kills} --kill true")), [2, 0]);
+        sandbox.finds("paid-twice", &format!("{check} --exec \"{java} pays-twice\" --case lost/use"));
     });
 }
 
@@ -55,7 +56,10 @@ fn each_card_is_seen_in_vsmartcards_reader_before_its_case_runs() {
         let _pcscd = crate::pcsc::pcscd(&sandbox, 1, "/dev/null:0x8C7B");
         let agent = format!("vsrm agent --reader '{}'", crate::pcsc::VPCD);
         let cases = "--case basic/use --case basic/empty-card --case swap/carry";
-        sandbox.ok(&format!("vsrm check agent --vpcd --exec \"{agent}\" {cases}")).says("3 passed");
+        assert_eq!(
+            sandbox.passed_and_skipped(0, &format!("vsrm check agent --vpcd --exec \"{agent}\" {cases}")),
+            [3, 0]
+        );
     });
 }
 
@@ -104,14 +108,18 @@ fn a_service_in_other_namespaces_is_judged_over_ssh() {
         let _forward =
             sandbox.start(&format!("bin/{}", forward.replacen("ssh ", "ssh -v ", 1)), "forward success");
         let check = format!("PATH=$PWD/bin:$PATH; {}", check.trim_end());
-        sandbox
-            .ok(&format!("{check} --case basic --case trust/revoked --case 'kill/take/after-move-*'"))
-            .says("17 passed");
+        assert_eq!(
+            sandbox.passed_and_skipped(
+                0,
+                &format!("{check} --case basic --case trust/revoked --case 'kill/take/after-move-*'")
+            ),
+            [17, 0]
+        );
         agent("recovery-forgets-moves");
         sandbox
             .exits(1, &format!("{check} --case kill/take/after-move-out-1"))
-            .says("move-left")
-            .says("--kill");
+            .shows("move-left")
+            .shows("--kill");
     });
 }
 
@@ -148,7 +156,8 @@ fn a_steps_children_end_with_it_and_its_output_and_keys_stay_small_and_private()
 fn a_kill_that_leaves_the_agent_alive_is_skipped() {
     let sandbox = Sandbox::new();
     let check = "vsrm check agent --open --case kill/use --exec 'setsid -f -w vsrm agent'";
-    sandbox.exits(1, check).says("0 passed, 0 failed").says("cannot be seen to die");
+    let [passed, skipped] = sandbox.passed_and_skipped(1, check);
+    assert!(passed == 0 && skipped > 0, "{passed} passed, {skipped} skipped");
 }
 
 #[test]
@@ -163,20 +172,23 @@ fn cases_are_chosen_by_glob_and_shard_and_known_failures_fail_nothing() {
     assert!(whole.contains("lost/use/consume-1\n") && !whole.contains("kill/"));
 
     sandbox.write("known", "# pays again\nlost/*/consume-1\nbasic/use # fixed\n");
+    let flags = "--case lost/use --case basic/use --known known --seed 7 --without cards,t0 --junit r.xml";
+    let verdict = sandbox.answer(0, &format!("umask 022; {PAYS_TWICE} {flags}"));
+    let listed = verdict["cases"].as_array().unwrap().iter().filter(|case| case["known"] == true);
+    let listed: Vec<_> = listed.map(|case| [&case["name"], &case["outcome"]]).collect();
+    assert_eq!(listed, [["basic/use", "passed"], ["lost/use/consume-1", "known"]]);
     sandbox
-        .ok(&format!(
-            "umask 022; {PAYS_TWICE} --case lost/use --case basic/use --known known --seed 7 --without cards,t0 --junit r.xml"
-        ))
-        .says("known   lost/use/consume-1")
-        .says("basic/use is listed as known to fail, and has passed");
-    sandbox.ok("stat -c %a r.xml").says("644");
+        .ok(&format!("{PAYS_TWICE} --case basic/use --known known"))
+        .says("basic/use is listed as known to fail");
+    sandbox.ok("stat -c %a r.xml").shows("644");
     sandbox
         .ok("xmllint --xpath 'concat(count(/testsuites/@skipped), //property[@name=\"seed\"]/@value)' r.xml")
-        .says("07");
-    sandbox.exits(1, &format!("{PAYS_TWICE} --case lost/use/command-3")).says("FAILED  lost/use/consume-1");
-    sandbox
-        .exits(1, &format!("{PAYS_TWICE} --case lost/use --case refused --jobs 1 --fail-fast"))
-        .says("3 cases");
+        .shows("07");
+    let by_number = sandbox.finds("paid-twice", &format!("{PAYS_TWICE} --case lost/use/command-3"));
+    assert_eq!(by_number["cases"][0]["name"], "lost/use/consume-1");
+    let stopped =
+        sandbox.answer(1, &format!("{PAYS_TWICE} --case lost/use --case refused --jobs 1 --fail-fast"));
+    assert_eq!(stopped["cases"].as_array().unwrap().len(), 3);
     for wrong in ["--skip nothing", "--shard 0/2", "--at 2030-01-01", "--listen a.sock --jobs 2"] {
         sandbox.exits(2, &format!("{PAYS_TWICE} {wrong}"));
     }
@@ -191,7 +203,8 @@ fn reports_are_written_after_sigterm() {
     assert_eq!(run.stop(Signal::TERM).0, Some(1));
     sandbox
         .ok("xmllint --xpath 'concat(//testcase/@name, //error/@message)' r.xml")
-        .says("basic/useinterrupted");
+        .shows("basic/use")
+        .says("interrupted");
 }
 
 #[test]
@@ -208,5 +221,5 @@ fn a_failing_history_is_shrunk_to_a_story_and_reruns_by_one_command() {
         story.len() <= 5 && story.iter().any(|line| line.as_str().unwrap().starts_with("`take ")),
         "{story:#?}"
     );
-    sandbox.exits(1, failed["rerun"].as_str().unwrap()).says(story[0].as_str().unwrap());
+    sandbox.exits(1, failed["rerun"].as_str().unwrap()).shows(story[0].as_str().unwrap());
 }

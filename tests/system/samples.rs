@@ -73,9 +73,11 @@ fn the_further_samples_are_read_or_named_for_what_they_are() {
         assert_eq!(sandbox.ok("ls more/*-*").out.lines().count(), 3, "nothing is expected of a new sample");
         sandbox
             .ok("vsrm play more/symbian-forward-lock.dm -o - | sha256sum")
-            .says("47b2140fc081bd4198762f20b0eb08c6adcb5c1da2cf82858e23d3e1cfc334c5");
-        sandbox.ok("vsrm inspect more/symbian-data-length-zero.dcf").says("(text/plain, CBC)");
-        sandbox.exits(4, "vsrm inspect more/bento4-test-001.cbc.pdcf.mp4").says("a PDCF");
+            .shows("47b2140fc081bd4198762f20b0eb08c6adcb5c1da2cf82858e23d3e1cfc334c5");
+        let inspected = sandbox.answer(0, "vsrm inspect more/symbian-data-length-zero.dcf");
+        let container = &inspected["files"][0]["dcf"]["containers"][0];
+        assert_eq!([&container["content_type"], &container["method"]], ["text/plain", "cbc"]);
+        sandbox.exits(4, "vsrm inspect more/bento4-test-001.cbc.pdcf.mp4").shows("PDCF");
     });
 }
 

@@ -27,11 +27,18 @@ pub(crate) struct Ran {
 }
 
 impl Ran {
+    /// Requires words for people, which a later release may change. It is for tests of a message or a display itself.
     #[track_caller]
-    pub(crate) fn says(self, text: &str) -> Self {
+    pub(crate) fn says(self, words: &str) -> Self {
+        self.shows(words)
+    }
+
+    /// Requires a value that no rewording changes: an id, a file, a flag, bytes, or another program's output.
+    #[track_caller]
+    pub(crate) fn shows(self, text: &str) -> Self {
         assert!(
             self.out.contains(text) || self.err.contains(text),
-            "`{}` does not say {text:?}:\n{}{}",
+            "`{}` does not print {text:?}:\n{}{}",
             self.line,
             self.out,
             self.err
@@ -111,20 +118,6 @@ impl Sandbox {
     #[track_caller]
     pub(crate) fn ok(&self, line: &str) -> Ran {
         self.exits(0, line)
-    }
-
-    /// Requires that vsrm itself refuses `line` as wrong usage. What the parser rejects gives no JSON, and fails here.
-    #[track_caller]
-    pub(crate) fn refuses(&self, line: &str) {
-        assert_eq!(self.exits(2, &format!("{line} --json")).json()["error"]["kind"], "usage", "{line}");
-    }
-
-    /// The numbers of cases that passed and were skipped, in a check that fails none and exits with `code`.
-    #[track_caller]
-    pub(crate) fn passed_and_skipped(&self, code: i32, line: &str) -> [u64; 2] {
-        let verdict = self.exits(code, &format!("{line} --json")).json();
-        assert_eq!(verdict["failed"], 0, "{verdict}");
-        ["passed", "skipped"].map(|outcome| verdict[outcome].as_u64().unwrap())
     }
 
     /// Starts a process, and waits for a line of its output that has `word` in it.

@@ -29,14 +29,13 @@ fn a_failed_expectation_exits_1_and_reaches_the_junit_report() {
     sandbox.write("<bad>.apdu", "\n00 A4 04 00 05 01 02 03 04 05\n#= 90 00\n");
     sandbox
         .exits(1, "vsrm script --fresh '<bad>.apdu' good.apdu --junit report.xml")
-        .says("<bad>.apdu:3: unexpected reply")
-        .says("6A 82 (no such application)")
-        .says("good.apdu: passed");
+        .shows("<bad>.apdu:3:")
+        .shows("6A 82");
     assert_eq!(
         sandbox.ok("xmllint --xpath 'concat(count(//testcase), //failure/../@name)' report.xml").out.trim(),
         "2<bad>.apdu"
     );
-    sandbox.exits(4, "echo '00 8' | vsrm script --fresh").says("-:1:");
+    sandbox.exits(4, "echo '00 8' | vsrm script --fresh").shows("-:1:");
     sandbox.exits(4, "echo '# nothing' | vsrm script --fresh").says("no command");
     sandbox.ok("echo 'reset # on exit' | vsrm script --fresh").says("scriptor would stop here");
 }
@@ -49,7 +48,7 @@ fn a_script_authenticates_to_a_served_card_and_reaches_its_lab() {
         "secure.apdu",
         "#!auth\n#!rel song song.rel.xml\n#!lab tear --after-write 1\n#> 80300000 {new} {song}\n#= lost\n",
     );
-    sandbox.ok("vsrm script secure.apdu; vsrm list").says("ro-0001");
+    sandbox.ok("vsrm script secure.apdu; vsrm list").shows("ro-0001");
 }
 
 #[test]
@@ -74,6 +73,6 @@ print("ended with", os.waitpid(pid, 0)[1])"##,
     );
     sandbox
         .ok("timeout 120 /usr/bin/python3 type.py; cat home/shell.history")
-        .says("ended with 0")
-        .says("#> 80200000");
+        .shows("ended with 0")
+        .shows("#> 80200000");
 }

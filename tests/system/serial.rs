@@ -39,7 +39,8 @@ fn on_the_line(cards: &[&str], body: impl Fn(&Sandbox)) {
 fn check_card(sandbox: &Sandbox) {
     let is_exhaustive = std::env::var_os("VSRM_EVERY_CASE").is_some();
     let cases = if is_exhaustive { "" } else { "--shard 1/4" };
-    sandbox.ok(&format!("vsrm check card --reader '{TWIN}' {cases}")).says(" 0 failed");
+    let [passed, _] = sandbox.passed_and_skipped(0, &format!("vsrm check card --reader '{TWIN}' {cases}"));
+    assert_ne!(passed, 0);
 }
 
 #[test]
@@ -75,12 +76,12 @@ fn pps_a_crc_and_small_blocks_carry_the_longest_apdus() {
 #[test]
 fn the_agent_pays_once_through_a_lost_block_a_lost_reply_a_slow_card_and_a_tear() {
     on_the_line(&["", "--open --profile t0"], |sandbox| {
-        let has_blocks = !sandbox.ok("vsrm card list").out.contains("short APDUs");
+        let has_blocks = sandbox.has_extended_apdus();
         let mut controls = vec!["fault --drop --command consume --occurrence 1", "tear --after-write 1"];
         if has_blocks {
             controls.push("fault --lose-block --command consume --occurrence 1");
         } else {
-            sandbox.exits(1, "vsrm lab fault --lose-block").says("T=0");
+            sandbox.exits(1, "vsrm lab fault --lose-block").shows("T=0");
         }
         sandbox.install_count(9, "");
         for control in &controls {
@@ -146,7 +147,7 @@ fn only_a_stale_link_of_our_own_is_replaced() {
     daemon.stop(Signal::KILL);
     assert!(sandbox.serve("--memory --open --serial line").said.contains("stale link"));
     let _daemon = sandbox.serve("--memory --open");
-    sandbox.exits(1, "vsrm lab fault --wtx 5").says("--serial");
+    sandbox.exits(1, "vsrm lab fault --wtx 5").shows("--serial");
 }
 
 #[test]

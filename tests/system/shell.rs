@@ -16,8 +16,8 @@ fn named_commands_take_rights_through_their_life_on_every_kind_of_card() {
             &sandbox,
             "auth; info; install song.rel.xml; list; consume 1; repeat; outcome; damage; challenge",
         )
-        .says("> 00 A4 04 00 08 F0 53 52 4D 45 53 46 01 00")
-        .says("> 80 46 00 00")
+        .shows("> 00 A4 04 00 08 F0 53 52 4D 45 53 46 01 00")
+        .shows("> 80 46 00 00")
         .says("-> 2 of 3 plays left")
         .says("outcome: Done(Consume)");
         typed(&sandbox, "AUTH; lock 1; consume 1; release 1; lock 1; update 1 --release")
@@ -27,8 +27,8 @@ fn named_commands_take_rights_through_their_life_on_every_kind_of_card() {
             .says("ro-0001 is usable again")
             .says("digest: ")
             .says("ro-0001 is deleted");
-        sandbox.ok("vsrm list --on card").says("1 of 3 plays left");
-        typed(&sandbox, "auth; remove ro-0001; read 2").says("6A 88");
+        sandbox.leaves("1 600s", "vsrm list --on card");
+        typed(&sandbox, "auth; remove ro-0001; read 2").shows("6A 88");
     }
 }
 
@@ -41,7 +41,7 @@ fn it_has_help_and_survives_mistakes() {
     .says("Pay for a use and get the key")
     .says("Nothing is charged")
     .says("did you mean lock?")
-    .says("<HANDLE>")
+    .shows("<HANDLE>")
     .says("because: nothing is selected")
     .says("injected: power cut after-apdu-1")
     .says("secure: true");
@@ -66,5 +66,5 @@ for keys, answer in steps:
 os.write(terminal, b"\x04")
 print("ended with", os.waitpid(pid, 0)[1])"#,
     );
-    sandbox.ok("timeout 120 /usr/bin/python3 type.py").says("ended with 0");
+    sandbox.ok("timeout 120 /usr/bin/python3 type.py").shows("ended with 0");
 }

@@ -112,7 +112,7 @@ fn we_verify_every_shape_that_xmlsec1_signs_and_none_that_was_altered() {
         sandbox.write("trigger.xml", &trigger);
         sandbox.write("altered.xml", replaced(&trigger, "ri.invalid", "ir.invalid"));
         sandbox.ok(&format!("vsrm trigger verify --key {KEY} trigger.xml # seed {seed}: {template:?}"));
-        sandbox.exits(4, &format!("vsrm trigger verify --key {KEY} altered.xml")).says("was altered");
+        sandbox.fails(4, "unverified", &format!("vsrm trigger verify --key {KEY} altered.xml"));
     }
 }
 
@@ -127,6 +127,6 @@ fn an_algorithm_that_we_lack_is_named_and_not_called_tampering() {
     sandbox.ok(&format!(
         "xmlsec1 --sign {XMLSEC} template.xml | sed 's/ds:Signature>/signature>/g' > trigger.xml"
     ));
-    let refusal = sandbox.exits(4, &format!("vsrm trigger verify --key {KEY} trigger.xml")).says(sha256);
+    let refusal = sandbox.exits(4, &format!("vsrm trigger verify --key {KEY} trigger.xml")).shows(sha256);
     assert!(!refusal.err.contains("altered"), "{}", refusal.err);
 }

@@ -44,7 +44,7 @@ fn vicc_may_dial_or_listen_and_may_leave_and_come_back() {
                 drop(card);
                 wait_for_card(&sandbox, false);
             }
-            sandbox.ok("vsrm trace t").says("GET CHALLENGE").says("power cut after-apdu-1");
+            sandbox.ok("vsrm trace t").shows("GET CHALLENGE").shows("after-apdu-1");
         }
     });
 }
@@ -54,7 +54,7 @@ fn a_simulator_at_connect_is_refused_with_the_right_flag() {
     in_namespaces(|| {
         let sandbox = Sandbox::new();
         let card = vicc(&sandbox, "--reversed -vvv", "Waiting for vpcd");
-        sandbox.exits(1, "vsrm card attach sim --connect 35963").says("--vpcd in place of --connect");
+        sandbox.exits(1, "vsrm card attach sim --connect 35963").shows("--vpcd");
         assert!(!sandbox.ok("vsrm card list").out.contains("sim"));
         drop(card);
         sandbox.refuses("vsrm card attach sim --vpcd --connect 1");
@@ -67,8 +67,12 @@ fn the_card_suite_passes_on_a_card_that_is_reached_as_a_simulator() {
         let sandbox = Sandbox::new();
         let _far = sandbox.serve("--home far --memory --open --vpcd-listen");
         sandbox.ok("vsrm card attach default --vpcd");
-        sandbox
-            .ok("vsrm check card --case install --case chaining --case extended --case large-esf")
-            .says("4 passed");
+        assert_eq!(
+            sandbox.passed_and_skipped(
+                0,
+                "vsrm check card --case install --case chaining --case extended --case large-esf"
+            ),
+            [4, 0]
+        );
     });
 }

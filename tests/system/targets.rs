@@ -83,7 +83,7 @@ fn a_key_that_the_user_put_in_place_is_kept() {
     for stem in ["ca", "issuer"] {
         let sandbox = Sandbox::new();
         sandbox.ok(&format!("mkdir -p home/pki; openssl genrsa 1024 | tee kept > home/pki/{stem}.key"));
-        sandbox.exits(1, "vsrm issue cid:a --play --protect").says(&format!("put that at {stem}.crt"));
+        sandbox.exits(1, "vsrm issue cid:a --play --protect").shows(&format!("{stem}.crt"));
         sandbox.ok(&format!("cmp kept home/pki/{stem}.key"));
     }
 }

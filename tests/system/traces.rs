@@ -1,13 +1,12 @@
+use crate::answers::field;
 use crate::sandbox::*;
 
 #[test]
 fn an_unknown_class_is_shown_as_it_was_sent() {
     let sandbox = Sandbox::new();
-    let shown = sandbox
-        .ok("echo FFCA000000 | vsrm script --fresh --quiet --trace t; vsrm trace t")
-        .says("CLA FF INS CA");
-    assert!(!shown.out.contains("sealed"), "{}", shown.out);
-    sandbox.exits(1, "vsrm trace t --html no/page.html").says("its folder does not exist");
+    sandbox.ok("echo FFCA000000 | vsrm script --fresh --quiet --trace t");
+    assert_eq!(sandbox.last_exchange("t", "CLA FF INS CA")["secure"], false);
+    sandbox.exits(1, "vsrm trace t --html no/page.html").shows("no/page.html");
 }
 
 fn recorded(card: &str) -> Sandbox {
@@ -20,17 +19,18 @@ fn recorded(card: &str) -> Sandbox {
 fn a_trace_shows_fields_and_changes_and_its_keys_only_at_home_when_asked() {
     for card in ["", "--open", "--open --profile t0"] {
         let sandbox = recorded(card);
+        assert_eq!(field(&sandbox.last_exchange("t", "CONSUME")["request"], "content id"), SONG);
         let shown = sandbox
             .ok("vsrm trace t")
-            .says("CONSUME")
-            .says("content id=cid:song@example.com")
+            .shows("CONSUME")
+            .shows(SONG)
             .says("ro-0001 play: 3 of 3 plays left")
             .says("-> 2 of 3 plays left")
             .says("ro-0001 is deleted");
         assert!(!shown.out.contains(KEY));
         assert!(!sandbox.text("t").contains(KEY));
-        sandbox.ok("vsrm trace show t --show-keys").says(&format!("cek={KEY}"));
-        sandbox.exits(2, "vsrm trace t --show-keys --home elsewhere").says("sealed for the home");
+        sandbox.ok("vsrm trace show t --show-keys").shows(KEY);
+        sandbox.refuses("vsrm trace t --show-keys --home elsewhere");
     }
 }
 
@@ -38,12 +38,8 @@ fn a_trace_shows_fields_and_changes_and_its_keys_only_at_home_when_asked() {
 fn a_replay_agrees_with_a_fresh_card_and_reports_where_a_used_one_differs() {
     for card in ["", "--open"] {
         let sandbox = recorded(card);
-        sandbox.ok("vsrm trace replay t --fresh").says("0 differences");
-        sandbox
-            .exits(1, "vsrm trace replay t")
-            .says("CONSUME")
-            .says("recorded: 90 00 (done)")
-            .says("replayed: 6A 88 (no such rights)");
+        assert_eq!(sandbox.answer(0, "vsrm trace replay t --fresh")["differences"], serde_json::json!([]));
+        sandbox.exits(1, "vsrm trace replay t").shows("CONSUME").shows("90 00").shows("6A 88");
     }
 }
 

@@ -6,25 +6,21 @@ use crate::sandbox::*;
 fn dates_and_durations_are_taken_as_typed_and_written_as_xml_schema_has_them() {
     let sandbox = Sandbox::new();
     sandbox
-        .ok("vsrm issue cid:a --play --at 2040/01/05 --from -1.5h --until +2d --interval '2 weeks' --timed-count 2 --timer 2min")
-        .says(">2040-01-04T22:30:00")
-        .says(">2040-01-07T00:00:00")
-        .says(">P14D<")
-        .says("timer=\"120\"");
+        .ok("vsrm issue cid:a --play --at 2040/01/05 --from -1.5h --until +2d --interval '2 weeks' --timed-count 2 --timer 2min").shows(">2040-01-04T22:30:00").shows(">2040-01-07T00:00:00").shows(">P14D<").shows("timer=\"120\"");
     sandbox.exits(2, "vsrm issue cid:a --play --until 01/05/2040").says("ambiguous");
     sandbox
         .ok("vsrm issue cid:a --play --from 2040-1-5 --until 2039-1-5 -o backwards")
         .says("before the start");
     sandbox.ok("vsrm install backwards").says("before the start");
     let _daemon = sandbox.serve("");
-    sandbox.ok("vsrm lab fault --delay 1.5s --command Consume").says("delay by 1500 ms");
+    sandbox.ok("vsrm lab fault --delay 1.5s --command Consume").shows("1500");
 }
 
 #[test]
 fn named_values_have_no_letter_case_and_show_is_info() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm issue cid:a --id r --display --export COPY --system tv | vsrm install - --to Device");
-    sandbox.ok("vsrm use cid:a --action DISPLAY; vsrm list").says("export-copy");
+    sandbox.ok("vsrm use cid:a --action DISPLAY; vsrm list").shows("export-copy");
     let sweep = sandbox.ok("vsrm lab sweep --scenario REMOVE --cut Card:After-Write-1 --json").json();
     assert_eq!(sweep["runs"].as_array().unwrap().len(), 1);
     sandbox.ok("vsrm generate completions BASH");
@@ -67,5 +63,5 @@ fn waiting_for_a_lock_and_packing_show_progress() {
     waiter.wait_for("2 of 3");
     sandbox
         .ok("TERM=xterm script -qec 'stty cols 80; vsrm dcf pack large -o large.odf' /dev/null")
-        .says("of 20.00 MiB");
+        .shows("20.00 MiB");
 }

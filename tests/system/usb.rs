@@ -124,9 +124,9 @@ fn usbip_lists_the_reader_under_its_id() {
     let port = line.rsplit(':').next().unwrap();
     sandbox
         .ok(&format!("'{cache}/usbip' --tcp-port {port} list -r 127.0.0.1"))
-        .says("1-1")
-        .says("1209:2702")
-        .says("0b/00/00");
+        .shows("1-1")
+        .shows("1209:2702")
+        .shows("0b/00/00");
 }
 
 #[test]
@@ -160,6 +160,6 @@ fn the_links_keep_the_rules_for_listening_and_no_flag_is_ignored() {
                 .says("never offered off loopback");
         }
     });
-    sandbox.exits(2, "vsrm serve --usb-id 1209:2702").says("--usbredir");
+    sandbox.exits(2, "vsrm serve --usb-id 1209:2702").shows("--usbredir");
     sandbox.exits(2, "vsrm serve --usbip 0 --usb-id 1209").says("four hex digits");
 }

@@ -188,13 +188,14 @@ fn a_failure_comes_with_a_command_that_reruns_it_and_with_reports() {
     let verdict = sandbox.exits(1, &format!("{check} --case lost --junit r.xml --html r.html --json")).json();
     let failed =
         verdict["cases"].as_array().unwrap().iter().find(|case| case["outcome"] == "failed").unwrap();
-    sandbox.exits(1, failed["rerun"].as_str().unwrap()).says("paid-twice").says("1 case: 0 passed, 1 failed");
-    sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("paid-twice");
-    sandbox.ok("xmllint --xpath 'string(//skipped/@message)' r.xml").says("does not offer `take`");
-    sandbox.ok(&format!("{check} --list --case lost")).says("lost/use/consume-1");
-    sandbox.exits(1, &format!("{check} --case recovery/use")).says("1 skipped");
-    sandbox.exits(2, &format!("{check} --case lost/nothing")).says("no case");
-    sandbox.exits(1, "vsrm check agent --open --exec 'exit 2 #' --case basic/use").says("bad-report");
+    let rerun = sandbox.finds("paid-twice", failed["rerun"].as_str().unwrap());
+    assert_eq!([&rerun["passed"], &rerun["failed"]], [0, 1]);
+    sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").shows("paid-twice");
+    sandbox.ok("xmllint --xpath 'string(//skipped/@message)' r.xml").shows("`take`");
+    sandbox.ok(&format!("{check} --list --case lost")).shows("lost/use/consume-1");
+    assert_eq!(sandbox.passed_and_skipped(1, &format!("{check} --case recovery/use")), [0, 1]);
+    sandbox.exits(2, &format!("{check} --case lost/nothing")).shows("lost/nothing");
+    sandbox.finds("bad-report", "vsrm check agent --open --exec 'exit 2 #' --case basic/use");
 }
 
 #[test]
@@ -271,15 +272,18 @@ fn a_trace_fails_only_on_what_the_wire_proves() {
     let sandbox = Sandbox::new();
     sandbox.ok("vsrm card create --open");
     sandbox.install_count(5, "--trace good");
-    sandbox.ok(&format!("vsrm use {SONG} --trace good; vsrm check trace good")).says("1 passed");
+    assert_eq!(
+        sandbox.passed_and_skipped(0, &format!("vsrm use {SONG} --trace good; vsrm check trace good")),
+        [1, 0]
+    );
     let select = "#> 00A40400 F053524D45534601";
     sandbox.write("lock.apdu", format!("{select}\n#> 80400000 0000000000000001 00000001"));
-    sandbox.ok("vsrm script lock.apdu --trace t; vsrm check trace t").says("advice, lock-left");
+    let advised = sandbox.answer(0, "vsrm script lock.apdu --trace t; vsrm check trace t");
+    let finding = &advised["cases"][0]["findings"][0];
+    assert!(finding["rule"] == "lock-left" && finding["advice"] == true, "{advised}");
     sandbox.write("reuse.apdu", format!("{select}\n#> 80320000 0000000000000001 {{\"counted\"}}"));
-    sandbox
-        .exits(1, "vsrm script reuse.apdu --trace t; vsrm check trace t")
-        .says("operation-reused")
-        .says("exchange 4: REMOVE");
+    sandbox.finds("operation-reused", "vsrm script reuse.apdu --trace t; vsrm check trace t");
+    sandbox.exits(1, "vsrm check trace t").shows("4: REMOVE");
 }
 
 fn swept_card() -> (Sandbox, &'static str) {
@@ -294,14 +298,12 @@ fn a_sweep_referees_with_no_check_also_under_a_running_daemon() {
     let (sandbox, sweep) = swept_card();
     let _daemon = sandbox.serve("");
     let agent = format!("python3 $ROOT/examples/pays_twice.py use {SONG} play 1");
-    sandbox
-        .exits(1, &format!("{sweep} --bounce --exec '{agent}' --junit r.xml --html r.html"))
-        .says("paid-twice");
+    sandbox.finds("paid-twice", &format!("{sweep} --bounce --exec '{agent}' --junit r.xml --html r.html"));
     sandbox.ok("xmllint --xpath 'string(//failure/@message)' r.xml").says("costs more than with no cut");
     assert!(sandbox.text("r.html").contains("<b>CONSUME</b>"));
-    sandbox.exits(1, &format!("{sweep} --exec '{agent} || kill -SEGV $$'")).says("crash");
+    sandbox.finds("crash", &format!("{sweep} --exec '{agent} || kill -SEGV $$'"));
     let check = format!("case $VSRM_EXIT:$VSRM_OUTPUT in \"0:{KEY} 1\" | 1:) ;; *) false; esac");
-    sandbox.ok(&format!("{sweep} --exec '{agent}' --check '{check}'")).says("0 failed");
+    sandbox.ok(&format!("{sweep} --exec '{agent}' --check '{check}'"));
 }
 
 #[test]
@@ -316,7 +318,7 @@ fn an_interrupted_sweep_puts_the_card_back() {
     let (code, said) = sweep.stop(Signal::TERM);
     assert_eq!(code, Some(1), "{said}");
     assert_eq!(sandbox.remaining(""), [("card".into(), 5)]);
-    assert!(!sandbox.ok("vsrm lab status").out.contains("snapshot"));
+    assert_eq!(sandbox.answer(0, "vsrm lab status")["snapshots"], serde_json::json!([]));
 }
 
 #[test]

@@ -27,9 +27,12 @@ open('mail.eml', 'wb').write(mail.as_bytes())"
 #[test]
 fn forward_locked_content_plays_and_has_no_rights_to_install() {
     let sandbox = with_files();
-    sandbox.ok("vsrm inspect forward-lock.dm").says("forward lock");
-    sandbox.ok("vsrm play forward-lock.dm -o -").says("hello");
-    sandbox.exits(4, "vsrm install forward-lock.dm").says("no rights");
+    assert_eq!(
+        sandbox.answer(0, "vsrm inspect forward-lock.dm")["files"][0]["media"][0]["has_rights"],
+        false
+    );
+    sandbox.ok("vsrm play forward-lock.dm -o -").shows("hello");
+    sandbox.fails(4, "malformed", "vsrm install forward-lock.dm");
 }
 
 #[test]
@@ -39,10 +42,10 @@ fn a_combined_delivery_is_charged_bare_and_inside_an_email() {
     {
         let sandbox = with_files();
         mail(&sandbox, "combined.dm", kind);
-        sandbox.ok(&format!("vsrm inspect {file}")).says(CID).says("2 of 2 plays");
+        sandbox.leaves("2", &format!("vsrm inspect {file}")).shows(CID);
         sandbox.ok(&format!("vsrm convert {file} --hex"));
-        for left in ["1 of 2", "0 of 2"] {
-            sandbox.ok(&format!("vsrm play {file} -o out")).says(left);
+        for left in ["1", "0"] {
+            sandbox.leaves(left, &format!("vsrm play {file} -o out"));
             assert_eq!(sandbox.text("out"), "hello\n");
         }
         assert_eq!(sandbox.exits(3, &format!("vsrm play {file} -o -")).out, "");
@@ -53,11 +56,11 @@ fn a_combined_delivery_is_charged_bare_and_inside_an_email() {
 fn a_preamble_is_passed_over_and_what_cannot_be_played_is_named() {
     let sandbox = with_files();
     sandbox.ok("{ printf 'This is a multi-part message.\\r\\n\\r\\n'; cat combined.dm; } > p.dm");
-    sandbox.ok("vsrm play p.dm -o out").says("1 of 2");
+    sandbox.leaves("1", "vsrm play p.dm -o out");
     sandbox
         .exits(4, "grep -iv '^content-id' combined.dm > n.dm; vsrm play n.dm -o out")
         .says("no Content-ID");
-    sandbox.exits(4, "echo '<!DOCTYPE html><p>Not found<br>' > e.dm; vsrm inspect e.dm").says("text/html");
+    sandbox.exits(4, "echo '<!DOCTYPE html><p>Not found<br>' > e.dm; vsrm inspect e.dm").shows("text/html");
     sandbox.exits(4, "openssl genrsa 1024 > k.pem; vsrm inspect k.pem").says("a key, a certificate or");
 }
 
@@ -69,7 +72,7 @@ fn spent_rights_are_a_denial_though_rights_with_another_key_are_left() {
          vsrm issue cid:a --id other --play --key {KEY} | vsrm install -
          vsrm issue cid:a --id own --play --count 1 | vsrm install -; vsrm play a.odf -o out"
     ));
-    sandbox.exits(3, "vsrm play a.odf -o out").says("no uses are left");
+    sandbox.fails(3, "used-up", "vsrm play a.odf -o out");
 }
 
 #[test]
@@ -114,8 +117,9 @@ fn a_roap_download_gives_its_rights_and_its_content() {
          {response}\r\n--b\r\nContent-Type: application/vnd.oma.drm.dcf\r\nContent-Transfer-Encoding: binary\r\n\r\n"
     );
     sandbox.write("download", [head.as_bytes(), &sandbox.read("f.odf"), b"\r\n--b--\r\n"].concat());
-    sandbox.ok("vsrm install download").says("on the card (verified)");
-    sandbox.ok("vsrm play download -o out; cmp out plain").says("1 of 2");
+    assert_eq!(sandbox.answer(0, "vsrm install download")["installed"][0]["verified"], true);
+    sandbox.leaves("1", "vsrm play download -o out");
+    sandbox.ok("cmp out plain");
 }
 
 #[test]
@@ -125,7 +129,7 @@ fn rights_in_a_wap_push_are_those_of_its_body() {
     let esf = |hex: &str| sandbox.ok(&format!("echo {} | vsrm convert - --hex", hex.trim())).out;
     assert_eq!(esf(&push), esf(&push[8..]));
     assert_eq!(esf(&push), esf(&format!("0605040B8423F0{push}")));
-    sandbox.ok(&format!("vsrm install wap-push.hex; vsrm use {CID} --show-key")).says(KEY);
+    sandbox.ok(&format!("vsrm install wap-push.hex; vsrm use {CID} --show-key")).shows(KEY);
 }
 
 #[test]
@@ -135,10 +139,10 @@ fn the_quirks_of_real_producers_are_read() {
     assert_eq!(sandbox.ok(&format!("vsrm dcf unpack datalen-zero.dcf --key {KEY} -o -")).out, control);
     assert_eq!(sandbox.ok("vsrm dcf unpack clear-longer.odf -o -").out.trim_end(), "hello");
     sandbox.ok("vsrm inspect version-1.1.dr").says("read as 1.0");
-    sandbox.ok("vsrm inspect empty-key.mra").says("placeholder").says("2 of 2 plays");
-    sandbox.exits(4, "vsrm inspect other-brand.bin").says("brand \"ABCD\"");
+    sandbox.leaves("2", "vsrm inspect empty-key.mra").shows("<ds:KeyInfo>");
+    sandbox.exits(4, "vsrm inspect other-brand.bin").shows("ABCD");
     sandbox.exits(4, "vsrm inspect newline-damaged.dcf").says("shifted");
-    sandbox.exits(4, "printf 'GIF89a and more' | vsrm inspect -").says("image/gif");
+    sandbox.exits(4, "printf 'GIF89a and more' | vsrm inspect -").shows("image/gif");
 }
 
 #[test]
@@ -150,8 +154,9 @@ fn a_protected_object_verifies_when_cut_out_of_its_response_but_not_when_altered
     let cut = whole[start..end].replace(" xmlns:roap=\"urn:oma:bac:dldrm:roap-1.0\"", "");
     sandbox.write("cut.ro", &cut);
     sandbox.write("altered.ro", cut.replace(">3<", ">4<"));
-    sandbox.exits(4, "vsrm install altered.ro").says("altered");
-    sandbox.ok("vsrm install cut.ro").says("Installed");
+    sandbox.fails(4, "unverified", "vsrm install altered.ro");
+    sandbox.ok("vsrm install cut.ro");
+    sandbox.leaves("3", "vsrm list");
 }
 
 #[test]
@@ -161,7 +166,7 @@ fn a_domain_may_be_named_in_nokias_spelling() {
     sandbox.ok(
         "sed 's/roap:domainID/roap:DomainIdentifier/g' leave.xml > other.xml; ! cmp -s leave.xml other.xml",
     );
-    sandbox.ok("vsrm trigger verify other.xml").says("is right");
+    sandbox.ok("vsrm trigger verify other.xml");
 }
 
 #[test]
@@ -169,7 +174,7 @@ fn rights_that_differ_in_their_key_are_two_and_play_takes_those_that_fit() {
     let sandbox = with_files();
     sandbox.ok("vsrm install count-key-a.dr; vsrm install count-key-b.dr");
     sandbox.exits(3, "vsrm install count-key-b.dr");
-    sandbox.ok("vsrm play control.dcf -o -; vsrm play control.dcf -o -").says("hello");
+    sandbox.ok("vsrm play control.dcf -o -; vsrm play control.dcf -o -").shows("hello");
     let mut left: Vec<_> = sandbox.remaining("").into_iter().map(|(_, count)| count).collect();
     left.sort_unstable();
     assert_eq!(left, [0, 2]);
