@@ -11,7 +11,7 @@ use crate::folder::{Folder, Running};
 
 #[test]
 fn the_demo_runs() {
-    Folder::new().ok("demo").says("Authenticated the card");
+    assert_eq!(Folder::new().ok("demo --json").json()["plays"], 3);
 }
 
 #[test]

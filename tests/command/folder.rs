@@ -22,8 +22,15 @@ pub(crate) struct Output {
 }
 
 impl Output {
+    /// Requires words for people, which a later release may change. It is for tests of a message or a display itself.
     #[track_caller]
-    pub(crate) fn says(self, text: &str) -> Self {
+    pub(crate) fn says(self, words: &str) -> Self {
+        self.shows(words)
+    }
+
+    /// Requires a value that no rewording changes, such as an id, a file, a flag or a key.
+    #[track_caller]
+    pub(crate) fn shows(self, text: &str) -> Self {
         assert!(
             self.out.contains(text) || self.err.contains(text),
             "no {text:?} in:\n{}{}",
@@ -35,6 +42,13 @@ impl Output {
 
     pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.out).unwrap()
+    }
+
+    /// Of a command with `--json`: the reason of its first error.
+    pub(crate) fn reason(&self) -> String {
+        let answer = self.json();
+        let error = answer.get("error").unwrap_or(&answer["errors"][0]);
+        error["reason"].as_str().unwrap().into()
     }
 
     /// Of `use --json`: where the rights that paid are, and what remains of their first constraint.

@@ -75,7 +75,7 @@ fn man_pages_and_completions_have_only_the_flags_that_are_obeyed() {
     assert!(page("convert").contains("vsrm convert song.xml"));
 
     for shell in ["bash", "zsh", "fish", "elvish", "powershell"] {
-        folder.ok(&format!("generate completions {shell}")).says("logical-channel");
+        folder.ok(&format!("generate completions {shell}")).shows("logical-channel");
     }
     let fish = folder.ok("generate completions fish").out;
     let offers_reader = |command: &str| {

@@ -46,7 +46,7 @@ fn a_card_and_a_device_are_deleted_with_all_their_files() {
 fn a_name_that_windows_takes_for_a_device_is_refused() {
     let folder = Folder::new();
     for name in ["con", "NUL", "com1", "aux.old"] {
-        folder.exits(1, &format!("card create {name} --open")).says("cannot name a card");
+        folder.exits(1, &format!("card create {name} --open")).shows(name);
     }
     folder.ok("card create console --open");
 }
