@@ -30,6 +30,7 @@ FILES = {
     "secure-card": ["cards/secure.py"],
 }
 SECURE_AGENT_CASES = ["--case", "basic/use", "--case", "trust", "--case", "forged", "--case", "refused/use"]
+CARD_ID = "e7996d715d9bdbd5940b7c41821a63de"
 COMPARISONS: dict[type[ast.cmpop], ast.cmpop] = {
     ast.Lt: ast.LtE(),
     ast.LtE: ast.Lt(),
@@ -103,12 +104,23 @@ def check(kind: str, peers: Path, is_quick: bool) -> bool:
         if kind == "card":
             card += ["standalone", socket]
         else:
-            subprocess.run([*vsrm, "card", "create", "--open", "--capacity", "200K"], check=True, capture_output=True)
+            create_card(vsrm)
             subprocess.run([*vsrm, "device", "show"], check=True, capture_output=True)
             start(stack, [*vsrm, "serve"])
             card += ["own-channel", socket, str(peers / "home/vsrm.sock"), str(peers / "home")]
             words += ["--skip", "history", "--skip", "consume"]
         return not start(stack, card) or has_found_fault([*words, "--connect", socket])
+
+
+def create_card(vsrm: list[str]) -> None:
+    """Makes the default card with a fixed id. A mutant that misreads a random id would be right now and then."""
+    subprocess.run([*vsrm, "card", "create", "blank", "--open", "--capacity", "200K"], check=True, capture_output=True)
+    exported = subprocess.run([*vsrm, "--card", "blank", "lab", "export", "-o", "-"], check=True, capture_output=True)
+    image = json.loads(exported.stdout)
+    image["settings"]["id"] = CARD_ID
+    subprocess.run(
+        [*vsrm, "lab", "import", "-", "default"], input=json.dumps(image).encode(), check=True, capture_output=True
+    )
 
 
 def start(stack: ExitStack, words: list[str]) -> bool:
