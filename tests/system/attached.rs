@@ -59,8 +59,8 @@ fn an_attached_card_takes_rights_ejects_tears_and_faults() {
     ] {
         sandbox.exits(1, &format!("vsrm {control}")).shows("far/vsrm.sock");
     }
-    sandbox.exits(1, "vsrm card create default");
-    sandbox.exits(1, "vsrm card attach own --connect home/vsrm.sock");
+    sandbox.exits(1, "vsrm card create default").says("already");
+    sandbox.exits(1, "vsrm card attach own --connect home/vsrm.sock").says("own socket");
     let listed = sandbox.answer(0, "vsrm card list");
     assert_eq!(values_of("name", &listed), ["default"]);
     assert_eq!(listed["attached"][0]["name"], "default");
@@ -100,7 +100,7 @@ fn a_reset_can_be_made_to_fail_on_any_card() {
     let (sandbox, _daemons) = attached("--atr 3B80800101");
     for home in ["--home home", "--home far --card real"] {
         let reset = format!("echo reset | vsrm script {home}");
-        sandbox.exits(1, &format!("vsrm lab fault --reset --drop {home}; {reset}"));
+        sandbox.exits(1, &format!("vsrm lab fault --reset --drop {home}; {reset}")).says("did not answer");
         sandbox
             .ok(&format!(
                 "vsrm lab clear {home}; vsrm lab fault --reset --corrupt --occurrence 1 {home}; {reset}"

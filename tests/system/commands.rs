@@ -115,7 +115,7 @@ fn users_text_stays_text() {
     assert!(shown.contains("DROP TABLE rights; --\\u{9b}2J\\n"), "{shown}");
     assert!(shown.ends_with("odd.esf\n"), "{shown}");
     assert_eq!(sandbox.ok("vsrm list --json").json()["rights"][0]["esf"]["id"], id);
-    sandbox.exits(1, "vsrm card create ../escape --open");
+    sandbox.exits(1, "vsrm card create ../escape --open").says("cannot name a card");
     assert!(!sandbox.path("home/escape.db").exists());
 }
 
@@ -139,7 +139,7 @@ fn cards_and_devices_are_made_listed_and_deleted() {
     sandbox.ok("vsrm card create small --open --capacity 100; vsrm device create phone");
     assert_eq!(sandbox.answer(0, "vsrm --card small --device phone list")["card"]["secure"], false);
     sandbox.fails(1, "card-full", "vsrm --card small --device phone install song.rel.xml");
-    sandbox.exits(1, "vsrm card create small --open").shows("small");
+    sandbox.exits(1, "vsrm card create small --open").says("already");
     sandbox.refuses("vsrm card create odd --open --profile t0 --atr 3B800181");
     assert_eq!(
         sandbox.ok("stat -c %a home home/cards/small.db home/devices/phone.db home/pki/ca.key").out,

@@ -15,8 +15,8 @@ fn rights_are_placed_in_any_state_and_no_apdu_can_do_that() {
         sandbox.fails(3, "used-up", play);
     }
     sandbox.exits(3, "vsrm install r.xml");
-    sandbox.refuses("vsrm lab place r.xml --uses-left 101");
-    sandbox.refuses("vsrm issue cid:a --play | vsrm lab place - --uses-left 1");
+    sandbox.refuses("vsrm lab place r.xml --uses-left 101").says("never had that much");
+    sandbox.refuses("vsrm issue cid:a --play | vsrm lab place - --uses-left 1").says("has no count");
 }
 
 #[test]

@@ -60,8 +60,7 @@ fn the_sweep_ends_with_a_table_and_can_run_one_cut() {
     let [run] = &swept["runs"].as_array().unwrap()[..] else { panic!("{swept}") };
     assert_eq!(run["cuts"], serde_json::json!(["card:after-write-1", "agent:before-write-1"]));
     assert_eq!(run["after_recovery"], "4 left on the card");
-    let unreached = sandbox.answer(1, "vsrm lab sweep --scenario remove --cut card:after-write-9");
-    assert_eq!(unreached["error"]["kind"], "failed");
+    sandbox.exits(1, "vsrm lab sweep --scenario remove --cut card:after-write-9").says("never reaches");
 }
 
 #[test]

@@ -115,7 +115,7 @@ fn damaged_rights_are_named_through_the_daemon() {
     let store = rusqlite::Connection::open(sandbox.path("home/cards/default.db")).unwrap();
     store.execute("UPDATE esfs SET verified = 1", []).unwrap();
     let _daemon = sandbox.serve("");
-    sandbox.ok("vsrm list").shows("counted");
+    sandbox.ok("vsrm list").says("counted is damaged");
     assert_eq!(sandbox.ok("vsrm list --json").json()["damaged"][0]["id"], "counted");
     sandbox.fails(1, "damaged", &format!("vsrm use {SONG}")).shows("counted");
 }

@@ -30,7 +30,8 @@ fn a_failed_expectation_exits_1_and_reaches_the_junit_report() {
     sandbox
         .exits(1, "vsrm script --fresh '<bad>.apdu' good.apdu --junit report.xml")
         .shows("<bad>.apdu:3:")
-        .shows("6A 82");
+        .shows("6A 82")
+        .says("good.apdu: passed");
     assert_eq!(
         sandbox.ok("xmllint --xpath 'concat(count(//testcase), //failure/../@name)' report.xml").out.trim(),
         "2<bad>.apdu"
