@@ -1,16 +1,20 @@
 //! What each rights command does to the card's tables.
 
+mod admission;
+mod holds;
+
 use sha1::{Digest, Sha1};
-use srm_core::apdu::{Command, MAX_MESSAGE};
+use srm_core::apdu::Command;
 use srm_core::message::{Bundle, Change, Filter, Installation, Instruction, Request};
 use srm_core::reply::{Confirmation, Hold, Info, Outcome, Profile, Reply};
 use srm_core::{Esf, Handle, KeyId, OperationId, RoId, StatusWord, Usage, rules};
 use srm_io::database::damaged;
 
+use self::holds::free;
 use super::refusals;
 use crate::chip::error::CommandError;
 use crate::contact::refuse;
-use crate::store::tables::{Departure, Operation, Record, Stored, Tables};
+use crate::store::tables::{Operation, Record, Stored, Tables};
 
 /// A page ends with the entry that takes it past this many bytes.
 const PAGE_BYTES: u32 = 16 << 10;
@@ -220,111 +224,6 @@ impl Execution<'_> {
         })
     }
 
-    fn remove(&self, id: RoId) -> Result<()> {
-        if self.tables.damaged(&Filter::Rights(id.clone()))?.is_empty() {
-            return self.depart(id.clone(), self.all_free(&id)?, false);
-        }
-        // What they were cannot be told, so they count as stateful.
-        self.tables.delete_damaged(&id)?;
-        Ok(self.tables.depart(&Departure { id, moved_out: None })?)
-    }
-
-    fn install(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
-        let id = bundle.esfs[0].id.clone();
-        let held = self.tables.records(&Filter::Rights(id.clone()))?;
-        if !held.is_empty() {
-            let same =
-                held.iter().map(|record| &record.esf).eq(&bundle.esfs) && !bundle.esfs.iter().any(wears_out);
-            if !same {
-                return Err(refusals::already_held(&id).into());
-            }
-            let confirm = |record: Record| {
-                let record = free_or_locked(record)?;
-                if bundle.verified && !record.verified {
-                    self.tables.update(&Record { verified: true, issuer, ..record.clone() })?;
-                }
-                Ok(record.handle)
-            };
-            return held.into_iter().map(confirm).collect::<Result<_>>().map(Reply::Handles);
-        }
-        if self.tables.departure(&id)?.is_some() {
-            let reason = format!("{id} has state, and has been on the card before");
-            return Err(refuse(StatusWord::WOULD_REFILL, reason).into());
-        }
-        self.admit(bundle, issuer)
-    }
-
-    /// Rights may come back only if they moved out, and with no more than they left with.
-    fn move_in(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
-        let id = &bundle.esfs[0].id;
-        if !self.tables.records(&Filter::Rights(id.clone()))?.is_empty() {
-            return Err(refusals::already_held(id).into());
-        }
-        if let Some(departure) = self.tables.departure(id)? {
-            let left = departure.moved_out.ok_or_else(|| {
-                refuse(
-                    StatusWord::WOULD_REFILL,
-                    format_args!("{id} was removed from the card, not moved out"),
-                )
-            })?;
-            if left.len() != bundle.esfs.len() {
-                let reason =
-                    format!("{id} left as {} ESFs, and comes back as {}", left.len(), bundle.esfs.len());
-                return Err(refuse(StatusWord::WOULD_REFILL, reason).into());
-            }
-            for (old, new) in left.iter().zip(&bundle.esfs) {
-                narrowed(old, &new.clone().without_keys())?;
-            }
-        }
-        self.admit(bundle, issuer)
-    }
-
-    pub(super) fn admit(&self, bundle: Bundle, issuer: Option<KeyId>) -> Result<Reply> {
-        let mut totals = self.tables.totals()?;
-        let mut handles = Vec::new();
-        let mut grown = 0;
-        for esf in bundle.esfs {
-            if esf.domain {
-                return Err(refuse(
-                    StatusWord::DOMAIN_RIGHTS,
-                    format_args!("the rights type of {} is 1", esf.id),
-                )
-                .into());
-            }
-            // However its state grows, the whole bundle must still fit the answer to MOVE OUT.
-            grown += esf.check_room_for_state().map_err(wrong_data)?;
-            if grown + 64 > MAX_MESSAGE {
-                return Err(wrong_data(format_args!(
-                    "with their state, the ESFs could outgrow {MAX_MESSAGE} bytes"
-                )));
-            }
-            let size = u32::try_from(esf.to_bytes().map_err(wrong_data)?.len()).map_err(wrong_data)?;
-            totals.used += u64::from(size);
-            if totals.used > self.capacity {
-                let reason = format!(
-                    "with {} it would hold {} bytes, and its capacity is {}",
-                    esf.id, totals.used, self.capacity
-                );
-                return Err(refuse(StatusWord::FULL, reason).into());
-            }
-            totals.last_handle = totals
-                .last_handle
-                .checked_add(1)
-                .ok_or_else(|| refuse(StatusWord::FULL, "its handles are used up"))?;
-            let handle = Handle(totals.last_handle);
-            self.tables.insert(&Record {
-                handle,
-                size,
-                verified: bundle.verified,
-                hold: Hold::Free,
-                esf,
-                issuer,
-            })?;
-            handles.push(handle);
-        }
-        Ok(Reply::Handles(handles))
-    }
-
     fn consume(&self, handle: Handle, usage: &Usage, rendering: u32) -> Result<Reply> {
         let mut record = free(self.record(handle)?)?;
         let grant = rules::decide(&record.esf, usage)
@@ -332,61 +231,6 @@ impl Execution<'_> {
         record.esf = rules::charge(&record.esf, &grant, rendering.into());
         self.tables.update(&record)?;
         Ok(consumed(record.esf, usage, grant.allowance()))
-    }
-
-    fn depart(&self, id: RoId, records: Vec<Record>, moved: bool) -> Result<()> {
-        records.iter().try_for_each(|record| self.tables.delete(record))?;
-        if records.iter().any(|record| wears_out(&record.esf)) {
-            let moved_out =
-                moved.then(|| records.into_iter().map(|record| record.esf.without_keys()).collect());
-            self.tables.depart(&Departure { id, moved_out })?;
-        }
-        Ok(())
-    }
-
-    fn set_hold(&self, mut records: Vec<Record>, hold: Hold) -> Result<Vec<Record>> {
-        for record in &mut records {
-            record.hold = hold;
-            self.tables.update(record)?;
-        }
-        Ok(records)
-    }
-
-    fn record(&self, handle: Handle) -> Result<Record> {
-        let missing = || {
-            refuse(
-                StatusWord::NOT_FOUND,
-                format_args!("no ESF has the handle {handle}; LIST gives the handles"),
-            )
-        };
-        Ok(self.tables.record(handle)?.ok_or_else(missing)?)
-    }
-
-    fn locked(&self, handle: Handle, operation: OperationId) -> Result<Record> {
-        let record = self.record(handle)?;
-        let hold = Hold::Locked { device: self.device, operation };
-        if record.hold == hold { Ok(record) } else { Err(refusals::not_holder(&record, hold).into()) }
-    }
-
-    fn all(&self, id: &RoId) -> Result<Vec<Record>> {
-        let records = self.tables.records(&Filter::Rights(id.clone()))?;
-        if records.is_empty() {
-            return Err(refuse(StatusWord::NOT_FOUND, format_args!("no rights have the id {id}")).into());
-        }
-        Ok(records)
-    }
-
-    fn all_free(&self, id: &RoId) -> Result<Vec<Record>> {
-        self.all(id)?.into_iter().map(free).collect()
-    }
-
-    fn moving(&self, id: &RoId, operation: OperationId) -> Result<Vec<Record>> {
-        let records = self.all(id)?;
-        let hold = Hold::Moving { device: self.device, operation };
-        match records.iter().find(|record| record.hold != hold) {
-            Some(other) => Err(refusals::not_holder(other, hold).into()),
-            None => Ok(records),
-        }
     }
 }
 
@@ -400,27 +244,6 @@ fn wrong_data(reason: impl std::fmt::Display) -> CommandError {
 
 fn narrowed(old: &Esf, new: &Esf) -> Result<Esf> {
     Ok(rules::narrow(old, new.clone()).map_err(|widening| refusals::widened(widening, old, new))?)
-}
-
-/// Rights with no permission left have been ended by an export.
-fn wears_out(esf: &Esf) -> bool {
-    esf.is_stateful() || esf.permissions.is_empty()
-}
-
-fn free_or_locked(record: Record) -> Result<Record> {
-    if matches!(record.hold, Hold::Moving { .. }) {
-        Err(refusals::held(StatusWord::MOVING, &record).into())
-    } else {
-        Ok(record)
-    }
-}
-
-fn free(record: Record) -> Result<Record> {
-    if matches!(record.hold, Hold::Locked { .. }) {
-        Err(refusals::held(StatusWord::LOCKED, &record).into())
-    } else {
-        free_or_locked(record)
-    }
 }
 
 fn moved_out(records: Vec<Record>) -> Reply {
